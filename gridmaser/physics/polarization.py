@@ -1,0 +1,33 @@
+"""Frames of linear polarization, and the limits of the model."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import cosdg, sindg
+
+# Power broadening outgrows the paper's bins above this i (its section 7.2).
+INTENSITY_LIMIT = 135.0
+
+
+def angle_factors(theta: Any) -> tuple[Any, Any]:
+    """(cos θ, sin² θ) for θ in degrees; exactly zero where they should be."""
+    return cosdg(theta), sindg(theta) ** 2
+
+
+def to_field_frame(q: Any, u: Any, phi: Any) -> tuple[Any, Any]:
+    """(p, w): Stokes q and u on axes turned by φ degrees. −φ turns them back."""
+    cosine, sine = cosdg(2 * phi), sindg(2 * phi)
+    return q * cosine + u * sine, u * cosine - q * sine
+
+
+def gkk_polarization(theta: Any) -> Any:
+    """p/i in the saturated limit of Goldreich, Keeley & Kwan (1973), for θ in degrees.
+
+    (3 sin² θ − 2) / (3 sin² θ), and −1 where sin² θ ≤ 1/3.
+    """
+    return 1 - 2 / (3 * np.maximum(sindg(theta) ** 2, 1 / 3))
+
+
+def assumptions_hold(peak_i: Any, centre_rate: Any, zeeman_shift: Any) -> Any:
+    """Whether R₀ < gΩ = 2 Δω, both in s⁻¹, and i is below the limit. False for NaN."""
+    return (centre_rate < 2 * zeeman_shift) & (peak_i < INTENSITY_LIMIT)

@@ -1,0 +1,1 @@
+"""One cloud in, one solution out."""

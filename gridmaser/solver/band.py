@@ -1,0 +1,133 @@
+"""The frequency bins that a march runs on, and the way back to the bins that were asked for."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gridmaser.physics.line import pump_profile
+from gridmaser.physics.polarization import angle_factors, to_field_frame
+from gridmaser.physics.saturation import line_gain
+from gridmaser.physics.shift import STENCIL_REACH, is_whole, lagrange_weights
+from gridmaser.solver.medium import Medium, respond_at_depths
+from gridmaser.solver.problem import Cloud, Numerics, Solution
+
+
+def unsaturated_gain(cloud: Cloud, varpi: np.ndarray) -> np.ndarray:
+    """(γ_i, γ_p, γ_v) of undisturbed gas at the offsets `varpi`, in s⁻¹."""
+    minus, pi, plus = (pump_profile(varpi + side * cloud.zeeman_shift, cloud.doppler_width) for side in (-1, 0, 1))
+    c, s2 = angle_factors(cloud.theta)
+    gain = line_gain(cloud.alpha_minus * minus, pi, cloud.alpha_plus * plus, c, s2, cloud.eta_minus, cloud.eta_plus)
+    return np.array(gain)
+
+
+def field_frame_seeds(cloud: Cloud) -> np.ndarray:
+    """(rays, 4) seeds as (i, p, w, v). Ray 2 has u and v reversed, and then obeys ray 1's equation."""
+    i, q, u, v = cloud.counter_seed
+    seeds = [cloud.seed, (i, q, -u, -v)][: cloud.rays]
+    return np.array([(i, *to_field_frame(q, u, cloud.phi), v) for i, q, u, v in seeds], dtype=float)
+
+
+@dataclass(frozen=True)
+class Band:
+    """`reach` bins on each side of line centre, `refinement` to a bin of the user's grid.
+
+    The outer `unpumped` bins hold no inversion. Only the upper half is computed when the lower is
+    its mirror image (v → −v, σ⁺ ↔ σ⁻), unless `may_fold` is off.
+    """
+
+    cloud: Cloud
+    numerics: Numerics
+    reach: int
+    refinement: int = 1
+    unpumped: int = 0
+    may_fold: bool = True
+
+    @cached_property
+    def seeds(self) -> np.ndarray:
+        return field_frame_seeds(self.cloud)
+
+    @cached_property
+    def folded(self) -> bool:
+        cloud = self.cloud
+        even = cloud.alpha_plus == cloud.alpha_minus and cloud.eta_plus == cloud.eta_minus
+        return self.may_fold and even and not self.seeds[:, 3].any()
+
+    @property
+    def step(self) -> float:
+        return self.numerics.varpi_step / self.refinement
+
+    @cached_property
+    def varpi(self) -> np.ndarray:
+        return np.arange(0 if self.folded else -self.reach, self.reach + 1) * self.step
+
+    @cached_property
+    def medium(self) -> Medium:
+        cloud, bins = self.cloud, self.varpi.size
+        c, s2 = angle_factors(cloud.theta)
+        k = cloud.zeeman_shift / self.step
+        pump = pump_profile(self.varpi, cloud.doppler_width)
+        pump[abs(self.varpi) > (self.reach - self.unpumped + 0.5) * self.step] = 0
+        return Medium(
+            c=float(c),
+            s2=float(s2),
+            rotation=float(-cloud.faraday * c),
+            alpha_minus=float(cloud.alpha_minus),
+            alpha_plus=float(cloud.alpha_plus),
+            eta_minus=float(cloud.eta_minus),
+            eta_plus=float(cloud.eta_plus),
+            pump=pump,
+            shift=round(k),
+            weights=np.empty(0) if is_whole(k) else lagrange_weights(k - round(k)),
+            folded=bool(self.folded),
+            sigma=np.empty((2, bins + 2 * (round(k) + STENCIL_REACH))),
+            rates=np.empty((3, bins)),
+            shifted=np.empty((2, bins)),
+        )
+
+    def inversions(self, light: np.ndarray) -> np.ndarray:
+        """δ as (depths, 3, bins) under the total `light`, (depths, 4, bins)."""
+        delta = np.empty((len(light), 3, self.varpi.size))
+        respond_at_depths(self.medium, np.ascontiguousarray(light), delta, np.empty(delta.shape[1:]))
+        return delta
+
+    def solution(self, light: np.ndarray, delta: np.ndarray, residual: float, iterations: int) -> Solution:
+        """Turn `light` (rays, kept depths, 4, bins) and `delta` (kept depths, 3, bins) to the user's grid."""
+        faces = light[:, [0, -1]].sum(axis=0)
+        centre_rates = []
+        for face in faces:
+            self.inversions(face[None])
+            centre_rates.append(self.medium.rates[:, 0 if self.folded else self.reach].sum())
+        rays = [self._on_sky(ray) for ray in light]
+        for counter in rays[1:]:
+            counter[2:] *= -1
+        return Solution(
+            stokes=rays[0],
+            counter=rays[1] if len(rays) == 2 else None,
+            inversions=self._kept(delta, mirror_rows=(2, 1, 0)),
+            residual=residual,
+            iterations=iterations,
+            peak_i=faces[:, 0].max(),
+            centre_rate=max(centre_rates),
+        )
+
+    def _on_sky(self, ray: np.ndarray) -> np.ndarray:
+        stokes = self._kept(ray, mirror_rows=(0, 1, 2, 3))
+        if self.folded:
+            stokes[3, :, : stokes.shape[-1] // 2] *= -1
+        if self.cloud.phi:
+            stokes[1], stokes[2] = to_field_frame(stokes[1], stokes[2], -self.cloud.phi)
+        return stokes
+
+    def _kept(self, table: np.ndarray, mirror_rows: tuple[int, ...]) -> np.ndarray:
+        stride = self.numerics.varpi_stride * self.refinement
+        half = self.numerics.kept_bins.size // 2
+        by_component = table.transpose(1, 0, 2)
+        if not self.folded:
+            return by_component[..., self.reach - half * stride : self.reach + half * stride + 1 : stride].copy()
+        upper = by_component[..., : half * stride + 1 : stride]
+        whole = np.empty((*upper.shape[:2], 2 * half + 1))
+        whole[..., half:] = upper
+        for row, mirror in enumerate(mirror_rows):
+            whole[row, :, :half] = upper[mirror, :, :0:-1]
+        return whole

@@ -1,0 +1,134 @@
+"""The masing gas at one depth: light in, inversions and gain out. Both marches call this.
+
+Stokes arrays are (4, bins) in the field's frame, (i, p, w, v), so γ_u = 0.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gridmaser.physics import saturation
+from gridmaser.physics.shift import STENCIL_REACH
+from gridmaser.solver.compiled import entry_point, inlined, kernel
+
+_rates = inlined(saturation.absorption_rates)
+_inversions = inlined(saturation.inversions)
+_gain = inlined(saturation.line_gain)
+
+
+class Medium(NamedTuple):
+    """The constants of a march, and its scratch space.
+
+    The Zeeman shift is `shift` whole bins plus the fraction that `weights` interpolates to (none if
+    it is empty). A `folded` band starts at line centre and stands for its mirror image too.
+    """
+
+    c: float
+    s2: float
+    rotation: float
+    alpha_minus: float
+    alpha_plus: float
+    eta_minus: float
+    eta_plus: float
+    pump: np.ndarray  # (bins,)
+    shift: int
+    weights: np.ndarray
+    folded: bool
+    sigma: np.ndarray  # (2, bins + 2 (shift + STENCIL_REACH)): a σ⁻ and a σ⁺ quantity before the shift
+    rates: np.ndarray  # (3, bins): a₋, a₀, a₊ by velocity bin, as `absorb` leaves them
+    shifted: np.ndarray  # (2, bins)
+
+
+@kernel
+def copy_row(source: np.ndarray, target: np.ndarray) -> None:
+    for n in range(target.size):
+        target[n] = source[n]
+
+
+@kernel
+def _fill_margin(row: np.ndarray, partner: np.ndarray, margin: int, folded: bool) -> None:
+    last = row.size - margin - 1
+    for n in range(1, margin + 1):
+        row[last + n] = row[last]
+        row[margin - n] = partner[min(margin + n, last)] if folded else row[margin]
+
+
+@kernel
+def _read_shifted(row: np.ndarray, shift: int, direction: int, weights: np.ndarray, out: np.ndarray) -> None:
+    """out[n] = row[n + direction · k], for a row with margins."""
+    start = (1 + direction) * shift
+    if weights.size == 0:
+        copy_row(row[start + STENCIL_REACH :], out)
+        return
+    window = row[start:]
+    turned = weights[::direction]
+    w0, w1, w2, w3, w4, w5, w6, w7, w8 = turned
+    for n in range(out.size):
+        near = w3 * window[n + 3] + w4 * window[n + 4] + w5 * window[n + 5]
+        below = w0 * window[n] + w1 * window[n + 1] + w2 * window[n + 2]
+        out[n] = near + (below + w6 * window[n + 6] + w7 * window[n + 7] + w8 * window[n + 8])
+
+
+@kernel
+def _zeeman_shift(medium: Medium, direction: int, minus: np.ndarray, plus: np.ndarray) -> None:
+    """Read `medium.sigma`: σ⁺ at n + direction · k, and σ⁻ on the other side."""
+    margin = medium.shift + STENCIL_REACH
+    _fill_margin(medium.sigma[0], medium.sigma[1], margin, medium.folded)
+    _fill_margin(medium.sigma[1], medium.sigma[0], margin, medium.folded)
+    _read_shifted(medium.sigma[0], medium.shift, -direction, medium.weights, minus)
+    _read_shifted(medium.sigma[1], medium.shift, direction, medium.weights, plus)
+
+
+@kernel
+def absorb(medium: Medium, ray: np.ndarray, other: np.ndarray) -> None:
+    """Set `medium.rates` from the sum of two rays."""
+    margin = medium.shift + STENCIL_REACH
+    c, s2, eta_minus, eta_plus = medium.c, medium.s2, medium.eta_minus, medium.eta_plus
+    minus, pi, plus = medium.sigma[0, margin:], medium.rates[1], medium.sigma[1, margin:]
+    for n in range(pi.size):
+        i, p, v = ray[0, n] + other[0, n], ray[1, n] + other[1, n], ray[3, n] + other[3, n]
+        minus[n], pi[n], plus[n] = _rates(i, p, v, c, s2, eta_minus, eta_plus)
+    _zeeman_shift(medium, -1, medium.rates[0], medium.rates[2])
+
+
+@kernel
+def invert(medium: Medium, delta: np.ndarray) -> None:
+    """Set `delta`, (3, bins), from `medium.rates`."""
+    rates, pump, alpha_minus, alpha_plus = medium.rates, medium.pump, medium.alpha_minus, medium.alpha_plus
+    for n in range(pump.size):
+        # Rounding or a trial iterate can make a rate negative, and 1 + a must not reach zero.
+        a_minus = 0.0 if rates[0, n] < 0 else rates[0, n]
+        a_pi = 0.0 if rates[1, n] < 0 else rates[1, n]
+        a_plus = 0.0 if rates[2, n] < 0 else rates[2, n]
+        delta[0, n], delta[1, n], delta[2, n] = _inversions(
+            a_minus, a_pi, a_plus, alpha_minus * pump[n], pump[n], alpha_plus * pump[n]
+        )
+
+
+@kernel
+def amplify(medium: Medium, delta: np.ndarray, gain: np.ndarray) -> None:
+    """Set `gain`, (γ_i, γ_p, γ_v) by bin, from the inversions."""
+    bins, margin = medium.pump.size, medium.shift + STENCIL_REACH
+    c, s2, eta_minus, eta_plus = medium.c, medium.s2, medium.eta_minus, medium.eta_plus
+    copy_row(delta[0], medium.sigma[0, margin : margin + bins])
+    copy_row(delta[2], medium.sigma[1, margin : margin + bins])
+    minus, pi, plus = medium.shifted[0], delta[1], medium.shifted[1]
+    _zeeman_shift(medium, 1, minus, plus)
+    for n in range(bins):
+        gain[0, n], gain[1, n], gain[2, n] = _gain(minus[n], pi[n], plus[n], c, s2, eta_minus, eta_plus)
+
+
+@kernel
+def respond(medium: Medium, ray: np.ndarray, other: np.ndarray, delta: np.ndarray, gain: np.ndarray) -> None:
+    """Set the inversions and the gain that two rays leave."""
+    absorb(medium, ray, other)
+    invert(medium, delta)
+    amplify(medium, delta, gain)
+
+
+@entry_point
+def respond_at_depths(medium: Medium, light: np.ndarray, delta: np.ndarray, gain: np.ndarray) -> None:
+    """`respond` for each depth of `light`, (depths, 4, bins); `gain` keeps the last."""
+    dark = np.zeros(light.shape[1:])
+    for depth in range(light.shape[0]):
+        respond(medium, light[depth], dark, delta[depth], gain)

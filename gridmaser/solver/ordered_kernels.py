@@ -1,0 +1,151 @@
+"""The kernel of ordered transfer: dS/dτ = γS by Dormand and Prince's DOP853, with dense output."""
+
+import math
+
+import numpy as np
+from scipy.integrate import DOP853
+
+from gridmaser.physics import saturation
+from gridmaser.solver.compiled import entry_point, from_bits, inlined, kernel, running_max
+from gridmaser.solver.medium import Medium, copy_row, respond
+
+MESH_STENCIL = 8
+_MOST_STEPS = 2_000_000
+_polarize = inlined(saturation.polarizing_gain)
+
+# Stages 0 to 11 make the step, 12 is the slope at its end, and 13 to 15 serve the dense output.
+_STAGES = np.zeros((16, 16))
+_STAGES[:12, :12], _STAGES[12, :12], _STAGES[13:] = DOP853.A, DOP853.B, DOP853.A_EXTRA
+_NODES = np.concatenate([DOP853.C, [1.0], DOP853.C_EXTRA])
+_ERRORS = np.zeros((2, 16))
+_ERRORS[:, :13] = DOP853.E5, DOP853.E3
+_START, _END = np.eye(16)[[0, 12]]
+_DENSE = np.vstack([_STAGES[12], _START - _STAGES[12], 2 * _STAGES[12] - _START - _END, DOP853.D])
+
+
+@kernel
+def _combine(base: np.ndarray, scale: float, weights: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
+    """out = base + scale Σ weights[j] rows[j], four rows at a time to spare loads and stores."""
+    copy_row(base, out)
+    for j in range(0, weights.size, 4):
+        w0, w1, w2, w3 = weights[j], weights[j + 1], weights[j + 2], weights[j + 3]
+        if w0 != 0 or w1 != 0 or w2 != 0 or w3 != 0:
+            r0, r1, r2, r3 = rows[j], rows[j + 1], rows[j + 2], rows[j + 3]
+            for n in range(out.size):
+                out[n] += scale * (w0 * r0[n] + w1 * r1[n] + w2 * r2[n] + w3 * r3[n])
+
+
+@kernel
+def _mesh_weights(position: float, nodes: int, weights: np.ndarray) -> int:
+    """Lagrange weights for a position on the mesh 0, 1, …; returns the first node that they apply to."""
+    first = min(max(int(position) - MESH_STENCIL // 2 + 1, 0), nodes - MESH_STENCIL)
+    for j in range(MESH_STENCIL):
+        above = below = 1.0
+        for m in range(MESH_STENCIL):
+            if m != j:
+                above, below = above * (position - first - m), below * (j - m)
+        weights[j] = above / below
+    return first
+
+
+@kernel
+def _slope(ray: np.ndarray, gain: np.ndarray, rotation: float, out: np.ndarray) -> None:
+    for n in range(ray.shape[1]):
+        i, p, w, v = ray[0, n], ray[1, n], ray[2, n], ray[3, n]
+        di, dp, dw, dv = _polarize(i, p, w, v, gain[1, n], gain[2, n], rotation)
+        out[0, n], out[1, n] = di + gain[0, n] * i, dp + gain[0, n] * p
+        out[2, n], out[3, n] = dw + gain[0, n] * w, dv + gain[0, n] * v
+
+
+@kernel
+def _largest_relative(values: np.ndarray, intensity: np.ndarray) -> float:
+    largest = 0
+    for n in range(intensity.size):
+        size = abs(values[0, n]) + abs(values[1, n]) + abs(values[2, n]) + abs(values[3, n])
+        largest = running_max(largest, size / intensity[n])
+    return from_bits(largest)
+
+
+@kernel
+def _fastest_growth(gain: np.ndarray) -> float:
+    largest = 0
+    for n in range(gain.shape[1]):
+        largest = running_max(largest, abs(gain[0, n]) + abs(gain[1, n]) + abs(gain[2, n]))
+    return from_bits(largest)
+
+
+@kernel
+def _dense_weights(fraction: float, weights: np.ndarray) -> None:
+    for stage in range(16):
+        weight = 0.0
+        for power in range(6, -1, -1):
+            weight = (weight + _DENSE[power, stage]) * (1 - fraction if power % 2 else fraction)
+        weights[stage] = weight
+
+
+@entry_point
+def march(
+    medium: Medium,
+    start: np.ndarray,
+    depths: np.ndarray,
+    opposed: np.ndarray,
+    tau_f: float,
+    light: np.ndarray,
+    tolerance: float,
+) -> tuple[int, float]:
+    """Integrate from `start` (4, bins) at depths[0], and fill `light` (depths, 4, bins).
+
+    `opposed` is the frozen other ray on an even mesh from its entry to `tau_f`, or empty.
+    `tolerance` bounds each step's error relative to i. Returns the steps taken and the sum of
+    their error estimates, which is infinite if the march broke down.
+    """
+    bins, nodes = medium.pump.size, opposed.shape[0]
+    mesh = opposed.reshape(nodes, 4 * bins)
+    slopes, zero = np.zeros((16, 4 * bins)), np.zeros(4 * bins)
+    state, ahead, trial, other = start.copy(), start.copy(), start.copy(), np.zeros((4, bins))
+    delta, gain, weights = np.empty((3, bins)), np.empty((3, bins)), np.empty(16)
+    copy_row(state.ravel(), light[0].ravel())
+    tau, end, slot = depths[0], depths[-1], 1
+    # A faint polarization can outgrow a saturated bright one, so it is resolved before it shows.
+    longest_growth = 14 * tolerance**0.125
+    step, steps, error_sum, stage, error, growth = 0.02, 0, 0.0, 0, 0.0, 0.0
+    while slot < depths.size:
+        point = ahead if stage == 12 else trial
+        _combine(state.ravel(), step, _STAGES[stage], slopes, point.ravel())
+        if nodes:
+            position = (1 - (tau + _NODES[stage] * step) / tau_f) * (nodes - 1)
+            first = _mesh_weights(position, nodes, weights)
+            _combine(zero, 1.0, weights[:MESH_STENCIL], mesh[first:], other.ravel())
+        respond(medium, point, other, delta, gain)
+        _slope(point, gain, medium.rotation, slopes[stage].reshape(4, bins))
+        if stage == 0:
+            step = min(step, end - tau)
+        arrival = end if step >= end - tau else tau + step
+        if stage == 12:
+            _combine(zero, step, _ERRORS[0], slopes, trial.ravel())
+            fifth = _largest_relative(trial, ahead[0])
+            _combine(zero, step, _ERRORS[1], slopes, trial.ravel())
+            third = _largest_relative(trial, ahead[0])
+            error = fifth * fifth / math.sqrt(fifth * fifth + 0.01 * third * third + 1e-300)
+            growth = _fastest_growth(gain)
+            steps += 1
+            if steps > _MOST_STEPS or not math.isfinite(error):
+                return steps, np.inf
+            if error > tolerance:
+                step, stage = step * max(0.2, 0.85 * (tolerance / error) ** 0.125), 1
+                continue
+        if stage == 15 or (stage == 12 and depths[slot] >= arrival):
+            while slot < depths.size and depths[slot] <= arrival:
+                if depths[slot] == arrival:
+                    copy_row(ahead.ravel(), light[slot].ravel())
+                else:
+                    _dense_weights((depths[slot] - tau) / step, weights)
+                    _combine(state.ravel(), step, weights, slopes, light[slot].ravel())
+                slot += 1
+            copy_row(ahead.ravel(), state.ravel())
+            copy_row(slopes[12], slopes[0])
+            tau, error_sum, stage = arrival, error_sum + error, 0
+            step *= min(4.0, 0.85 * (tolerance / (error + 1e-300)) ** 0.125)
+            step = min(step, end - tau, longest_growth / (growth + 1e-300))
+        stage += 1
+    return steps, error_sum

@@ -1,0 +1,84 @@
+"""Published transfer: PRISM's discrete problem, solved by marching."""
+
+import numpy as np
+
+from gridmaser.solver import published_kernels
+from gridmaser.solver.band import Band
+from gridmaser.solver.problem import Cloud, Guess, NotConverged, Numerics, Solution
+from gridmaser.solver.transfer import Transfer
+from gridmaser.solver.two_rays import solve_two_rays
+
+# The integrated gain is about 20, so rounding hides any smaller mismatch.
+_FINEST = 5e-14
+
+
+def _band(cloud: Cloud, numerics: Numerics, may_fold: bool = True) -> Band:
+    unpumped = 2 * round(cloud.zeeman_shift / numerics.varpi_step)
+    return Band(cloud, numerics, numerics.varpi_bins // 2, unpumped=unpumped, may_fold=may_fold)
+
+
+def _spacing(band: Band) -> float:
+    return band.cloud.tau_f / (band.numerics.tau_points - 1)
+
+
+def _radiated(band: Band, delta: np.ndarray, iterations: int) -> Solution:
+    kept = np.array(band.numerics.kept_depths)
+    light = np.empty((band.cloud.rays, kept.size, 4, band.varpi.size))
+    residual = published_kernels.radiate(band.medium, band.seeds, _spacing(band), delta, kept, light)
+    return band.solution(light, delta[kept], residual, iterations)
+
+
+class _Published(Transfer):
+    """The state is the integrated gain. One ray needs no table of light, so it has a single node."""
+
+    def __init__(self, band: Band) -> None:
+        points = band.numerics.tau_points
+        super().__init__(band, points if band.cloud.rays == 2 else 1)
+        self.delta = np.empty((len(self.light), points, 3, band.varpi.size))
+        self.gains = np.zeros((len(self.light), self.nodes, 3, band.varpi.size))
+        self.passes = 0
+
+    def march(self, ray: int, first: int, last: int, state: np.ndarray | None, accuracy: float) -> np.ndarray:
+        band, spacing = self.band, _spacing(self.band)
+        total = np.zeros((3, band.varpi.size)) if state is None else state.copy()
+        opposed = self.light[-1 - ray] if self.nodes > 1 else np.zeros_like(self.light[0])
+        if self.mirrored and last - first + 1 == self.nodes:
+            opposed = opposed.copy()
+        tables = opposed, self.light[ray], self.delta[ray], self.gains[ray]
+        passes, stuck = published_kernels.march(
+            band.medium, band.seeds[ray], spacing, first, last, total, *tables, max(accuracy, _FINEST)
+        )
+        self.passes += passes
+        if stuck >= 0:
+            raise NotConverged(
+                f"the trapezoid step to τ = {stuck * spacing:g} did not converge; steps of {spacing:g} may be "
+                "too coarse, so raise grid.tau_points"
+            )
+        return total
+
+    def state_after(self, total_gain: np.ndarray) -> np.ndarray:
+        return total_gain
+
+    def finish(self, change: float, iterations: int) -> Solution:
+        return _radiated(self.band, self.delta[0], iterations)
+
+
+def solve_published(cloud: Cloud, numerics: Numerics, guess: Guess | None) -> Solution:
+    """March until the paper's inversion equations hold within the tolerance at every grid point."""
+    transfer = _Published(_band(cloud, numerics))
+    for tolerance in (numerics.tolerance, numerics.tolerance / 100):
+        if cloud.rays == 2:
+            solution = solve_two_rays(transfer, tolerance, guess)
+        else:
+            transfer.march(0, 0, numerics.tau_points - 1, None, tolerance / 2)
+            solution = transfer.finish(0.0, transfer.passes)
+        if solution.residual <= numerics.tolerance:
+            return solution
+        guess = solution.guess
+    raise NotConverged(f"the residual stayed at {solution.residual:.1e}, above {numerics.tolerance:g}")
+
+
+def from_inversions(cloud: Cloud, numerics: Numerics, inversions: np.ndarray) -> Solution:
+    """The light and the residual that go with given inversions, (3, tau_points, varpi_bins)."""
+    delta = np.ascontiguousarray(inversions.transpose(1, 0, 2), dtype=float)
+    return _radiated(_band(cloud, numerics, may_fold=False), delta, 0)

@@ -1,0 +1,37 @@
+"""What the two-ray iteration needs from either kind of transfer."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from gridmaser.solver.band import Band
+from gridmaser.solver.problem import Solution
+
+
+class Transfer(ABC):
+    """Marches on an even mesh of `nodes` depths.
+
+    `light` is (marched rays, nodes, 4, bins), each ray in its own order of depths. Rays with mirrored
+    seeds are one ray run both ways, so only one is marched. A *state* is all that a march carries
+    from one depth to the next, (components, bins), in variables that are nearly linear in the gain.
+    """
+
+    def __init__(self, band: Band, nodes: int) -> None:
+        self.band, self.nodes = band, nodes
+        self.mirrored = bool((band.seeds[0] == band.seeds[-1]).all())
+        self.light = np.zeros((1 if self.mirrored else 2, nodes, 4, band.varpi.size))
+
+    @abstractmethod
+    def march(self, ray: int, first: int, last: int, state: np.ndarray | None, accuracy: float) -> np.ndarray:
+        """March a ray through the frozen other from node `first` (its seed if no state) to `last`.
+
+        Fills in `light` and returns the last state, good to about `accuracy` relative to i.
+        """
+
+    @abstractmethod
+    def state_after(self, total_gain: np.ndarray) -> np.ndarray:
+        """The state of ray 1 after the integrated gain (G_i, G_p, G_v)."""
+
+    @abstractmethod
+    def finish(self, change: float, iterations: int) -> Solution:
+        """The solution, once the iteration's last `change` is small enough."""
