@@ -30,16 +30,17 @@ def field_frame_seeds(cloud: Cloud) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Band:
-    """`reach` bins on each side of line centre, `refinement` to a bin of the user's grid.
+    """The rising offsets `upper` (s⁻¹, from 0) and their negatives; the Zeeman shift is `k` places.
 
-    The outer `unpumped` bins hold no inversion. Only the upper half is computed when the lower is
-    its mirror image (v → −v, σ⁺ ↔ σ⁻), unless `may_fold` is off.
+    `kept` indexes the user's bins in `upper`. The outer `unpumped` bins hold no inversion. Only the
+    upper half is computed when the lower is its mirror image (v → −v, σ⁺ ↔ σ⁻), unless `may_fold` is off.
     """
 
     cloud: Cloud
     numerics: Numerics
-    reach: int
-    refinement: int = 1
+    upper: np.ndarray
+    k: float
+    kept: np.ndarray
     unpumped: int = 0
     may_fold: bool = True
 
@@ -53,21 +54,20 @@ class Band:
         even = cloud.alpha_plus == cloud.alpha_minus and cloud.eta_plus == cloud.eta_minus
         return self.may_fold and even and not self.seeds[:, 3].any()
 
-    @property
-    def step(self) -> float:
-        return self.numerics.varpi_step / self.refinement
-
     @cached_property
     def varpi(self) -> np.ndarray:
-        return np.arange(0 if self.folded else -self.reach, self.reach + 1) * self.step
+        return self.upper if self.folded else np.concatenate([-self.upper[:0:-1], self.upper])
+
+    @property
+    def centre(self) -> int:
+        return self.varpi.size - self.upper.size
 
     @cached_property
     def medium(self) -> Medium:
-        cloud, bins = self.cloud, self.varpi.size
+        cloud, bins, k = self.cloud, self.varpi.size, self.k
         c, s2 = angle_factors(cloud.theta)
-        k = cloud.zeeman_shift / self.step
         pump = pump_profile(self.varpi, cloud.doppler_width)
-        pump[abs(self.varpi) > (self.reach - self.unpumped + 0.5) * self.step] = 0
+        pump[abs(self.varpi) > self.upper[-1 - self.unpumped]] = 0
         return Medium(
             c=float(c),
             s2=float(s2),
@@ -97,7 +97,7 @@ class Band:
         centre_rates = []
         for face in faces:
             self.inversions(face[None])
-            centre_rates.append(self.medium.rates[:, 0 if self.folded else self.reach].sum())
+            centre_rates.append(self.medium.rates[:, self.centre].sum())
         rays = [self._on_sky(ray) for ray in light]
         for counter in rays[1:]:
             counter[2:] *= -1
@@ -120,14 +120,11 @@ class Band:
         return stokes
 
     def _kept(self, table: np.ndarray, mirror_rows: tuple[int, ...]) -> np.ndarray:
-        stride = self.numerics.varpi_stride * self.refinement
-        half = self.numerics.kept_bins.size // 2
-        by_component = table.transpose(1, 0, 2)
-        if not self.folded:
-            return by_component[..., self.reach - half * stride : self.reach + half * stride + 1 : stride].copy()
-        upper = by_component[..., : half * stride + 1 : stride]
-        whole = np.empty((*upper.shape[:2], 2 * half + 1))
-        whole[..., half:] = upper
+        half = self.kept.size - 1
+        whole = np.empty((len(mirror_rows), len(table), 2 * half + 1))
+        for row in range(len(whole)):
+            whole[row, :, half:] = table[:, row, self.centre + self.kept]
         for row, mirror in enumerate(mirror_rows):
-            whole[row, :, :half] = upper[mirror, :, :0:-1]
+            lower = whole[mirror, :, :half:-1] if self.folded else table[:, row, self.centre - self.kept[:0:-1]]
+            whole[row, :, :half] = lower
         return whole

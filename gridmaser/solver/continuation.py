@@ -10,7 +10,7 @@ from gridmaser.solver.ordered import solve_one_ray, solve_ordered
 from gridmaser.solver.problem import Cloud, Guess, NotConverged, Numerics, Solution
 from gridmaser.solver.published import solve_published
 
-_LOOSE_TOLERANCE = 1e-3
+_LOOSE_TOLERANCE = {"march": 1e-3, "newton-krylov": 0.3}
 
 
 def uses_guess(rays: int, method: str) -> bool:
@@ -36,7 +36,7 @@ def _checked(solution: Solution, numerics: Numerics) -> Solution:
 
 def _approach(cloud: Cloud, numerics: Numerics, guess: Guess | None, stride: float) -> Solution:
     """Solve after loosely solving intermediate depths, `stride` times the longest safe step apart."""
-    loose = replace(numerics, tolerance=max(numerics.tolerance, _LOOSE_TOLERANCE))
+    loose = replace(numerics, tolerance=max(numerics.tolerance, _LOOSE_TOLERANCE[numerics.method]))
     reached = guess.tau_f if guess else 0.0
     while (reached := reached + stride * longest_step(reached)) < cloud.tau_f:
         guess = _attempt(replace(cloud, tau_f=reached), loose, guess).guess

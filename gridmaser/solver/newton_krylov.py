@@ -83,10 +83,11 @@ class _Equations:
                 ]
             )
             total += term
-            size = abs(term).max(axis=0)
-            largest = np.maximum(largest, size)
-            if self.terms is None and (size <= 1e-17 * abs(total[0])).all():
-                break
+            if m % 4 == 0 or m == self.terms:
+                size = abs(term).max(axis=0)
+                largest = np.maximum(largest, size)
+                if self.terms is None and (size <= 1e-16 * abs(total[0])).all():
+                    break
         return _Series(total, (size / abs(total[0])).max(), (largest / abs(total[0])).max())
 
     def rates(self, rays: list[_Series]) -> np.ndarray:
@@ -110,8 +111,8 @@ class _Equations:
 
 
 def longest_step(tau_f: float) -> float:
-    """How far past a solved τ_f Newton's method converges dependably: the gain may grow by about e⁴."""
-    return max(3.0 - tau_f, 1.5, 0.15 * tau_f)
+    """How far past a solved τ_f Newton's method converges dependably: about the paper's own steps."""
+    return max(3.0 - tau_f, 1.5, 0.35 * tau_f)
 
 
 def solve_newton_krylov(cloud: Cloud, numerics: Numerics, guess: Guess | None) -> Solution:

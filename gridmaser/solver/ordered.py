@@ -1,27 +1,31 @@
 """Ordered transfer: dS/dτ = γS to a tolerance relative to i, whatever the output grid."""
 
+import contextlib
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
 
 from gridmaser.solver import log_stokes, ordered_kernels, scalar_model
-from gridmaser.solver.band import Band, unsaturated_gain
-from gridmaser.solver.ordered_band import first_refinement, interpolation_error, padded_band
+from gridmaser.solver.band import Band, field_frame_seeds, unsaturated_gain
+from gridmaser.solver.ordered_band import candidate_bands, interpolation_error
 from gridmaser.solver.problem import Cloud, Guess, NotConverged, Numerics, Solution
 from gridmaser.solver.transfer import Transfer
 from gridmaser.solver.two_rays import solve_two_rays
 
 T = TypeVar("T")
 
-_MOST_REFINEMENTS = 6
+_MOST_TABLE_BYTES = 4e9
+_CHECKED_DEPTHS = 9
+_MOST_TIGHTENINGS = 6
 # A step's share of the tolerance, and the least that rounding allows.
 _STEP_SHARE, _FINEST = 2e-3, 1e-15
 
 
 class _TooCoarse(Exception):
-    """The bins were too wide to interpolate the Zeeman shift; holds the error over its allowance."""
+    """The bins were too wide to interpolate the Zeeman shift."""
 
 
 def _march(
@@ -45,10 +49,10 @@ def _light_at(band: Band, ray: int, depths: np.ndarray, opposed: np.ndarray) -> 
     return light, *_march(band, band.seeds[ray], depths, opposed, light, band.numerics.tolerance * share)
 
 
-def _checked_interpolation(band: Band, faces: np.ndarray) -> float:
-    error = interpolation_error(band, faces)
+def _checked_interpolation(band: Band, light: np.ndarray) -> float:
+    error = interpolation_error(band, light)
     if not error <= band.numerics.tolerance / 2:
-        raise _TooCoarse(2 * error / band.numerics.tolerance)
+        raise _TooCoarse
     return error
 
 
@@ -61,7 +65,7 @@ def mesh_nodes(cloud: Cloud, tolerance: float) -> int:
     centres = cloud.zeeman_shift * np.array([-1.0, 0.0, 1.0])
     gain = scalar_model.fastest_gain(unsaturated_gain(cloud, centres)).max()
     rate = max(gain, abs(cloud.faraday * math.cos(math.radians(cloud.theta))))
-    spacing = 0.5 * (tolerance / 1e-6) ** (1 / ordered_kernels.MESH_STENCIL) / (rate + 1e-300)
+    spacing = 0.4 * (tolerance / 1e-6) ** (1 / ordered_kernels.MESH_STENCIL) / (rate + 1e-300)
     return 2 * max(math.ceil(cloud.tau_f / spacing / 2), ordered_kernels.MESH_STENCIL) + 1
 
 
@@ -69,7 +73,10 @@ class _Ordered(Transfer):
     """The state is the logarithm of the Stokes vector."""
 
     def __init__(self, band: Band) -> None:
-        super().__init__(band, mesh_nodes(band.cloud, band.numerics.tolerance))
+        nodes = mesh_nodes(band.cloud, band.numerics.tolerance)
+        if (size := 32 * nodes * band.varpi.size) > _MOST_TABLE_BYTES:
+            raise NotConverged(f"one ray would take {size / 1e9:.0f} GB; ask for fewer bins or a looser tolerance")
+        super().__init__(band, nodes)
         self.mesh = np.linspace(0, band.cloud.tau_f, self.nodes)
 
     def march(self, ray: int, first: int, last: int, state: np.ndarray | None, accuracy: float) -> np.ndarray:
@@ -94,33 +101,27 @@ class _Ordered(Transfer):
         forward = marches[0][0][indices.searchsorted(kept)]
         backward = marches[-1][0][indices.searchsorted(last - kept)]
         total = forward + backward
-        error = max(change, _checked_interpolation(band, total[[0, -1]]), *(error for *_, error in marches))
+        inside = np.linspace(0, self.nodes - 1, _CHECKED_DEPTHS).round().astype(int)
+        interpolation = _checked_interpolation(band, self.light[0, inside] + self.light[-1, -1 - inside])
+        error = max(change, interpolation, *(error for *_, error in marches))
         return band.solution(np.stack([forward, backward]), band.inversions(total), error, iterations)
 
 
-def _finer(band: Band, excess: float) -> Band:
-    factor = min(1.1 * excess ** (1 / 8), 3) if math.isfinite(excess) else 3
-    return padded_band(band.cloud, band.numerics, math.ceil(band.refinement * factor))
-
-
 def _refined(cloud: Cloud, numerics: Numerics, solve: Callable[[Band], T]) -> T:
-    band = padded_band(cloud, numerics, first_refinement(cloud, numerics))
-    for _ in range(_MOST_REFINEMENTS):
-        try:
+    for band in candidate_bands(cloud, numerics):
+        with contextlib.suppress(_TooCoarse):
             return solve(band)
-        except _TooCoarse as coarse:
-            band = _finer(band, coarse.args[0])
     raise NotConverged("the Zeeman shift could not be interpolated within the tolerance")
 
 
-def solve_one_ray(clouds: Sequence[Cloud], numerics: Numerics) -> Iterator[Solution]:
-    """Solve one-ray clouds that differ only in τ_f, in one march."""
+def _one_ray(clouds: Sequence[Cloud], numerics: Numerics) -> Iterator[Solution]:
     wanted = np.outer([cloud.tau_f for cloud in clouds], _kept_fractions(numerics))
-    depths = np.unique(wanted)
+    inside = np.linspace(0, wanted.max(), _CHECKED_DEPTHS)
+    depths = np.union1d(wanted, inside)
 
     def march(band: Band) -> tuple[Band, np.ndarray, int, float]:
         light, steps, error = _light_at(band, 0, depths, np.empty((0, 4, band.varpi.size)))
-        return band, light, steps, max(error, _checked_interpolation(band, light[depths.searchsorted(wanted[:, -1])]))
+        return band, light, steps, max(error, _checked_interpolation(band, light[depths.searchsorted(inside)]))
 
     band, light, steps, error = _refined(max(clouds, key=lambda cloud: cloud.tau_f), numerics, march)
     for rows in depths.searchsorted(wanted):
@@ -128,7 +129,48 @@ def solve_one_ray(clouds: Sequence[Cloud], numerics: Numerics) -> Iterator[Solut
         yield band.solution(kept[None], band.inversions(kept), error, steps)
 
 
+def _amplifies_errors(cloud: Cloud) -> bool:
+    """Whether the light can be nearly fully polarized, so that a faint mode with a large error may grow."""
+    seeds = field_frame_seeds(cloud)
+    varpi = np.linspace(-1, 1, 401) * (cloud.zeeman_shift + 3 * cloud.doppler_width)
+    gain = unsaturated_gain(cloud, varpi)
+    fastest = scalar_model.fastest_gain(gain) + 1e-300
+    e_folds = scalar_model.exit_gain(fastest * cloud.tau_f, seeds[:, 0].min())
+    degree = (np.linalg.norm(seeds[:, 1:], axis=1) / seeds[:, 0]).max()
+    return bool((e_folds * (1 - gain[0] / fastest)).max() > 1 or degree > 0.5)
+
+
+def _difference(one: Solution, other: Solution) -> float:
+    pairs = (one.stokes, other.stokes), (one.counter, other.counter)
+    return max(float((abs(a - b) / b[0]).max()) for a, b in pairs if a is not None and b is not None)
+
+
+def _confirmed(solution: Solution, numerics: Numerics, solve: Callable[[Numerics, Solution], Solution]) -> Solution:
+    """Solve ever more tightly until two solutions in a row agree within the tolerance."""
+    tolerance = numerics.tolerance
+    for _ in range(_MOST_TIGHTENINGS):
+        tolerance /= 10
+        previous, solution = solution, solve(replace(numerics, tolerance=tolerance), solution)
+        if (difference := _difference(previous, solution)) <= numerics.tolerance:
+            return replace(solution, residual=max(difference, solution.residual))
+    raise NotConverged(f"the cloud amplifies rounding errors: solutions differ by {difference:.1e}")
+
+
+def solve_one_ray(clouds: Sequence[Cloud], numerics: Numerics) -> Iterator[Solution]:
+    """Solve one-ray clouds that differ only in τ_f, in one march where errors stay small."""
+    if _amplifies_errors(max(clouds, key=lambda cloud: cloud.tau_f)):
+        return (solve_ordered(cloud, numerics, None) for cloud in clouds)
+    return _one_ray(clouds, numerics)
+
+
 def solve_ordered(cloud: Cloud, numerics: Numerics, guess: Guess | None) -> Solution:
-    if cloud.rays == 1:
-        return next(solve_one_ray([cloud], numerics))
-    return _refined(cloud, numerics, lambda band: solve_two_rays(_Ordered(band), numerics.tolerance, guess))
+    """Solve one cloud, with one ray or two."""
+
+    def solve(numerics: Numerics, previous: Solution | None) -> Solution:
+        if cloud.rays == 1:
+            return next(_one_ray([cloud], numerics))
+        start = previous.guess if previous else guess
+        return _refined(cloud, numerics, lambda band: solve_two_rays(_Ordered(band), numerics.tolerance, start))
+
+    solution = solve(numerics, None)
+    return _confirmed(solution, numerics, solve) if _amplifies_errors(cloud) else solution

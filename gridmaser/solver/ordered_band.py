@@ -1,6 +1,12 @@
-"""The band for ordered transfer: padded and refined so that neither its ends nor its bins show."""
+"""Bands for ordered transfer, on which neither the ends nor the width of the user's bins show.
+
+Light at ϖ meets only the light at ϖ ± Δω, ϖ ± 2 Δω, … So a *comb* of those offsets is exact for any
+shift. Where a comb would be too large, an *even* band interpolates the shift, and is refined until
+that error is within the tolerance.
+"""
 
 import math
+from collections.abc import Iterator
 from fractions import Fraction
 
 import numpy as np
@@ -13,6 +19,7 @@ from gridmaser.solver.problem import Cloud, Numerics
 _ORDER = 2 * STENCIL_REACH + 1
 # The most that a disturbance keeps of its size in one hop of two Zeeman shifts, in saturated gas.
 _HOP_DECAY = 0.7
+_MOST_REFINEMENTS = 10
 
 
 def _stencil_error(k: float) -> float:
@@ -21,29 +28,63 @@ def _stencil_error(k: float) -> float:
     return abs(np.prod(offsets)) / math.factorial(_ORDER)
 
 
-def first_refinement(cloud: Cloud, numerics: Numerics) -> int:
-    """Enough bins, to each of the user's, to follow the edge of the saturated core across the line."""
-    k = cloud.zeeman_shift / numerics.varpi_step
+def _expected_error(cloud: Cloud, step: float) -> float:
+    """`interpolation_error` before any march, from the slope of ln i at the edge of the saturated core."""
     depth = 4 * cloud.tau_f
     e_folds = float(scalar_model.exit_gain(np.array([depth]), field_frame_seeds(cloud)[:, 0].sum())[0])
     slope = 3 + 2 * e_folds * math.sqrt(math.log(max(depth / (e_folds + 1e-300), 1.3)))
-    return max(1, math.ceil(slope * numerics.varpi_step / cloud.doppler_width)) if k else 1
+    return 0.025 * _stencil_error(cloud.zeeman_shift / step) * (slope * step / cloud.doppler_width) ** 8
 
 
-def padded_band(cloud: Cloud, numerics: Numerics, refinement: int) -> Band:
-    """A band at least this fine, unless a coarser one makes the shift whole and so needs no interpolation."""
-    k = cloud.zeeman_shift / numerics.varpi_step
-    exact = Fraction(k).limit_denominator(refinement + refinement // 2).denominator
-    refinement = exact if is_whole(k * exact) else refinement
-    step, k = numerics.varpi_step / refinement, k * refinement
-    edge, stencil = numerics.varpi_bins // 2 * refinement, 0 if is_whole(k) else 2 * STENCIL_REACH
-    hop = max(math.ceil(2 * k), 1)
-    # Beyond `dark` no transition is pumped enough to matter.
+def _extent(cloud: Cloud, numerics: Numerics, edge: float, hop: float) -> float:
+    """How far from line centre, in s⁻¹, a band must reach to be right as far as `edge`."""
     strength = 4 * max(1, cloud.alpha_plus, cloud.alpha_minus) * max(1, cloud.eta_plus, cloud.eta_minus)
     widths = math.sqrt(math.log(100 * strength * (1 + cloud.tau_f) / numerics.tolerance))
-    dark = math.ceil(k + widths * cloud.doppler_width / step) + stencil
-    pad = _hops_to_fade(cloud, numerics, edge * step, hop * step) * hop + 2 * stencil
-    return Band(cloud, numerics, max(edge, min(edge + pad, dark)), refinement)
+    # Beyond this no transition is pumped enough to matter.
+    dark = cloud.zeeman_shift + widths * cloud.doppler_width
+    return max(edge, min(edge + hop * _hops_to_fade(cloud, numerics, edge, hop), dark))
+
+
+def _comb(cloud: Cloud, numerics: Numerics, most_bins: float) -> Band | None:
+    """The exact band, unless it has more than `most_bins` on a side."""
+    step, bins = numerics.varpi_step * numerics.varpi_stride, np.arange(numerics.kept_bins.size // 2 + 1)
+    k = cloud.zeeman_shift / step
+    if k == 0:
+        return Band(cloud, numerics, bins * step, 0, bins)
+    ratio = Fraction(k).limit_denominator(1 if is_whole(k) else 10**7)
+    if not is_whole(k * ratio.denominator):
+        return None
+    # In whole units, a bin is the ratio's denominator and the shift is its numerator.
+    unit, wanted, period = step / ratio.denominator, bins * ratio.denominator, ratio.numerator
+    teeth = np.unique(np.concatenate([wanted, -wanted]) % period)
+    reach = round(_extent(cloud, numerics, bins[-1] * step, 2 * cloud.zeeman_shift) / unit)
+    if teeth.size * reach / period > most_bins:
+        return None
+    offsets = np.add.outer(np.arange(reach // period + 1) * period, teeth).ravel()
+    offsets = offsets[offsets <= reach]
+    return Band(cloud, numerics, offsets * unit, teeth.size, offsets.searchsorted(wanted))
+
+
+def _even(cloud: Cloud, numerics: Numerics, refinement: int) -> Band:
+    step = numerics.varpi_step * numerics.varpi_stride / refinement
+    kept = np.arange(numerics.kept_bins.size // 2 + 1) * refinement
+    extent = _extent(cloud, numerics, kept[-1] * step, max(2 * cloud.zeeman_shift, step))
+    upper = np.arange(math.ceil(extent / step) + 2 * _ORDER) * step
+    return Band(cloud, numerics, upper, cloud.zeeman_shift / step, kept)
+
+
+def candidate_bands(cloud: Cloud, numerics: Numerics) -> Iterator[Band]:
+    """Ever finer bands, ending with the exact one if that comes within reach."""
+    step, refinement = numerics.varpi_step * numerics.varpi_stride, 1
+    while _expected_error(cloud, step / refinement) > numerics.tolerance / 2:
+        refinement += 1 + refinement // 8
+    for _ in range(_MOST_REFINEMENTS):
+        even = _even(cloud, numerics, refinement)
+        if comb := _comb(cloud, numerics, 1.5 * even.upper.size):
+            yield comb
+            return
+        yield even
+        refinement += 1 + refinement // 2
 
 
 def _hops_to_fade(cloud: Cloud, numerics: Numerics, edge: float, hop: float) -> int:
@@ -60,14 +101,14 @@ def _hops_to_fade(cloud: Cloud, numerics: Numerics, edge: float, hop: float) -> 
     return 1 + int((remaining > numerics.tolerance / 100).sum())
 
 
-def interpolation_error(band: Band, faces: np.ndarray) -> float:
-    """An estimate, relative to i, of what interpolating the shift did to the light at `faces`."""
+def interpolation_error(band: Band, light: np.ndarray) -> float:
+    """An estimate, relative to i, of what interpolating the shift did to `light` (depths, 4, bins)."""
     if band.medium.weights.size == 0:
         return 0.0
-    delta = band.inversions(faces)
-    inside = abs(band.varpi) <= band.numerics.varpi_bins // 2 * band.numerics.varpi_step + _ORDER * band.step
-    delta, faces = delta[..., inside], faces[..., inside]
+    delta = band.inversions(light)[..., abs(band.varpi) <= band.upper[band.kept[-1] + _ORDER]]
     if band.folded:
         delta = np.concatenate([delta[:, ::-1, _ORDER:0:-1], delta], axis=-1)
-    roughness = abs(np.diff(delta, _ORDER)).max(initial=0.0)
-    return _stencil_error(band.cloud.zeeman_shift / band.step) * roughness * 4 * band.cloud.tau_f
+    error = _stencil_error(band.k) * abs(np.diff(delta, _ORDER)).max() * 4 * band.cloud.tau_f
+    # In a blended line the error changes sign as saturation passes a bin: against exact combs, under
+    # a tenth of it was left. Resolved lines can have sharp edges that stand still.
+    return error / 8 if band.cloud.zeeman_shift < 0.2 * band.cloud.doppler_width else error

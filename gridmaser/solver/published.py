@@ -13,8 +13,9 @@ _FINEST = 5e-14
 
 
 def _band(cloud: Cloud, numerics: Numerics, may_fold: bool = True) -> Band:
-    unpumped = 2 * round(cloud.zeeman_shift / numerics.varpi_step)
-    return Band(cloud, numerics, numerics.varpi_bins // 2, unpumped=unpumped, may_fold=may_fold)
+    k, bins = round(cloud.zeeman_shift / numerics.varpi_step), np.arange(numerics.varpi_bins // 2 + 1)
+    kept = bins[:: numerics.varpi_stride]
+    return Band(cloud, numerics, bins * numerics.varpi_step, k, kept, unpumped=2 * k, may_fold=may_fold)
 
 
 def _spacing(band: Band) -> float:

@@ -18,14 +18,14 @@ _MOST_PASSES = 20_000
 
 @kernel
 def _add_scaled(base: np.ndarray, factor: float, term: np.ndarray, out: np.ndarray) -> None:
-    flat_base, flat_term, flat_out = base.ravel(), term.ravel(), out.ravel()
+    flat_base, flat_term, flat_out = base.reshape(-1), term.reshape(-1), out.reshape(-1)
     for n in range(flat_out.size):
         flat_out[n] = flat_base[n] + factor * flat_term[n]
 
 
 @kernel
 def _accumulate(total: np.ndarray, factor: float, term: np.ndarray) -> None:
-    flat_total, flat_term = total.ravel(), term.ravel()
+    flat_total, flat_term = total.reshape(-1), term.reshape(-1)
     for n in range(flat_total.size):
         flat_total[n] += factor * flat_term[n]
 
@@ -38,7 +38,7 @@ def _predict(
     w0, w1, w2, w3, w4 = _EXTRAPOLATION[min(known, order)]
     h0, h1 = history[(known + 4) % _HISTORY], history[(known + 3) % _HISTORY]
     h2, h3, h4 = history[(known + 2) % _HISTORY], history[(known + 1) % _HISTORY], history[known % _HISTORY]
-    flat_old, flat_base, flat_out = old.ravel(), base.ravel(), out.ravel()
+    flat_old, flat_base, flat_out = old.reshape(-1), base.reshape(-1), out.reshape(-1)
     for n in range(flat_out.size):
         change = w0 * h0[n] + w1 * h1[n] + w2 * h2[n] + w3 * h3[n] + w4 * h4[n]
         flat_out[n] = flat_base[n] + half * (flat_old[n] + change)
@@ -137,9 +137,13 @@ def _largest_residual(medium: Medium, delta: np.ndarray) -> float:
     for n in range(pump.size):
         minus, pi, plus = rates[0, n] * delta[0, n], rates[1, n] * delta[1, n], rates[2, n] * delta[2, n]
         shared = minus + pi + plus
-        largest = running_max(largest, delta[0, n] + minus + shared - alpha_minus * pump[n])
-        largest = running_max(largest, delta[1, n] + pi + shared - pump[n])
-        largest = running_max(largest, delta[2, n] + plus + shared - alpha_plus * pump[n])
+        worst = running_max(0, delta[0, n] + minus + shared - alpha_minus * pump[n])
+        worst = running_max(worst, delta[1, n] + pi + shared - pump[n])
+        worst = running_max(worst, delta[2, n] + plus + shared - alpha_plus * pump[n])
+        medium.shifted[0, n] = from_bits(worst)
+    # A loop of its own: the compiler vectorizes one running maximum a loop.
+    for n in range(pump.size):
+        largest = running_max(largest, medium.shifted[0, n])
     return from_bits(largest)
 
 

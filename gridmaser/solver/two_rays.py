@@ -88,7 +88,7 @@ class _AtTheMiddle(_Iteration):
 
 
 class _Throughout(_Iteration):
-    """Any two rays, with the whole of one ray as the unknown."""
+    """Any two rays, with the whole of ray 2 as the unknown: (ln i, p/i, v/i), which is all the gas feels."""
 
     kind = "throughout"
 
@@ -97,14 +97,24 @@ class _Throughout(_Iteration):
         seeds = transfer.band.seeds
         fraction = np.linspace(0, 1, transfer.nodes)
         grown = scalar_model.inner_gain(self.unsaturated, seeds[1, 0], seeds[0, 0], fraction)
-        self.cold = log_stokes.amplified(seeds[1], self.gain * (grown / self.fastest)[:, None])
+        total_gain = self.gain * (grown / self.fastest)[:, None]
+        self.cold = self._unknowns(log_stokes.from_logarithm(log_stokes.amplified(seeds[1], total_gain)))
+
+    @staticmethod
+    def _unknowns(light: np.ndarray) -> np.ndarray:
+        unknowns = light[:, [0, 1, 3]]
+        unknowns[:, 1:] /= light[:, :1]
+        unknowns[:, 0] = np.log(light[:, 0])
+        return unknowns
 
     def residual(self, x: np.ndarray) -> np.ndarray:
         transfer = self.transfer
-        transfer.light[-1] = log_stokes.from_logarithm(x)
+        frozen = transfer.light[-1]
+        frozen[:, 0] = np.exp(x[:, 0])
+        frozen[:, 1::2] = x[:, 1:].clip(-1, 1) * frozen[:, :1]
         for ray in range(len(transfer.light)):
             transfer.march(ray, 0, transfer.nodes - 1, None, self.tolerance / 4)
-        miss = log_stokes.to_logarithm(transfer.light[-1]) - x
+        miss = self._unknowns(frozen) - x
         self.change, self.count = abs(miss).max(), self.count + 1
         return miss
 
@@ -129,7 +139,7 @@ def solve_two_rays(transfer: Transfer, tolerance: float, guess: Guess | None) ->
             pass
     # The place of the unsaturated core settles slowly, so a small change can hide a larger error.
     tight = tolerance / (5 + transfer.band.cloud.tau_f)
-    history = int(np.clip(_HISTORY_BYTES / (2 * transfer.light[0].nbytes), 3, 12))
+    history = int(np.clip(_HISTORY_BYTES / (1.5 * transfer.light[0].nbytes), 3, 10))
     try:
         return _Throughout(transfer, tight).drive(
             optimize.anderson, guess, alpha=0.7, M=history, w0=1e-3, maxiter=500, line_search=None
