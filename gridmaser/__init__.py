@@ -1,0 +1,38 @@
+"""Parameter sweeps of polarized maser emission with Faraday rotation (Tobin, Gray & Kemball 2023)."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from gridmaser.errors import BadInput, GridmaserError, GridmaserWarning
+from gridmaser.registration import register_accessor_with_xarray
+from gridmaser.version import VERSION as __version__
+
+if TYPE_CHECKING:
+    from gridmaser.api import fit, open_sweep, plot, run, solve
+    from gridmaser.job.job import Job
+
+__all__ = [
+    "BadInput",
+    "GridmaserError",
+    "GridmaserWarning",
+    "Job",
+    "__version__",
+    "fit",
+    "open_sweep",
+    "plot",
+    "run",
+    "solve",
+]
+
+register_accessor_with_xarray()
+
+
+def __getattr__(name: str) -> Any:
+    # On first use, so that the command line starts without the scientific stack.
+    if name not in __all__:
+        raise AttributeError(f"module 'gridmaser' has no attribute {name!r}")
+    return getattr(importlib.import_module("gridmaser.job.job" if name == "Job" else "gridmaser.api"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

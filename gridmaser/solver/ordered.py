@@ -165,6 +165,8 @@ def solve_one_ray(clouds: Sequence[Cloud], numerics: Numerics) -> Iterator[Solut
 
 def solve_ordered(cloud: Cloud, numerics: Numerics, guess: Guess | None) -> Solution:
     """Solve one cloud, with one ray or two."""
+    # The mesh of a second ray needs a length, however small.
+    cloud = replace(cloud, tau_f=max(cloud.tau_f, 1e-100))
 
     def solve(numerics: Numerics, previous: Solution | None) -> Solution:
         if cloud.rays == 1:

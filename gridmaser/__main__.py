@@ -1,0 +1,5 @@
+"""`python -m gridmaser`: the command line, as batch scripts call it."""
+
+from gridmaser.cli.main import main
+
+main()

@@ -1,0 +1,121 @@
+"""The public functions. Each imports what it needs, so that a first `solve` does not wait for dask or Zarr."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from gridmaser.errors import BadInput, GridmaserWarning, counted
+from gridmaser.files import PathLike
+from gridmaser.job.document import from_bare_keys, is_single
+from gridmaser.job.job import Job
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+
+def solve(**keys: Any) -> "xr.Dataset":
+    """Solve in this process, with no cluster or store. Takes any key of a job by its bare name.
+
+    An axis given as a single number becomes a scalar coordinate. Raises GridmaserError if a point
+    does not converge.
+    """
+    from gridmaser.sweep.in_memory import solve_in_memory
+
+    document = from_bare_keys(keys)
+    job = Job(document)
+    return solve_in_memory(job).isel({axis: 0 for axis in job.axes if is_single(document["sweep"].get(axis))})
+
+
+def run(
+    job: PathLike | Job,
+    store: PathLike | None = None,
+    client: Any = None,
+    *,
+    workers: int | None = None,
+    cluster: str | None = None,
+    reuse: PathLike | None = None,
+) -> "xr.Dataset":
+    """Solve what the store lacks, and open it. Warns if points failed.
+
+    `job` is a Job, or the path of a TOML file, a PRISM `.par` file or a store. The work goes to the
+    dask `client` if one is given, and else to `workers` processes on `cluster` (by default, this machine).
+    """
+    from gridmaser.cluster.choice import choose_workers
+    from gridmaser.sweep.progress import Observer
+    from gridmaser.sweep.running import run_sweep
+
+    if store is None and isinstance(job, Job):
+        raise BadInput("A Job has no file name to name its store after; give the store's path.")
+    path = Path(store) if store is not None else default_store(str(job))
+    loaded = job if isinstance(job, Job) else load_job(job)
+    progress = run_sweep(loaded, path, choose_workers(cluster, workers, client), Observer(), reuse)
+    if progress.failed:
+        message = f"{counted(progress.failed, 'point')} failed and read as NaN; gridmaser status {path} says why."
+        warnings.warn(message, GridmaserWarning, stacklevel=2)
+    return open_sweep(path)
+
+
+def open_sweep(store: PathLike) -> "xr.Dataset":
+    """Open a store lazily, from a folder, a zip file or an fsspec URL."""
+    from gridmaser.store.store import Store
+
+    return Store(store).dataset()
+
+
+def plot(sweep: "PathLike | xr.Dataset", kind: str, *, against: "PathLike | xr.Dataset | None" = None, **selection: Any) -> "Figure":
+    """Draw one kind of figure, as `gridmaser plot` does. `against` overlays a second sweep.
+
+    Each keyword selects a value, a list or a slice of an axis.
+    """
+    from gridmaser.analysis.plots.kinds import draw
+
+    return draw(_dataset(sweep), kind, selection, None if against is None else _dataset(against))
+
+
+def fit(
+    sweep: "PathLike | xr.Dataset",
+    observations: "PathLike | pd.DataFrame",
+    *,
+    encoding: str | None = None,
+    **selection: Any,
+) -> "pd.DataFrame":
+    """Every (θ, τ_f, B) that matches each observed feature, a row each, as `gridmaser fit` writes them.
+
+    Each keyword fixes or bounds an axis with a value or a slice.
+    """
+    from gridmaser.analysis.fitting.observations import read_observations
+    from gridmaser.analysis.fitting.results import fit_features
+    from gridmaser.analysis.fitting.surface import Surface
+
+    features = read_observations(observations, encoding)
+    return fit_features(Surface(_dataset(sweep), selection), features)
+
+
+def _dataset(sweep: Any) -> "xr.Dataset":
+    return sweep if isinstance(getattr(sweep, "attrs", None), Mapping) else open_sweep(sweep)
+
+
+def _is_store(source: PathLike) -> bool:
+    return Path(source).is_dir() or str(source).lower().endswith(".zip") or "://" in str(source)
+
+
+def load_job(source: PathLike, settings: Iterable[str] = ()) -> Job:
+    """The job in a TOML file, a PRISM parameter file or a store, with `section.key=value` overrides."""
+    if _is_store(source):
+        from gridmaser.job.document import overridden
+        from gridmaser.store.store import Store
+
+        return Job(overridden(Store(source).job.to_dict(), settings))
+    if str(source).lower().endswith(".par"):
+        from gridmaser.prism.parameter_file import read_parameter_file
+
+        return read_parameter_file(source, settings)
+    return Job.from_file(source, settings)
+
+
+def default_store(source: PathLike) -> Path:
+    """A store's folder itself; for any other job, its name with .zarr in the current folder."""
+    return Path(source) if Path(source).is_dir() else Path(Path(source).stem.removesuffix(".zarr") + ".zarr")

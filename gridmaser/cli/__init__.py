@@ -1,0 +1,1 @@
+"""Arguments, progress and messages. Commands import their work when they run, to keep `--help` quick."""

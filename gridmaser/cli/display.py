@@ -1,0 +1,77 @@
+"""Progress and sizes for people: a bar on a terminal, plain lines in a log."""
+
+import contextlib
+import sys
+import time
+from collections.abc import Iterator
+from typing import Any
+
+from gridmaser.sweep.progress import Observer, Progress
+
+
+def duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.1f} min" if seconds < 6000 else f"{seconds / 3600:,.1f} h"
+
+
+def size(count: float) -> str:
+    unit = next((n for n in range(4, 0, -1) if count >= 1000**n), 0)
+    return f"{count / 1000**unit:,.{1 if unit else 0}f} {('B', 'kB', 'MB', 'GB', 'TB')[unit]}"
+
+
+def say(text: str) -> None:
+    """Print at once, and survive a terminal that has gone."""
+    with contextlib.suppress(OSError):
+        print(text, flush=True)
+
+
+class _Lines(Observer):
+    """A line when the workers change, and otherwise ever more rarely."""
+
+    def __init__(self) -> None:
+        self.began = self.printed = time.monotonic()
+        self.first_result: tuple[float, float] | None = None
+        self.workers = ""
+
+    def summary(self, progress: Progress) -> str:
+        now, parts = time.monotonic(), [f"{progress.ended:,}/{progress.points:,} points"]
+        parts += [f"{progress.failed:,} failed"] * bool(progress.failed)
+        # The pace is taken from the first result on, which leaves out queueing and compiling.
+        if self.first_result is None and progress.ended:
+            self.first_result = now, progress.seconds_done
+        if self.first_result and progress.tasks_left and (worked := progress.seconds_done - self.first_result[1]) > 0:
+            left = (progress.seconds - progress.seconds_done) * (now - self.first_result[0]) / worked
+            parts.append(f"{duration(left)} left")
+        return ", ".join(filter(None, [*parts, progress.workers]))
+
+    def update(self, progress: Progress) -> None:
+        summary, now = self.summary(progress), time.monotonic()
+        pause = 1 if progress.workers != self.workers else min(max(5, (now - self.began) / 10), 300)
+        if now - self.printed > pause or (progress.workers and not self.workers):
+            say(f"{time.strftime('%H:%M:%S')} {summary}")
+            self.printed, self.workers = now, progress.workers
+
+    def note(self, message: str) -> None:
+        say(message)
+
+
+class _Bar(_Lines):
+    def __init__(self, bar: Any) -> None:
+        super().__init__()
+        self.bar, self.task = bar, bar.add_task("starting", total=None)
+
+    def update(self, progress: Progress) -> None:
+        self.bar.update(self.task, description=self.summary(progress), total=progress.seconds, completed=progress.seconds_done)
+
+
+@contextlib.contextmanager
+def progress_display() -> Iterator[Observer]:
+    if not sys.stdout.isatty():
+        yield _Lines()
+        return
+    from rich import progress
+
+    columns = progress.BarColumn(24), progress.TaskProgressColumn(), progress.TextColumn("{task.description}", markup=False)
+    with progress.Progress(*columns, refresh_per_second=4, transient=True) as bar:
+        yield _Bar(bar)

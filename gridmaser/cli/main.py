@@ -1,0 +1,62 @@
+"""The `gridmaser` command: its subcommands, and how errors and warnings reach the terminal."""
+
+import os
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+from gridmaser.cli import results, sharing, sweeps
+from gridmaser.errors import GridmaserError, GridmaserWarning
+from gridmaser.version import VERSION
+
+app = typer.Typer(
+    help="Parameter sweeps of polarized maser emission with Faraday rotation.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (
+    *(sweeps.init, sweeps.plan, sweeps.run, sweeps.submit),
+    *(results.status, results.verify, results.plot, results.fit),
+    *(sharing.pack, sharing.export, sharing.import_prism),
+):
+    app.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"gridmaser {VERSION}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    # No command gains from threads in BLAS, and on a shared node they cost much.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    show_others = warnings.showwarning
+
+    def show(message: Any, category: type[Warning], *place: Any, **options: Any) -> None:
+        if issubclass(category, GridmaserWarning):
+            print(f"Warning: {message}", file=sys.stderr)
+        else:
+            show_others(message, category, *place, **options)
+
+    warnings.showwarning = show  # type: ignore[assignment]
+    try:
+        app(prog_name="gridmaser")
+    except GridmaserError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(error.exit_code)
+    except OSError as error:
+        print(f"Error: {error.filename or 'a file'}: {error.strerror or error}.", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,141 @@
+"""Commands that read a store: status, verify, plot and fit."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Exit, Option
+
+from gridmaser.cli.display import say
+from gridmaser.cli.options import Output, Selection, StoreSource
+from gridmaser.errors import BadInput, counted
+
+_MOST_LINES = 20
+
+
+def _listed(lines: list[str], rest: str) -> str:
+    more = [f"… and {len(lines) - _MOST_LINES:,} more{rest}"] * (len(lines) > _MOST_LINES)
+    return "\n".join(f"  {line}" for line in lines[:_MOST_LINES] + more)
+
+
+def _cell(value: Any) -> str:
+    return value if isinstance(value, str) else f"{value:.12g}"
+
+
+def status(
+    store: StoreSource,
+    as_json: Annotated[bool, Option("--json", help="Print the same as JSON.")] = False,
+    job: Annotated[bool, Option("--job", help="Print the store's job instead, as a file that runs.")] = False,
+) -> None:
+    """Show progress by chain, and why points failed."""
+    from gridmaser.store.store import Store
+    from gridmaser.store.summary import COUNTS, summarize
+
+    if job:
+        say(Store(store).job.to_toml())
+        return
+    summary = summarize(Store(store))
+    if as_json:
+        say(json.dumps(summary, indent=2))
+    else:
+        rows = [list(summary["chains"][0]), *([*map(_cell, chain.values())] for chain in summary["chains"])]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        say(f"{store}: format {summary['format_version']}, made by gridmaser {summary['versions'].get('gridmaser')}")
+        say("\n".join("  ".join(map(str.rjust, row, widths)) for row in rows))
+        say(", ".join(f"{summary[name]:,} {name}" for name in COUNTS[:-1]) + f" of {counted(summary['total'], 'point')}.")
+        say(f"Outside the model's validity (R0 < gΩ, i < 135): {counted(summary['outside_validity'], 'point')}.")
+        if summary["failures"]:
+            lines = [
+                " ".join(f"{key}={_cell(value)}" for key, value in failure.items() if key != "reason") + f": {failure['reason']}"
+                for failure in summary["failures"]
+            ]
+            say(f"Failed:\n{_listed(lines, '; --json lists all')}")
+    raise Exit(1 if summary["failed"] else 0)
+
+
+def verify(
+    store: StoreSource,
+    repair: Annotated[bool, Option("--repair", help="Mark damaged points pending, for the next run.")] = False,
+) -> None:
+    """Check that every point marked done has its data, undamaged and finite."""
+    from gridmaser.store import verification
+    from gridmaser.store.store import Store
+
+    sound, damage = verification.verify(Store(store, writable=repair), repair)
+    if not damage:
+        say(f"No damage: {counted(sound, 'point')} checked.")
+        return
+    say(f"Damage found:\n{_listed([f'{item.place}: {item.cause}' for item in damage], '')}")
+    lost = counted(sum(item.points for item in damage), "point")
+    cure = f"now pending; gridmaser run {store} solves them" if repair else "damaged; --repair marks them pending"
+    say(f"{sound:,} sound, {lost} {cure}.")
+    raise Exit(1)
+
+
+def plot(
+    store: StoreSource,
+    kind: Annotated[str, Argument(help="What to draw: `paper` for all the paper's figures, or `list` for the kinds.")],
+    output: Annotated[Path | None, Option("--output", "-o", help="A .png, .pdf or .svg; for `paper`, a folder.")] = None,
+    selection: Selection = None,
+    against: Annotated[str | None, Option(metavar="STORE", help="Overlay a second store, dashed.")] = None,
+) -> None:
+    """Draw a figure."""
+    from gridmaser.analysis.plots import kinds, paper
+    from gridmaser.analysis.plots.saving import save
+    from gridmaser.api import open_sweep
+    from gridmaser.store.selection import parse_selection
+
+    if kind == "list":
+        say("\n".join(f"{name:<20}{entry.summary}" for name, entry in kinds.KINDS.items()))
+        return
+    sweep, chosen = open_sweep(store), parse_selection(selection or ())
+    if kind != "paper":
+        output = output or Path(f"{kind}.png")
+        save(kinds.draw(sweep, kind, chosen, open_sweep(against) if against else None), output)
+        say(f"Wrote {output}")
+        return
+    if against:
+        raise BadInput("--against overlays one kind of curves, not the whole set of the paper.")
+    for name, outcome in paper.draw_all(sweep, chosen):
+        if isinstance(outcome, str):
+            say(f"Left out {name}: {outcome}")
+        else:
+            save(outcome, path := (output or Path("figures")) / f"{name}.png")
+            say(f"Wrote {path}")
+
+
+def fit(
+    store: StoreSource,
+    observations: Annotated[Path, Argument(help="A table of features: name, and m_l, p_c, i or evpa with _err.")],
+    output: Output,
+    selection: Selection = None,
+    plots: Annotated[
+        list[str] | None, Option("--plot", metavar="NAME=FILE", help="Draw a feature's likelihood over (θ, τ_f).")
+    ] = None,
+    encoding: Annotated[str | None, Option(help="The table's code page, if it is not Unicode.")] = None,
+) -> None:
+    """Find every angle, depth and field that matches observed polarization."""
+    from gridmaser.analysis.fitting.observations import feature_named, read_observations
+    from gridmaser.analysis.fitting.results import fit_features, write_results
+    from gridmaser.analysis.fitting.surface import Surface
+    from gridmaser.api import open_sweep
+    from gridmaser.store.selection import parse_selection
+
+    if output.resolve() == observations.resolve():
+        raise BadInput(f"{output} is the table of observations; name another file for the result.")
+    features = read_observations(observations, encoding)
+    drawn = [(feature_named(features, name), Path(file)) for name, _, file in (text.rpartition("=") for text in plots or ())]
+    surface = Surface(open_sweep(store), parse_selection(selection or ()))
+    table = fit_features(surface, features)
+    write_results(table, output)
+    found = table[table["solution"] > 0]
+    say(f"Wrote {output}: {counted(len(found), 'solution')} for {found['name'].nunique():,} of {counted(len(features), 'feature')}.")
+    for note, count in table["notes"].str.split("; ").explode().str.replace(r" \(.*", "", regex=True).value_counts().items():
+        if note:
+            say(f"  {counted(count, 'row')}: {note}")
+    for feature, file in drawn:
+        from gridmaser.analysis.plots.likelihood import draw_likelihood
+        from gridmaser.analysis.plots.saving import save
+
+        save(draw_likelihood(surface, feature), file)
+        say(f"Wrote {file}")

@@ -1,0 +1,139 @@
+"""Commands that start from a job: init, plan, run and submit."""
+
+import math
+import time
+from importlib import resources
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+from gridmaser.cli.display import duration, progress_display, say, size
+from gridmaser.cli.options import JobSource, OutputStore, ReuseSource, Settings, WorkerCount
+from gridmaser.errors import BadInput, GridmaserError, counted
+
+_CLUSTER_HELP = "slurm or pbs (your dask-jobqueue configuration), or a YAML file in its format"
+
+
+def init(
+    file: Annotated[Path, Argument(help="The job file to write.")] = Path("job.toml"),
+    source: Annotated[
+        str | None, Option("--from", metavar="JOB", help="Convert a PRISM .par file, or take a store's job.")
+    ] = None,
+    settings: Settings = None,
+) -> None:
+    """Write a commented job to start from."""
+    if file.exists():
+        raise BadInput(f"{file} exists already; name another file.")
+    if source or settings:
+        from gridmaser.api import load_job
+
+        with resources.as_file(resources.files("gridmaser.job") / "template.toml") as template:
+            text = load_job(source or template, settings or ()).to_toml()
+    else:
+        text = (resources.files("gridmaser.job") / "template.toml").read_text(encoding="utf-8")
+    file.parent.mkdir(parents=True, exist_ok=True)
+    file.write_text(text, encoding="utf-8")
+    say(f"Wrote {file}. Next: gridmaser plan {file}, then gridmaser run {file}")
+
+
+def plan(job: JobSource, workers: WorkerCount = None, settings: Settings = None) -> None:
+    """Count a job's solutions and estimate its disk, memory and time from a few sample points."""
+    from gridmaser.api import load_job
+    from gridmaser.cluster.local import usable_cores
+    from gridmaser.sweep.plan import make_plan
+
+    loaded = load_job(job, settings or ())
+    found, workers = make_plan(loaded), workers or usable_cores()
+    rows = {
+        "Chains": f"{found.chains:,}",
+        "Solutions": f"{found.solutions:,}" + (f" ({found.skipped:,} skipped)" if found.skipped else ""),
+        "Tasks": f"{found.tasks:,}, enough to keep {counted(round(found.parallelism), 'worker')} busy",
+        "Disk": size(found.disk_bytes),
+        "Files": f"{found.files:,}",
+        "Memory per worker": size(found.worker_bytes),
+        "Estimated time": f"{duration(found.seconds(workers))} on {counted(workers, 'worker')}",
+    }
+    say("\n".join([f"{name:<19}{value}" for name, value in rows.items()] + [f"Warning: {text}" for text in loaded.warnings()]))
+
+
+def run(
+    job: JobSource,
+    output: OutputStore = None,
+    workers: WorkerCount = None,
+    cluster: Annotated[str | None, Option(help=f"{_CLUSTER_HELP}, or a scheduler's address.")] = None,
+    settings: Settings = None,
+    reuse: ReuseSource = None,
+    time_limit: Annotated[float, Option(hidden=True)] = math.inf,
+    successor: Annotated[Path | None, Option(hidden=True)] = None,
+) -> None:
+    """Solve what the store lacks. Run it again to resume."""
+    began = time.monotonic()
+    from gridmaser.api import default_store, load_job
+    from gridmaser.cluster.choice import choose_workers
+
+    loaded, store = load_job(job, settings or ()), output or default_store(job)
+    start_workers = choose_workers(cluster, workers)
+    from gridmaser.store.store import Store
+    from gridmaser.store.summary import summarize
+    from gridmaser.sweep.running import run_sweep
+
+    try:
+        with progress_display() as observer:
+            progress = run_sweep(loaded, store, start_workers, observer, reuse, began + time_limit)
+    except KeyboardInterrupt:
+        say("Interrupted. What is solved is kept; run the same command to go on.")
+        raise Exit(130) from None
+    summary = summarize(Store(store))
+    work = f"Solved {counted(progress.solved, 'point')}" + (f" and reused {progress.copied:,}" if reuse else "")
+    work = f"{work} in {duration(time.monotonic() - began)}" if progress.points else "Nothing to solve"
+    say(f"{work}. {store} has {summary['done']:,} of {summary['total'] - summary['skipped']:,} done.")
+    if outside := summary["outside_validity"]:
+        say(f"Outside the model's validity (R0 < gΩ, i < 135): {counted(outside, 'point')}; see ds.maser.valid.")
+    if progress.tasks_left and successor and cluster:
+        _hand_over(cluster, successor, made_progress=progress.solved + progress.copied > 0)
+    elif progress.tasks_left:
+        raise GridmaserError("The time limit came first; run the same command to go on.")
+    elif summary["failed"]:
+        first = summary["failures"][0]["reason"]
+        raise GridmaserError(f"{counted(summary['failed'], 'point')} failed; gridmaser status {store} lists them. The first: {first}")
+
+
+def _hand_over(cluster: str, script: Path, made_progress: bool) -> None:
+    from gridmaser.cluster.config import load_config
+    from gridmaser.sweep.submission import queue_successor
+
+    if not made_progress:
+        raise GridmaserError(
+            "The driver's time limit came with nothing solved, so no successor is queued. "
+            "Submit again with a longer --driver-walltime."
+        )
+    say(f"The driver's time limit is near; its successor is job {queue_successor(load_config(cluster).system, script)}.")
+
+
+def submit(
+    job: JobSource,
+    cluster: Annotated[str, Option(help=f"{_CLUSTER_HELP}.")],
+    output: OutputStore = None,
+    workers: WorkerCount = None,
+    settings: Settings = None,
+    reuse: ReuseSource = None,
+    driver_walltime: Annotated[
+        str | None, Option(metavar="HH:MM:SS", help="The driver's time limit; by default the workers'.")
+    ] = None,
+    dry_run: Annotated[bool, Option("--dry-run", help="Print the scripts, and write and submit nothing.")] = False,
+) -> None:
+    """Run a job with the driver as a batch job too, so that you can log off."""
+    from gridmaser.api import default_store, load_job
+    from gridmaser.cluster.config import load_config
+    from gridmaser.sweep.submission import prepare_submission
+
+    loaded, store = load_job(job, settings or ()), output or default_store(job)
+    submission = prepare_submission(loaded, store, load_config(cluster), workers, reuse, driver_walltime)
+    if submission is None:
+        say(f"Nothing to solve: {store} is complete.")
+    elif dry_run:
+        say(f"# The driver\n{submission.text}\n# Each worker job\n{submission.example_worker_script()}")
+    else:
+        say(f"Submitted the driver as job {submission.submit()}.")
+        say(f"Its log is {submission.log}, beside the workers' logs.\nFollow it with: gridmaser status {store}")

@@ -1,0 +1,1 @@
+"""Dask workers from local cores, SLURM, PBS or a running scheduler."""

@@ -1,0 +1,223 @@
+"""A batch cluster's settings, in dask-jobqueue's format, checked so that every value stays text in a script."""
+
+import ipaddress
+import os
+import re
+import shlex
+import socket
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import yaml
+
+from gridmaser.errors import BadInput, suggestion
+from gridmaser.files import MOST_NESTING, UNREADABLE, read_text
+
+SYSTEMS = ("slurm", "pbs")
+_COUNTS = ("cores", "processes", "job-cpu")
+_LISTS = ("worker-extra-args", "job-script-prologue", "job-extra-directives", "job-directives-skip")
+_RENAMED = {
+    "extra": "worker-extra-args",
+    "env-extra": "job-script-prologue",
+    "job-extra": "job-extra-directives",
+    "header-skip": "job-directives-skip",
+    "project": "account",
+    "job-name": "name",
+}
+# These go unquoted into directives or the worker's command.
+_PLAIN = ("name", "queue", "account", "walltime", "resource-spec", "job-mem", "interface", "death-timeout")
+_MOST_NODES = 100_000
+
+
+@dataclass(frozen=True)
+class BatchConfig:
+    """`options` has every key of dask-jobqueue's section for `system`."""
+
+    system: str
+    options: dict[str, Any]
+
+    @property
+    def walltime(self) -> float:
+        return walltime_seconds(self.system, self.options["walltime"])
+
+    @property
+    def scheduler_host(self) -> dict[str, str]:
+        """A `host` or an `interface`. With neither, dask would probe a public address to find its own."""
+        given = self.options["scheduler-options"]
+        if chosen := {key: given[key] for key in ("host", "interface") if given.get(key)}:
+            return chosen
+        return {"interface": self.options["interface"]} if self.options["interface"] else {"host": socket.gethostname()}
+
+    @property
+    def on_loopback(self) -> bool:
+        host = self.options["scheduler-options"].get("host", "").rpartition("//")[2].partition(":")[0]
+        try:
+            return host == "localhost" or ipaddress.ip_address(host).is_loopback
+        except ValueError:
+            return False
+
+    def python_command(self) -> str:
+        """The workers' Python for a shell: a path, or a command such as `apptainer exec image python`."""
+        python = os.path.expanduser(self.options["python"] or sys.executable)
+        return shlex.quote(python) if os.path.exists(python) else " ".join(map(shell_word, shlex.split(python)))
+
+    def to_yaml(self) -> str:
+        given = {key: value for key, value in self.options.items() if value not in (None, [], {})}
+        return yaml.safe_dump({"jobqueue": {self.system: given}})
+
+
+def shell_word(text: str) -> str:
+    """Quote a word for the shell, leaving only $NAME and ${NAME} to be expanded on the node."""
+    parts = re.split(r"(\$[A-Za-z_]\w*|\$\{[A-Za-z_]\w*\})", text)
+    return "".join(f'"{part}"' if number % 2 else shlex.quote(part) for number, part in enumerate(parts) if part) or "''"
+
+
+def walltime_seconds(system: str, walltime: str) -> float:
+    """Slurm reads M, M:S, H:M:S and D-H[:M[:S]]; PBS reads [[H:]M:]S."""
+    match = re.fullmatch(r"(?:(\d+)-)?(\d+(?::\d+){0,2})", walltime)
+    if not match or (match[1] and system == "pbs"):
+        raise BadInput(f"walltime = {walltime} is not a time; write it as HH:MM:SS.")
+    fields = [int(field) for field in match[2].split(":")]
+    if match[1]:
+        units: tuple[int, ...] = (3600, 60, 1)
+    else:
+        units = (60,) if system == "slurm" and len(fields) == 1 else (3600, 60, 1)[-len(fields) :]
+    seconds = 86400 * int(match[1] or 0) + sum(field * unit for field, unit in zip(fields, units, strict=False))
+    if seconds < 60:
+        raise BadInput(f"walltime = {walltime} is under a minute; write it as HH:MM:SS.")
+    return float(seconds)
+
+
+def _key(name: Any) -> str:
+    return str(name).strip().lower().replace("_", "-")
+
+
+def _read_yaml(path: str) -> Any:
+    """Scalars stay text: YAML itself would read a walltime of 1:00:00 as the number 3600."""
+    budget = _MOST_NODES
+
+    def convert(node: Any, depth: int) -> Any:
+        nonlocal budget
+        if (budget := budget - 1) < 0 or depth > MOST_NESTING:
+            raise BadInput(f"it is past the limits of {_MOST_NODES:,} values and {MOST_NESTING} levels.")
+        if isinstance(node, yaml.ScalarNode):
+            return None if node.tag.endswith(":null") else node.value
+        if isinstance(node, yaml.SequenceNode):
+            return [convert(item, depth + 1) for item in node.value]
+        table, merged = {}, {}
+        for key, value in node.value:
+            name, content = _key(key.value), convert(value, depth + 1)
+            if name == "<<" and isinstance(content, dict):
+                merged |= content
+            elif name in table:
+                raise BadInput(f"{name} is given twice; keep one.")
+            else:
+                table[name] = content
+        return merged | table
+
+    text = read_text(path)
+    if re.search(rf"([\[{{]\s*){{{MOST_NESTING},}}", text):
+        raise BadInput(f"it is nested deeper than the limit of {MOST_NESTING}.")
+    try:
+        root = yaml.compose(text, yaml.SafeLoader)
+    except (yaml.YAMLError, RecursionError) as error:
+        raise BadInput(f"not valid YAML: {' '.join(str(error).split())}") from error
+    return convert(root, 0) if root else {}
+
+
+def _file_section(path: str) -> tuple[str, Mapping[str, Any]]:
+    document = _read_yaml(path)
+    sections = document.get("jobqueue", document) if isinstance(document, dict) else None
+    found = [name for name in SYSTEMS if isinstance(sections, dict) and isinstance(sections.get(name), dict)]
+    if not sections or len(found) != 1:
+        raise BadInput("it should have one section, jobqueue: slurm: or jobqueue: pbs:.")
+    return found[0], sections[found[0]]
+
+
+def load_config(cluster: str) -> BatchConfig:
+    """`slurm` or `pbs` for the user's own dask configuration, or a YAML file to lay over it."""
+    import dask
+    import dask_jobqueue.config
+
+    named = cluster.lower() in SYSTEMS
+    if not named and not os.path.isfile(cluster):
+        raise BadInput(f"--cluster {cluster} is not slurm, pbs, a YAML file or an address such as tls://host:8786.")
+    try:
+        system, section = (cluster.lower(), {}) if named else _file_section(cluster)
+        known = list(dask_jobqueue.config.defaults["jobqueue"][system])
+        options = {name: None for name in known if name not in _RENAMED}
+        own = {_key(name): value for name, value in dask.config.get(f"jobqueue.{system}").items()}
+        for layer in (own, section):
+            # Old names last, so that the default of a new name does not hide them.
+            for name in sorted(layer, key=_RENAMED.__contains__):
+                if _RENAMED.get(name, name) not in options and layer is section:
+                    raise BadInput(f"unknown key {name}. {suggestion(name, options)}")
+                if layer[name] is not None and _RENAMED.get(name, name) in options:
+                    options[_RENAMED.get(name, name)] = layer[name]
+        return BatchConfig(system, _checked(system, options))
+    except BadInput as error:
+        source = f"jobqueue.{cluster.lower()} in your dask configuration" if named else cluster
+        raise BadInput(f"{source}: {error}") from None
+
+
+def _text(name: str, value: Any) -> str:
+    if isinstance(value, dict | list):
+        raise BadInput(f"{name} should be plain text, not {value!r:.60}; put it in quotes.")
+    text = str(value).strip()
+    if UNREADABLE in text:
+        raise BadInput(f"{name} has a character from an unknown code page; save the file as UTF-8.")
+    if name != "job-script-prologue" and not text.isprintable():
+        raise BadInput(f"{name} = {text!r} has a line break or control character.")
+    if name in _PLAIN and not re.fullmatch(r"[\w.,:=+@/-]+", text):
+        raise BadInput(f"{name} = {text!r} may hold only letters, digits and . , : = + @ / _ -.")
+    return text
+
+
+def _checked(system: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    from dask.utils import parse_bytes
+
+    options = dict(given)
+    for name, value in given.items():
+        if name in _LISTS:
+            options[name] = [_text(name, item) for item in (value if isinstance(value, list | tuple) else [value]) if item is not None]
+        elif name == "scheduler-options":
+            options[name] = _scheduler_options(value or {})
+        elif value is not None:
+            options[name] = _text(name, value)
+        if name in _COUNTS and value is not None:
+            if not re.fullmatch(r"[1-9]\d{0,5}(\.0*)?", options[name]):
+                raise BadInput(f"{name} = {value} should be a whole number above 0.")
+            options[name] = int(float(options[name]))
+    for name in ("cores", "memory"):
+        if options[name] is None:
+            raise BadInput(f"{name} is not set; each job needs cores and memory, as in the files under deploy/.")
+    options["processes"] = options["processes"] or options["cores"]
+    if options["processes"] > options["cores"]:
+        raise BadInput("processes is above cores; each process needs a core.")
+    try:
+        if parse_bytes(options["memory"]) < 1e8:
+            raise ValueError
+    except ValueError:
+        raise BadInput(f"memory = {options['memory']} should be a job's memory with its unit, such as 8GB.") from None
+    if options["worker-command"] != "distributed.cli.dask_worker":
+        raise BadInput("worker-command must stay distributed.cli.dask_worker.")
+    try:
+        shlex.split(" ".join([*options["worker-extra-args"], "" if os.path.exists(options["python"] or "") else options["python"] or ""]))
+    except ValueError as error:
+        raise BadInput(f"python or worker-extra-args has an open quote: {error}.") from None
+    walltime_seconds(system, options["walltime"])
+    return options
+
+
+def _scheduler_options(given: Any) -> dict[str, str]:
+    known = ("host", "interface", "port", "dashboard-address", "contact-address")
+    if not isinstance(given, Mapping):
+        raise BadInput("scheduler-options should be a table of keys.")
+    options = {_key(name): _text(f"scheduler-options.{name}", value) for name, value in given.items() if value is not None}
+    for name in options.keys() - set(known):
+        raise BadInput(f"unknown key scheduler-options.{name}. {suggestion(name, known)}")
+    if not options.get("port", "0").isdigit() or not options.get("dashboard-address", "0").rpartition(":")[2].isdigit():
+        raise BadInput("scheduler-options.port and dashboard-address should end in a port number.")
+    return options

@@ -1,0 +1,97 @@
+"""Workers on this machine's cores.
+
+They are plain subprocesses, so a user's script needs no `if __name__ == "__main__"` guard.
+"""
+
+import contextlib
+import logging
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Collection, Iterator
+from pathlib import Path
+
+import psutil
+
+from gridmaser.cluster.pool import RUNNING, Launcher, Pool
+from gridmaser.cluster.tls import credentials
+from gridmaser.cluster.tuning import WORKER_ARGUMENTS, WORKER_ENVIRONMENT, scheduler_settings
+from gridmaser.cluster.workers import Needs, Workers
+
+
+def usable_cores() -> int:
+    """Within this process's affinity and its cgroup's quota."""
+    from dask.system import cpu_count
+
+    return int(cpu_count())
+
+
+class _Subprocesses(Launcher):
+    def __init__(self, arguments: list[str]) -> None:
+        self.command = [sys.executable, "-P", "-m", "gridmaser.cluster.worker_main", *arguments]
+        self.started: dict[str, subprocess.Popen[bytes]] = {}
+
+    def submit(self, name: str, log: Path) -> str:
+        # The package's folder goes last on the path, for a driver that found gridmaser without installing it.
+        path = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), _uninstalled_root()]))
+        with open(log, "wb") as output:
+            process = subprocess.Popen(
+                [*self.command, "--name", name],
+                env=os.environ | WORKER_ENVIRONMENT | {"PYTHONPATH": path},
+                stdin=subprocess.DEVNULL,
+                stdout=output,
+                stderr=output,
+                start_new_session=True,
+            )
+        self.started[str(process.pid)] = process
+        return str(process.pid)
+
+    def states(self, ids: Collection[str]) -> dict[str, str]:
+        return {pid: RUNNING for pid in ids if self.started[pid].poll() is None}
+
+    def cancel(self, ids: Collection[str]) -> None:
+        for pid in ids:
+            self.started[pid].kill()
+        for pid in ids:
+            self.started[pid].wait()
+
+
+def _uninstalled_root() -> str | None:
+    root = Path(__file__).parents[2]
+    return None if root.name in ("site-packages", "dist-packages") else str(root)
+
+
+@contextlib.contextmanager
+def local_workers(needs: Needs, count: int | None) -> Iterator[Workers]:
+    """`count` single-threaded processes on 127.0.0.1; by default one a core, as far as memory allows."""
+    from distributed import Client, LocalCluster
+    from distributed.system import MEMORY_LIMIT
+
+    count = count or max(1, min(usable_cores(), int(min(MEMORY_LIMIT, psutil.virtual_memory().total) / needs.memory)))
+    scratch = Path(tempfile.mkdtemp(prefix="gridmaser-"))
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(scheduler_settings())
+        keys = stack.enter_context(credentials(scratch))
+        cluster = stack.enter_context(
+            LocalCluster(
+                n_workers=0,
+                host="127.0.0.1",
+                protocol="tls",
+                security=keys.security(),
+                dashboard_address=None,
+                scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+                silence_logs=logging.CRITICAL,
+            )
+        )
+        client = stack.enter_context(Client(cluster, set_as_default=False))
+        arguments = [cluster.scheduler_address, "--host", "127.0.0.1", "--nthreads", "1", "--no-nanny"]
+        arguments += ["--memory-limit", "0", "--death-timeout", "30", "--local-directory", str(scratch / "workers")]
+        launcher = _Subprocesses(arguments + WORKER_ARGUMENTS + keys.worker_arguments())
+        pool = Pool(client, needs, launcher, count, scratch)
+        stack.callback(pool.close)
+        yield pool
+    # The logs stay if a message may have named one.
+    if len(pool.history) <= count:
+        shutil.rmtree(scratch, ignore_errors=True)

@@ -1,0 +1,83 @@
+"""Sweep axes: numbers and ranges, expanded, rounded and sorted."""
+
+from decimal import Decimal
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+
+MOST_AXIS_VALUES = 100_000
+MOST_POINTS = 10_000_000
+
+
+def _refuse_booleans(value: Any) -> Any:
+    if isinstance(value, bool | np.bool_):
+        raise ValueError("should be a number")
+    return value.strip() if isinstance(value, str) else value
+
+
+Number = Annotated[float, BeforeValidator(_refuse_booleans), Field(allow_inf_nan=False)]
+Whole = Annotated[int, BeforeValidator(_refuse_booleans)]
+
+
+class Table(BaseModel):
+    """A TOML table with fixed keys."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+
+def rounded(value: float) -> float:
+    """To twelve digits, which gives back the decimal that a person would type."""
+    return float(f"{value:.12g}") + 0.0
+
+
+class Range(Table):
+    """start, start + step, … as far as stop, which is included."""
+
+    start: Number
+    stop: Number
+    step: Number
+
+    def values(self) -> list[float]:
+        start, stop, step = (Decimal(repr(value)) for value in (self.start, self.stop, self.step))
+        if step == 0 or (stop - start) / step < 0:
+            raise ValueError(f"a step of {self.step:g} does not lead from {self.start:g} to {self.stop:g}")
+        steps = (stop - start) / step + Decimal("1e-9")
+        if steps >= MOST_AXIS_VALUES:
+            raise ValueError(f"the range has {steps:.3g} values, above the limit of {MOST_AXIS_VALUES:,}")
+        return [float(start + n * step) for n in range(int(steps) + 1)]
+
+
+def listed(value: Any) -> list[Any]:
+    """The items of a list, tuple, range or array; anything else as a list of one."""
+    if isinstance(value, str | dict):
+        return [value]
+    if hasattr(value, "__array__"):
+        value = np.asarray(value).tolist()
+    if isinstance(value, range) and len(value) > MOST_AXIS_VALUES:
+        raise ValueError(f"has more than the limit of {MOST_AXIS_VALUES:,} values")
+    return list(value) if isinstance(value, list | tuple | range) else [value]
+
+
+def expanded(axis: Any) -> list[Any]:
+    """The values of a number, a range or a list of both, unvalidated."""
+    values: list[Any] = []
+    for item in listed(axis):
+        values += Range.model_validate(item).values() if isinstance(item, dict) else [item]
+        if len(values) > MOST_AXIS_VALUES:
+            raise ValueError(f"has more than the limit of {MOST_AXIS_VALUES:,} values")
+    if not values:
+        raise ValueError("has no values")
+    return values
+
+
+class Bounds(Table):
+    """Values strictly above and below the given ones."""
+
+    above: Number | None = None
+    below: Number | None = None
+
+    def contains(self, values: np.ndarray) -> np.ndarray:
+        above = -np.inf if self.above is None else rounded(self.above)
+        below = np.inf if self.below is None else rounded(self.below)
+        return (values > above) & (values < below)

@@ -1,0 +1,42 @@
+"""Where two jobs differ."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from gridmaser.job.job import Job
+
+
+def same(one: Any, other: Any) -> bool:
+    """Equal up to the digits that a FITS header or an axis keeps."""
+    if isinstance(one, list | tuple) and isinstance(other, list | tuple):
+        return len(one) == len(other) and all(map(same, one, other))
+    if isinstance(one, int | float) and isinstance(other, int | float):
+        return math.isclose(one, other, rel_tol=1e-11)
+    return bool(one == other)
+
+
+def differences(new: Mapping[str, Any], old: Mapping[str, Any]) -> list[str]:
+    """'key: new, not old' for each key of two flat tables that differs."""
+    return [
+        f"{key}: {_shown(new.get(key))}, not {_shown(old.get(key))}"
+        for key in {**new, **old}
+        if not same(new.get(key), old.get(key))
+    ]
+
+
+def job_differences(new: Job, old: Job) -> list[str]:
+    return differences(_flat(new), _flat(old))
+
+
+def _flat(job: Job) -> dict[str, Any]:
+    document = job.to_dict()
+    flat = {"skip": sorted(document.pop("skip"), key=repr)}
+    if job.solver.method == "march":
+        document["solver"].pop("terms", None)
+    return flat | {f"{name}.{key}": value for name, table in document.items() for key, value in table.items()}
+
+
+def _shown(value: Any) -> str:
+    text = "unset" if value is None else str(value)
+    return text if len(text) <= 70 else f"{text[:35]} … {text[-30:]}"

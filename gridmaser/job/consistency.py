@@ -1,0 +1,64 @@
+"""Rules that tie one key of a job to another."""
+
+import math
+from collections.abc import Sequence
+from fractions import Fraction
+
+import numpy as np
+
+from gridmaser.errors import BadInput
+from gridmaser.job.sections import Grid
+from gridmaser.physics.shift import is_whole
+
+
+def check_faraday(n_e: Sequence[float], conventions: Sequence[str], coefficients: Sequence[float]) -> None:
+    if coefficients and (len(n_e) > 1 or (conventions and max(n_e) > 0)):
+        raise BadInput(
+            "faraday_coefficient sets the rotation itself, so n_e and model.faraday would have no effect. "
+            "Keep either the coefficient or n_e with model.faraday."
+        )
+    if max(n_e) > 0 and not conventions and not coefficients:
+        raise BadInput(
+            "n_e > 0 needs model.faraday (or model.faraday_coefficient); the choices differ 5000-fold:\n"
+            '  faraday = "published"  the paper\'s values, which put B in gauss into an SI formula\n'
+            '  faraday = "si"         the textbook rotation of the EVPA, 2e-4 times as fast'
+        )
+
+
+def check_method(method: str, transfers: Sequence[str]) -> None:
+    if method == "newton-krylov" and "ordered" in transfers:
+        raise BadInput('solver.method = "newton-krylov" needs model.transfer = "published".')
+
+
+def check_published_grid(shifts: np.ndarray, grid: Grid) -> None:
+    """Published transfer shifts by whole bins, and pumps none of the outer 2k."""
+    for shift in shifts:
+        k = shift / grid.varpi_step
+        if not is_whole(k):
+            step = _dividing_step(shifts[shifts > 0], grid.varpi_step)
+            raise BadInput(
+                f"published transfer needs a whole number of bins k in the Zeeman shift, but {shift:g} s⁻¹ is "
+                f'{k:.10g} bins. Use grid.varpi_step = {step:.12g}, or model.transfer = "ordered".'
+            )
+        if 4 * round(k) >= grid.varpi_bins:
+            raise BadInput(
+                f"published transfer leaves the outer 2k = {2 * round(k)} bins at each end empty, which is the "
+                f"whole band. Raise grid.varpi_bins above {4 * round(k)}, or widen grid.varpi_step."
+            )
+
+
+def _dividing_step(shifts: np.ndarray, near: float) -> float:
+    """A step near the given one that divides every shift."""
+    ratios = [Fraction(shift / shifts[0]).limit_denominator(10**6) for shift in shifts[:100]]
+    common = shifts[0] / min(math.lcm(*(ratio.denominator for ratio in ratios)), 10**12)
+    return common / max(1, round(common / near))
+
+
+def coarse_steps_warning(tau_f: float, tau_points: int) -> str | None:
+    """Published transfer is exact for its grid, but the grid must follow a gain of 4 per unit depth."""
+    if (step := tau_f / (tau_points - 1)) <= 1.5:
+        return None
+    return (
+        f"Published transfer takes steps of {step:g} in τ at tau_f = {tau_f:g}; above 1.5 the trapezoid rule "
+        f'overshoots, by orders of magnitude at worst. Use grid.tau_points = {math.ceil(tau_f) + 1} or "ordered".'
+    )

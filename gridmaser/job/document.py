@@ -1,0 +1,129 @@
+"""A job as nested tables: read from TOML, its keys put in their proper spelling, and overridden."""
+
+import re
+import tomllib
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from gridmaser.errors import BadInput, suggestion
+from gridmaser.files import MOST_NESTING
+from gridmaser.job.sections import EXTRA_AXES, SECTION_OF, SECTIONS, SHORTHANDS
+
+Document = dict[str, Any]
+_AXES = [*SECTIONS["sweep"].model_fields, *EXTRA_AXES]
+_INNER_KEYS = ("start", "stop", "step", "above", "below")
+
+
+def parse_toml(text: str) -> Document:
+    code = re.sub(r"#.*", "", text)
+    # The parser takes quadratic time on long dotted keys and recurses on brackets.
+    if any(part.count(".") > MOST_NESTING for part in re.split(r"[,=\n]", code)):
+        raise BadInput(f"keys are nested deeper than the limit of {MOST_NESTING}.")
+    depth = 0
+    for bracket in re.findall(r"[][{}]", code):
+        if (depth := depth + (1 if bracket in "[{" else -1)) > MOST_NESTING:
+            raise BadInput(f"values are nested deeper than the limit of {MOST_NESTING}.")
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        line = re.search(r"line (\d+)", str(error))
+        shown = f": {text.split(chr(10))[int(line[1]) - 1].strip()[:80]}" if line else "."
+        raise BadInput(f"not valid TOML: {error}{shown}") from error
+
+
+def _spelled(key: Any, known: Iterable[str], place: str) -> str:
+    names = {name.lower(): name for name in known}
+    folded = str(key).strip().lower()
+    if folded in names:
+        return names[folded]
+    home = next((section for name, section in SECTION_OF.items() if name.lower() == folded), None)
+    advice = f"It belongs under [{home}]." if home else suggestion(folded, names.values())
+    raise BadInput(f"unknown key {place}{key}. {advice}")
+
+
+def _respelled(table: Any, known: Iterable[str], place: str) -> Document:
+    if not isinstance(table, Mapping):
+        raise BadInput(f"{place.rstrip('.') or 'a job'} should be a table of keys, not {table!r:.60}.")
+    result = {}
+    for key, value in table.items():
+        name = _spelled(key, known, place)
+        if name in result:
+            raise BadInput(f"{place}{name} is given twice, in different letter cases; keep one.")
+        result[name] = value
+    return result
+
+
+def _axis_table(table: Any, place: str) -> Document:
+    def inner(value: Any, key: str) -> Any:
+        return _respelled(value, _INNER_KEYS, f"{place}{key}.") if isinstance(value, Mapping) else value
+
+    return {
+        key: [inner(item, key) for item in value] if isinstance(value, list | tuple) else inner(value, key)
+        for key, value in _respelled(table, _AXES, place).items()
+    }
+
+
+def normalized(document: Mapping[str, Any]) -> Document:
+    """A copy with every section present and every key known, in its proper case. None means not given."""
+    given = _respelled(document, [*SECTIONS, "skip"], "")
+    result: Document = {}
+    for name, section in SECTIONS.items():
+        table = given.get(name, {})
+        table = _axis_table(table, "sweep.") if name == "sweep" else _respelled(table, section.model_fields, f"{name}.")
+        result[name] = {key: value for key, value in table.items() if value is not None}
+    skips = given.get("skip", [])
+    result["skip"] = [_axis_table(skip, "skip.") for skip in (skips if isinstance(skips, list) else [skips])]
+    return result
+
+
+def overlapping_keys(key: str) -> set[str]:
+    """The keys that set the same quantity as this one."""
+    return {key, *SHORTHANDS.get(key, ()), *(short for short, keys in SHORTHANDS.items() if key in keys)}
+
+
+def overridden(document: Mapping[str, Any], settings: Iterable[str]) -> Document:
+    """Apply `section.key=value` settings, each replacing whatever else set that quantity."""
+    result = normalized(document)
+    for setting in settings:
+        target, equals, text = setting.partition("=")
+        if not equals:
+            raise BadInput(f"--set {setting}: write it as section.key=value.")
+        section, _, key = target.strip().rpartition(".")
+        section = section or SECTION_OF[_spelled(key, SECTION_OF, "")]
+        try:
+            value = parse_toml(f"value = {text}")["value"]
+        except BadInput:
+            value = text.split(",") if "," in text and text.lstrip()[:1] not in "[{" else text
+        for name, table in normalized({section: {key: value}}).items():
+            if name == "skip":
+                result["skip"] += table
+            else:
+                _replace(result, name, table)
+    return result
+
+
+def _replace(document: Document, section: str, table: Document) -> None:
+    for key, value in table.items():
+        for short, keys in SHORTHANDS.items():
+            # Setting alpha_plus leaves alpha_minus as `alpha` had it.
+            if key in keys and len(keys) > 1:
+                for home in ("model", "sweep"):
+                    if short in document[home]:
+                        document[home] |= dict.fromkeys(keys, document[home].pop(short))
+        for other in overlapping_keys(key):
+            document["sweep"].pop(other, None)
+            document[SECTION_OF[other]].pop(other, None)
+        document[section][key] = value
+
+
+def from_bare_keys(keys: Mapping[str, Any]) -> Document:
+    """The job that keys without sections describe. A list makes a key of [model] or [line] an axis."""
+    document: Document = {name: {} for name in SECTIONS}
+    for key, value in _respelled(keys, SECTION_OF, "").items():
+        document["sweep" if key in EXTRA_AXES and not is_single(value) else SECTION_OF[key]][key] = value
+    return document
+
+
+def is_single(value: Any) -> bool:
+    """Whether a value is one number or word, rather than a list or a range."""
+    return not isinstance(value, list | tuple | range | Mapping) and getattr(value, "ndim", 0) == 0

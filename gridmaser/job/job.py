@@ -1,0 +1,158 @@
+"""A validated job."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from gridmaser.errors import BadInput
+from gridmaser.files import PathLike, read_text
+from gridmaser.job import sections
+from gridmaser.job.axes import MOST_POINTS, Bounds
+from gridmaser.job.consistency import check_faraday, check_method, check_published_grid, coarse_steps_warning
+from gridmaser.job.document import Document, normalized, overlapping_keys, overridden, parse_toml
+from gridmaser.job.parameters import derived, with_shorthands
+from gridmaser.job.validation import axis_values, skip_condition, validated
+
+Chain = tuple[int, ...]
+
+
+class Job:
+    """What to solve. Build one from nested tables, as a job file has them, or with `Job.from_file`.
+
+    `from_file`, `to_dict` and `to_toml` are public; the rest serves the package.
+    """
+
+    def __init__(self, document: Mapping[str, Any]) -> None:
+        given = normalized(document)
+        self.axes = _axes(given)
+        self.grid = validated(sections.Grid, "grid", given["grid"])
+        self.solver = validated(sections.Solver, "solver", given["solver"])
+        self.output = validated(sections.Output, "output", given["output"])
+        self.fixed = _fixed(given, self.axes, self.solver.method)
+        self.skips = [self._skip(table) for table in given["skip"]]
+        check_faraday(self.values("n_e"), self.values("faraday"), self.values("faraday_coefficient"))
+        check_method(self.solver.method, self.values("transfer"))
+        if "published" in self.values("transfer"):
+            shifts = np.outer(self.values("B"), self.values("zeeman_per_gauss"))
+            check_published_grid(np.unique(shifts), self.grid)
+
+    @classmethod
+    def from_file(cls, path: PathLike, settings: Iterable[str] = ()) -> "Job":
+        """Read a TOML job. `settings` are `section.key=value` overrides."""
+        text = read_text(path)
+        try:
+            return cls(overridden(parse_toml(text), settings))
+        except BadInput as error:
+            raise BadInput(f"{Path(path)}: {error}") from None
+
+    def to_dict(self) -> Document:
+        """The job with every default filled in and every axis spelled out."""
+        solver = self.solver.model_dump(exclude_none=True)
+        if "transfer" in self.fixed:
+            solver["tolerance"] = self.tolerance(self.fixed["transfer"])
+        document: Document = {"sweep": {key: list(values) for key, values in self.axes.items()}}
+        document["skip"] = [
+            {key: rule.model_dump(exclude_none=True) if isinstance(rule, Bounds) else rule for key, rule in skip.items()}
+            for skip in self.skips
+        ]
+        document |= {"grid": self.grid.model_dump(), "model": {}, "line": {}}
+        for key, value in self.fixed.items():
+            document[sections.SECTION_OF[key]][key] = list(value) if isinstance(value, tuple) else value
+        return document | {"solver": solver, "output": self.output.model_dump()}
+
+    def to_toml(self) -> str:
+        """A job file that gives this job."""
+        return tomli_w.dumps({name: table for name, table in self.to_dict().items() if table})
+
+    def __repr__(self) -> str:
+        return f"<Job {' × '.join(f'{len(values)} {key}' for key, values in self.axes.items())}>"
+
+    def values(self, key: str) -> list[Any]:
+        """Every value that a key takes; none if it is not set."""
+        return self.axes.get(key) or ([self.fixed[key]] if key in self.fixed else [])
+
+    def tolerance(self, transfer: str) -> float:
+        return self.solver.tolerance or sections.DEFAULT_TOLERANCE[transfer]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(values) for values in self.axes.values())
+
+    @property
+    def kept_depths(self) -> tuple[int, ...]:
+        last = self.grid.tau_points - 1
+        return (*range(0, last, self.output.tau_stride), last)
+
+    def chains(self) -> Iterator[Chain]:
+        """Indices into every axis but θ and τ_f."""
+        return np.ndindex(self.shape[:-2])
+
+    def chain_values(self, chain: Chain) -> dict[str, Any]:
+        return {key: values[index] for (key, values), index in zip(self.axes.items(), chain, strict=False)}
+
+    def parameters(self, chain: Chain) -> dict[str, Any]:
+        """Every model and line parameter of a chain, with shorthands resolved and the derived ones added."""
+        return derived(self.fixed | self.chain_values(chain))
+
+    def skipped(self, chain: Chain) -> np.ndarray:
+        """Which (θ, τ_f) of a chain are left out."""
+        place = {key: np.array(value) for key, value in self.chain_values(chain).items()}
+        place |= {"theta": np.array(self.axes["theta"])[:, None], "tau_f": np.array(self.axes["tau_f"])}
+        mask = np.zeros(self.shape[-2:], bool)
+        for skip in self.skips:
+            match = np.ones_like(mask)
+            for key, rule in skip.items():
+                match &= rule.contains(place[key]) if isinstance(rule, Bounds) else np.isin(place[key], rule)
+            mask |= match
+        return mask
+
+    def warnings(self) -> list[str]:
+        """What a user should know before trusting the results."""
+        depths = np.array(self.axes["tau_f"])
+        if "published" not in self.values("transfer") or not coarse_steps_warning(depths[-1], self.grid.tau_points):
+            return []
+        deepest = max(depths[~self.skipped(chain).all(axis=0)].max(initial=0) for chain in self.chains())
+        warning = coarse_steps_warning(deepest, self.grid.tau_points)
+        return [warning] if warning else []
+
+    def _skip(self, table: Document) -> dict[str, Bounds | list[Any]]:
+        if not table:
+            raise BadInput("a [[skip]] with no keys would leave out every point.")
+        for key in table.keys() - self.axes.keys():
+            raise BadInput(f"skip.{key} is not an axis of this sweep; the axes are {', '.join(self.axes)}.")
+        return {key: skip_condition(key, table[key], axis) for key, axis in self.axes.items() if key in table}
+
+
+def _axes(given: Document) -> dict[str, list[Any]]:
+    sweep = {"B": 1.0, "n_e": 0.0, "rays": 1} | given["sweep"]
+    for key in ("theta", "tau_f"):
+        if key not in sweep:
+            raise BadInput(f"sweep.{key} is missing; a job needs [sweep] with theta and tau_f.")
+    order = ["B", "n_e", "rays", *sections.EXTRA_AXES, "theta", "tau_f"]
+    axes: dict[str, list[Any]] = {}
+    for key in filter(sweep.__contains__, order):
+        axes[key] = axis_values("sweep", key, sweep[key])
+        if math.prod(map(len, axes.values())) > MOST_POINTS:
+            raise BadInput(f"with sweep.{key} the sweep has more than the limit of {MOST_POINTS:,} points.")
+    return axes
+
+
+def _fixed(given: Document, axes: Mapping[str, Any], method: str) -> dict[str, Any]:
+    """The keys of [model] and [line] that no axis sets, with defaults, and without shorthands."""
+    places = [(section, key) for section in ("sweep", "model", "line") for key in given[section]]
+    for number, (section, key) in enumerate(places):
+        for other_section, other in places[:number]:
+            if other in overlapping_keys(key):
+                raise BadInput(f"{other_section}.{other} and {section}.{key} set the same thing; keep one.")
+    implied = {"transfer": "published"} if method == "newton-krylov" else {}
+    fixed = validated(sections.Model, "model", implied | given["model"]).model_dump(exclude_none=True)
+    fixed |= validated(sections.Line, "line", given["line"]).model_dump()
+    fixed = {key: value for key, value in with_shorthands(fixed).items() if key not in sections.SHORTHANDS}
+    swept = {key for axis in axes for key in overlapping_keys(axis)}
+    if "seed" not in swept and fixed.get("counter_seed") == fixed["seed"]:
+        del fixed["counter_seed"]
+    return {key: value for key, value in fixed.items() if key not in swept}

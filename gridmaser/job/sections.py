@@ -1,0 +1,129 @@
+"""The keys of a job, with their defaults, limits and meanings. The job reference is generated from this."""
+
+import math
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BeforeValidator, Field
+
+from gridmaser.job.axes import Number, Table, Whole, listed
+
+DEFAULT_SEED = 6.309573444801943e-9
+DEFAULT_TOLERANCE = {"published": 6e-10, "ordered": 1e-6}
+_FAINTEST, _BRIGHTEST = 1e-100, 1e6
+
+
+def _word(value: Any) -> Any:
+    return value.strip().lower().replace("_", "-") if isinstance(value, str) else value
+
+
+def _physical(seed: tuple[float, ...]) -> tuple[float, ...]:
+    if len(seed) != 4:
+        raise ValueError("should be four numbers, [i, q, u, v]")
+    if not _FAINTEST <= seed[0] <= _BRIGHTEST:
+        raise ValueError(f"i should be positive, from {_FAINTEST:g} to {_BRIGHTEST:g}")
+    if (degree := math.hypot(*seed[1:]) / seed[0]) > 1 + 1e-12:
+        raise ValueError(f"is {100 * degree:.6g}% polarized; √(q² + u² + v²) cannot exceed i")
+    return seed
+
+
+def _odd(bins: int) -> int:
+    if bins % 2 == 0:
+        raise ValueError("should be odd, so that one bin lies on line centre")
+    return bins
+
+
+_Word = BeforeValidator(_word)
+_Seed = Annotated[tuple[Number, ...], BeforeValidator(listed), AfterValidator(_physical)]
+_Ratio = Annotated[Number, Field(ge=0, le=1000)]
+_Positive = Annotated[Number, Field(gt=0, le=1e30)]
+
+
+def _key(default: Any, meaning: str, units: str = "1", **limits: Any) -> Any:
+    return Field(default, description=meaning, json_schema_extra={"units": units}, **limits)
+
+
+class Point(Table):
+    """The five axes that every sweep has."""
+
+    B: Number = _key(1.0, "magnetic field", "G", ge=0, le=1e9)
+    n_e: Number = _key(0.0, "electron density", "cm^-3", ge=0, le=1e30)
+    rays: Whole = _key(1, "number of rays", ge=1, le=2)
+    theta: Number = _key(..., "angle from the field to the ray", "degree", ge=0, le=180)
+    tau_f: Number = _key(..., "total optical depth", ge=0, le=1e4)
+
+
+class Grid(Table):
+    varpi_step: _Positive = _key(740.48, "width of a bin in angular frequency", "s^-1")
+    varpi_bins: Annotated[Whole, AfterValidator(_odd)] = _key(
+        5001, "number of bins; odd, centred on the line", ge=1, le=1_000_001
+    )
+    tau_points: Whole = _key(101, "number of depths, both faces included", ge=2, le=100_001)
+
+
+class Model(Table):
+    transfer: Annotated[Literal["ordered", "published"], _Word] = _key("ordered", "kind of radiative transfer")
+    faraday: Annotated[Literal["published", "si"], _Word] | None = _key(
+        None, "Faraday convention; needed when some n_e > 0"
+    )
+    faraday_coefficient: Number | None = _key(
+        None, "-gamma_qu / cos(theta), instead of n_e and faraday", ge=-1e4, le=1e4
+    )
+    phi: Number = _key(0.0, "position angle of the field on the sky", "degree", ge=-360, le=360)
+    alpha: _Ratio | None = _key(None, "both sigma pump rates over the pi one")
+    alpha_plus: _Ratio = _key(1.0, "sigma+ pump rate over the pi one")
+    alpha_minus: _Ratio = _key(1.0, "sigma- pump rate over the pi one")
+    eta: _Ratio | None = _key(None, "both sigma line strengths over the pi one")
+    eta_plus: _Ratio = _key(1.0, "sigma+ line strength over the pi one")
+    eta_minus: _Ratio = _key(1.0, "sigma- line strength over the pi one")
+    seed: _Seed = _key((DEFAULT_SEED, 0.0, 0.0, 0.0), "Stokes i, q, u, v entering as ray 1", "I_sat")
+    seed_intensity: Number | None = _key(None, "i of an unpolarized seed", "I_sat", ge=_FAINTEST, le=_BRIGHTEST)
+    counter_seed: _Seed | None = _key(None, "seed of ray 2, in its own frame; by default ray 1's", "I_sat")
+
+
+class Line(Table):
+    frequency: _Positive = _key(43.122e9, "line frequency", "Hz")
+    doppler_width: _Positive = _key(9.038e5, "Doppler width W in angular frequency", "s^-1")
+    zeeman_per_gauss: Number = _key(740.48, "Zeeman shift of one sigma line", "s^-1 G^-1", ge=0, le=1e30)
+    loss_rate: _Positive = _key(5.0, "loss rate Gamma", "s^-1")
+    einstein_a: _Positive = _key(3.049e-6, "Einstein A coefficient", "s^-1")
+    pump_rate: _Positive = _key(1.5e6, "pump rate into the pi transition", "cm^-3 s^-1")
+
+
+class Solver(Table):
+    method: Annotated[Literal["march", "newton-krylov"], _Word] = _key(
+        "march", "the compiled march, or the paper's own method (published transfer only)"
+    )
+    tolerance: Number | None = _key(
+        None, "by default 6e-10 in the inversions (published) or 1e-6 of i (ordered)", ge=1e-13, le=0.1
+    )
+    terms: Whole | None = _key(None, "M of newton-krylov; by default as many as converge", ge=1, le=10_000)
+
+
+class Output(Table):
+    tau_stride: Whole = _key(1, "keep every nth depth, always with both faces", ge=1, le=10**9)
+    varpi_stride: Whole = _key(1, "keep every nth bin, counted from line centre", ge=1, le=10**9)
+    dtype: Annotated[Literal["float64", "float32"], _Word] = _key("float64", "precision of the stored arrays")
+
+
+SECTIONS: dict[str, type[Table]] = {
+    "sweep": Point,
+    "grid": Grid,
+    "model": Model,
+    "line": Line,
+    "solver": Solver,
+    "output": Output,
+}
+SECTION_OF = {key: name for name, section in SECTIONS.items() for key in section.model_fields}
+EXTRA_AXES = [key for key in (*Model.model_fields, *Line.model_fields) if key not in ("seed", "counter_seed")]
+# Keys that stand for others.
+SHORTHANDS = {
+    "alpha": ("alpha_plus", "alpha_minus"),
+    "eta": ("eta_plus", "eta_minus"),
+    "seed_intensity": ("seed",),
+}
+
+
+def describe(key: str) -> dict[str, str]:
+    """The `long_name` and `units` of a key."""
+    field: Any = SECTIONS[SECTION_OF[key]].model_fields[key]
+    return {"long_name": field.description.split(";")[0], "units": field.json_schema_extra["units"]}

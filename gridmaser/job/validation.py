@@ -1,0 +1,54 @@
+"""Checking the values of a job's tables, with messages that name the key."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any, TypeVar
+
+from pydantic import ValidationError
+
+from gridmaser.errors import BadInput
+from gridmaser.job.axes import Bounds, Table, expanded, rounded
+from gridmaser.job.sections import SECTION_OF, SECTIONS
+
+T = TypeVar("T", bound=Table)
+
+
+@contextlib.contextmanager
+def _blaming(place: str, known_key: str = "") -> Iterator[None]:
+    try:
+        yield
+    except ValidationError as error:
+        first = error.errors()[0]
+        inner = [part for part in first["loc"][:1] if part != known_key]
+        where = ".".join([place, *map(str, inner)])
+        if first["type"] == "missing":
+            raise BadInput(f"{where} is missing.") from None
+        cause = first["msg"].removeprefix("Value error, ").removeprefix("Input ")
+        raise BadInput(f"{where} = {first['input']!r:.80}: {cause}.") from None
+    except ValueError as error:
+        raise BadInput(f"{place}: {error}.") from None
+
+
+def validated(section: type[T], name: str, table: dict[str, Any]) -> T:
+    with _blaming(name):
+        return section.model_validate(table)
+
+
+def axis_values(place: str, key: str, given: Any) -> list[Any]:
+    """The distinct values of an axis, checked, rounded and sorted."""
+    section = SECTIONS[SECTION_OF[key]]
+    required = {name: 0 for name, field in section.model_fields.items() if field.is_required()}
+    with _blaming(f"{place}.{key}", key):
+        values = [getattr(section.model_validate(required | {key: value}), key) for value in expanded(given)]
+        if None in values:
+            raise ValueError("should not hold None")
+    return sorted({rounded(value) if isinstance(value, float) else value for value in values})
+
+
+def skip_condition(key: str, given: Any, axis: list[Any]) -> Bounds | list[Any]:
+    """What one key of a [[skip]] matches."""
+    if isinstance(given, dict) and given.keys() & {"above", "below"}:
+        if isinstance(axis[0], str):
+            raise BadInput(f"skip.{key} takes words, not bounds.")
+        return validated(Bounds, f"skip.{key}", given)
+    return axis_values("skip", key, given)

@@ -1,0 +1,100 @@
+"""A store, or part of one, as a single zip file."""
+
+import json
+import zipfile
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+from zarr.storage import MemoryStore
+
+from gridmaser.errors import BadInput
+from gridmaser.files import written_whole
+from gridmaser.store.creation import create_arrays
+from gridmaser.store.schema import REASONS_KEY, Layout, Status, fits
+from gridmaser.store.selection import selected_indices
+from gridmaser.store.store import Damaged, Store, write_fields
+from gridmaser.store.verification import sound_points
+
+
+
+def pack(
+    store: Store,
+    target: Path,
+    selection: Mapping[str, Any],
+    exit_only: bool = False,
+    float32: bool = False,
+    zarr_format: Literal[2, 3] = 3,
+) -> int:
+    """Copy the chosen points a block at a time, verifying each. Returns how many were solved ones."""
+    if target.resolve().is_relative_to(store.path.resolve()):
+        raise BadInput(f"{target} would overwrite or lie inside the store; choose another name.")
+    source = store.layout
+    chosen = {name: np.arange(axis.size) for name, axis in source.coordinates.items()}
+    chosen |= selected_indices(source.coordinates, selection)
+    if exit_only:
+        chosen["tau"] = chosen["tau"][np.isin(source.tau[chosen["tau"]], (0, 1))]
+        if not chosen["tau"].size:
+            raise BadInput("--exit-only keeps tau = 0 and 1, and the selection has neither.")
+    kept = {name: axis[chosen[name]] for name, axis in source.coordinates.items()}
+    layout = replace(
+        source,
+        varpi=kept.pop("varpi"),
+        tau=kept.pop("tau"),
+        axes=kept,
+        dtype="float32" if float32 else source.dtype,
+        block=min(source.block, kept["tau_f"].size),
+    )
+    changes = [f"part of {name}" for name, axis in source.coordinates.items() if chosen[name].size < axis.size]
+    changes += ["float32"] * (layout.dtype != source.dtype) + ["Zarr format 2"] * (zarr_format == 2)
+    changes += [] if store.is_whole else [store.attributes["packed_as"]]
+    attributes = store.attributes | ({"packed_as": ", ".join(changes)} if changes else {})
+    # Members are stored as they are: chunks are compressed already, and readers must seek in them.
+    with written_whole(target) as scratch, zipfile.ZipFile(scratch, "w") as archive:
+        return _copy(store, layout, chosen, attributes, zarr_format, archive)
+
+
+def _copy(
+    store: Store,
+    layout: Layout,
+    chosen: dict[str, np.ndarray],
+    attributes: dict[str, Any],
+    zarr_format: Literal[2, 3],
+    archive: zipfile.ZipFile,
+) -> int:
+    written: dict[str, Any] = {}
+    arrays = dict(create_arrays(MemoryStore(written), layout, attributes, zarr_format).arrays())
+
+    def drain() -> None:
+        for key in list(written):
+            archive.writestr(key, written.pop(key).to_bytes())
+
+    solved = 0
+    for chain in np.ndindex(layout.shape[:-2]):
+        origin = tuple(int(chosen[name][n]) for name, n in zip(layout.axes, chain, strict=False))
+        points = np.ix_(chosen["theta"], chosen["tau_f"])
+        records = {name: table[points] for name, table in store.read_records(origin).items()}
+        for name, table in records.items():
+            arrays[name][chain] = table
+        for theta, done in enumerate(records["status"] == Status.DONE):
+            for span in layout.blocks:
+                if not done[span].any():
+                    continue
+                angle = int(chosen["theta"][theta])
+                block = store.read_block(origin, angle, chosen["tau_f"][span], chosen["varpi"], chosen["tau"])
+                if not sound_points(block)[done[span]].all():
+                    raise Damaged(
+                        f"{store.name} lacks data at {layout.label((*chain, theta))}; nothing was packed. "
+                        "Run gridmaser verify --repair, then the job."
+                    )
+                block[:, :, ~done[span]] = np.nan
+                if not fits(block[0], layout.dtype):
+                    raise BadInput("Some intensities lie outside the range of float32; pack without --float32.")
+                write_fields(arrays, (*chain, theta, span), block.astype(layout.dtype, copy=False))
+                solved += int(done[span].sum())
+                drain()
+    drain()
+    archive.writestr(REASONS_KEY, json.dumps(store.read_reasons()))
+    return solved

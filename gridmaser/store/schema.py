@@ -1,0 +1,166 @@
+"""The names, coordinates, attributes and chunking of a sweep's dataset."""
+
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import IntEnum
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+
+from gridmaser.job.axes import rounded
+from gridmaser.job.job import Job
+from gridmaser.job.sections import describe
+from gridmaser.version import VERSION
+
+FORMAT_VERSION = 1
+STOKES = ("stokes_i", "stokes_q", "stokes_u", "stokes_v")
+COUNTER = ("counter_i", "counter_q", "counter_u", "counter_v")
+INVERSIONS = ("delta_minus", "delta_pi", "delta_plus")
+# Files of gridmaser's own lie in an array's folder, where Zarr readers do not look.
+REASONS_KEY = "status/reasons.json"
+RUN_FOLDER = "status/run"
+
+
+class Status(IntEnum):
+    PENDING = 0
+    DONE = 1
+    FAILED = 2
+    SKIPPED = 3
+
+
+# One value a point: name → (dtype, value while unsolved). `status` is last, and is written last.
+RECORDS: dict[str, tuple[str, Any]] = {
+    "residual": ("float64", np.nan),
+    "iterations": ("float64", np.nan),
+    "series_convergence": ("float64", np.nan),
+    "peak_i": ("float64", np.nan),
+    "peak_rate": ("float64", np.nan),
+    "status": ("int8", 0),
+}
+# A solved point's records, or why it failed.
+Outcome = Mapping[str, float] | str
+_MEANINGS = {
+    **{name: (f"Stokes {name[-1]} of ray 1", "I_sat") for name in STOKES},
+    **{name: (f"Stokes {name[-1]} of ray 2, in its own frame", "I_sat") for name in COUNTER},
+    "delta_minus": ("sigma- inversion", "1"),
+    "delta_pi": ("pi inversion", "1"),
+    "delta_plus": ("sigma+ inversion", "1"),
+    "residual": ("largest residual in the inversions (published) or estimated error over i (ordered)", "1"),
+    "iterations": ("passes or steps (one ray), marches (two rays) or residuals (newton-krylov)", "1"),
+    "series_convergence": ("max|delta i|/i of the series' last term (newton-krylov)", "1"),
+    "peak_i": ("largest i of both rays together", "I_sat"),
+    "peak_rate": ("line-centre stimulated emission rate R0 at the brighter face", "s^-1"),
+    "status": ("state of the solution", "1"),
+    "varpi": ("angular frequency from line centre", "s^-1"),
+    "tau": ("depth in units of tau_f", "1"),
+    "optical_depth": ("optical depth", "1"),
+}
+_CHUNK_BYTES, _TASK_BYTES, _TASK_SPECTRUM_BINS = 256e3, 600e6, 66_000
+
+
+def attributes_of(name: str) -> dict[str, Any]:
+    if name not in _MEANINGS:
+        return describe(name)
+    attributes: dict[str, Any] = dict(zip(("long_name", "units"), _MEANINGS[name], strict=True))
+    if name == "status":
+        attributes["flag_values"] = [state.value for state in Status]
+        attributes["flag_meanings"] = " ".join(state.name.lower() for state in Status)
+    return attributes
+
+
+def dataset_attributes(job: Job) -> dict[str, Any]:
+    versions = {name: metadata.version(name) for name in ("numpy", "scipy", "numba", "zarr")}
+    return {
+        "title": "gridmaser sweep",
+        "format_version": FORMAT_VERSION,
+        "job": json.dumps(job.to_dict()),
+        "versions": json.dumps({"gridmaser": VERSION} | versions),
+        "sign_conventions": (
+            "IAU axes (x north, y east, z toward the observer) and IEEE handedness, with v = right - left. "
+            "theta is from the field to ray 1; phi and the EVPA run from north through east. sigma+ is the "
+            "lowest frequency. Ray 1 leaves at tau = 1 and ray 2 at tau = 0; reverse its u and v for ray 1's frame."
+        ),
+        "references": "Tobin, Gray & Kemball 2023, ApJ 943, 123",
+    }
+
+
+def field_names(rays: int) -> tuple[str, ...]:
+    """The arrays over (ϖ, τ) that a solution with this many rays has."""
+    return (*STOKES, *(COUNTER if rays == 2 else ()), *INVERSIONS)
+
+
+def fits(intensity: np.ndarray, dtype: str) -> bool:
+    """Whether a type holds these intensities without overflow or loss of digits."""
+    limits = np.finfo(dtype)
+    return not ((intensity > limits.max) | (intensity < limits.tiny)).any()
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The shape of a dataset. `axes` ends with θ and τ_f; one shard holds `block` values of τ_f."""
+
+    axes: dict[str, np.ndarray]
+    varpi: np.ndarray
+    tau: np.ndarray
+    dtype: str
+    block: int
+
+    @classmethod
+    def of(cls, job: Job) -> "Layout":
+        reach = job.grid.varpi_bins // 2 // job.output.varpi_stride
+        step = job.grid.varpi_step * job.output.varpi_stride
+        varpi = np.array([rounded(n * step) for n in range(-reach, reach + 1)])
+        tau = np.array([rounded(n / (job.grid.tau_points - 1)) for n in job.kept_depths])
+        solution_bytes = 8 * varpi.size * tau.size * len(field_names(max(job.axes["rays"])))
+        # A task should fit in memory, outweigh its own overhead, and be short enough to lose.
+        most = min(_TASK_BYTES / solution_bytes, _TASK_SPECTRUM_BINS / job.grid.varpi_bins, 64)
+        most = min(most, 4) if job.solver.method == "newton-krylov" else most
+        depths = len(job.axes["tau_f"])
+        block = math.ceil(depths / math.ceil(depths / max(1, int(most))))
+        return cls({key: np.array(values) for key, values in job.axes.items()}, varpi, tau, job.output.dtype, block)
+
+    @property
+    def coordinates(self) -> dict[str, np.ndarray]:
+        return self.axes | {"varpi": self.varpi, "tau": self.tau}
+
+    @property
+    def optical_depth(self) -> np.ndarray:
+        return np.outer(self.axes["tau_f"], self.tau)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(values.size for values in self.axes.values())
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        return field_names(self.axes["rays"].max())
+
+    @property
+    def blocks(self) -> list[slice]:
+        depths = self.shape[-1]
+        return [slice(start, min(start + self.block, depths)) for start in range(0, depths, self.block)]
+
+    @property
+    def depths_per_chunk(self) -> int:
+        """Few, so that a query of one face reads little else, but enough for a chunk to compress well."""
+        worthwhile = math.ceil(_CHUNK_BYTES / (8 * self.block * self.varpi.size))
+        return min(worthwhile, math.ceil(self.tau.size / 5))
+
+    def rays(self, chain: tuple[int, ...]) -> int:
+        return int(self.axes["rays"][chain[list(self.axes).index("rays")]])
+
+    def label(self, index: tuple[int, ...]) -> str:
+        """'B=1 n_e=0 …' for a chain or a point."""
+        values = ((key, axis[n]) for (key, axis), n in zip(self.axes.items(), index, strict=False))
+        return " ".join(f"{key}={value if isinstance(value, str) else format(value, '.12g')}" for key, value in values)
+
+    def empty_block(self, chain: tuple[int, ...], points: int) -> np.ndarray:
+        """NaN as (field, τ, τ_f, ϖ): the order in which chunks are cut from it."""
+        shape = len(field_names(self.rays(chain))), self.tau.size, points, self.varpi.size
+        return np.full(shape, np.nan, self.dtype)
+
+    def empty_records(self) -> dict[str, np.ndarray]:
+        return {name: np.full(self.shape[-2:], fill, dtype) for name, (dtype, fill) in RECORDS.items()}

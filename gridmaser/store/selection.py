@@ -1,0 +1,62 @@
+"""Selections as the command line writes them: `B=1`, `theta=15,30`, `tau_f=3:30`."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from gridmaser.errors import BadInput, suggestion
+
+
+def parse_selection(texts: Iterable[str]) -> dict[str, Any]:
+    """Each key's value, list of values, or inclusive slice. Values stay text until they meet their axis."""
+    selection: dict[str, Any] = {}
+    for text in texts:
+        key, equals, value = (part.strip() for part in text.partition("="))
+        if not equals or not value:
+            raise BadInput(f"--sel {text}: write it as axis=value, axis=a,b,c or axis=from:to.")
+        if key.lower() in map(str.lower, selection):
+            raise BadInput(f"--sel names {key} twice; list its values once, as {key}=a,b.")
+        start, colon, stop = value.partition(":")
+        values = value.strip("[]").split(",")
+        selection[key] = slice(start or None, stop or None) if colon else values if len(values) > 1 else values[0]
+    return selection
+
+
+def selected_indices(coordinates: Mapping[Any, Any], selection: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """Sorted indices along each selected axis. A value must lie on its axis: none is rounded to another."""
+    names = {str(name).lower(): str(name) for name in coordinates}
+    indices = {}
+    for key, wanted in selection.items():
+        if key.lower() not in names:
+            raise BadInput(f"There is no axis {key} to select. {suggestion(key, names.values())}")
+        name = names[key.lower()]
+        axis = np.atleast_1d(np.array(np.asarray(coordinates[name]).tolist()))
+        if isinstance(wanted, slice):
+            low, high = (None if end is None else _typed(name, end, axis) for end in (wanted.start, wanted.stop))
+            found = np.flatnonzero((axis >= (min(axis) if low is None else low)) & (axis <= (max(axis) if high is None else high)))
+            if not found.size:
+                raise BadInput(f"No {name} lies in that range; it runs from {axis[0]} to {axis[-1]}.")
+        else:
+            found = np.unique([_index(name, value, axis) for value in np.atleast_1d(wanted)])
+        indices[name] = found
+    return indices
+
+
+def _typed(name: str, value: Any, axis: np.ndarray) -> Any:
+    try:
+        return str(value).strip().lower() if axis.dtype.kind == "U" else float(value)
+    except ValueError:
+        raise BadInput(f"{name}={value}: that is not a number.") from None
+
+
+def _index(name: str, value: Any, axis: np.ndarray) -> int:
+    value = _typed(name, value, axis)
+    if axis.dtype.kind == "U":
+        matches, near = np.flatnonzero(axis == value), list(axis)
+    else:
+        matches = np.flatnonzero(np.isclose(axis, value, rtol=1e-9, atol=0))
+        near = [f"{other:.12g}" for other in np.sort(axis[abs(axis - value).argsort()[:3]])]
+    if not matches.size:
+        raise BadInput(f"{name}={value} is not in the store; the nearest values are {', '.join(near)}.")
+    return int(matches[0])

@@ -1,0 +1,173 @@
+"""An open store: its job, its layout, and reading and writing its blocks and records."""
+
+import json
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import zarr
+from zarr.core.buffer import default_buffer_prototype
+from zarr.core.sync import sync
+
+from gridmaser.errors import BadInput, GridmaserError
+from gridmaser.files import PathLike, written_whole
+from gridmaser.job.job import Chain, Job
+from gridmaser.store.location import locate
+from gridmaser.store.schema import FORMAT_VERSION, REASONS_KEY, RECORDS, Layout, field_names
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+# Other codecs, such as pickle, could run code from the store.
+_SAFE_CODECS = {"bytes", "blosc", "zstd", "gzip", "zlib", "crc32c", "sharding_indexed", "transpose", "vlen-utf8"}
+
+
+class Damaged(GridmaserError):
+    """Part of a store cannot be read."""
+
+
+def _codec_names(codecs: Any) -> Iterator[str]:
+    for codec in codecs or ():
+        if codec is not None:
+            yield codec.get("name") or codec.get("id")
+            inner = codec.get("configuration", {})
+            yield from _codec_names([*inner.get("codecs", ()), *inner.get("index_codecs", ())])
+
+
+class Store:
+    """A sweep in a folder, a zip or at a URL. Only a folder can be `writable`."""
+
+    def __init__(self, location: PathLike, writable: bool = False) -> None:
+        self.name, self.path = str(location), Path(location).absolute()
+        self.backend = locate(location, writable)
+        try:
+            self.group = zarr.open_group(self.backend, mode="r+" if writable else "r", use_consolidated=True)
+        except Exception as error:
+            cause = "" if isinstance(error, FileNotFoundError) else f" ({error})"
+            raise BadInput(f"{self.name} is no gridmaser store{cause}.") from error
+        self.attributes: dict[str, Any] = dict(self.group.attrs)
+        version = self.attributes.get("format_version")
+        if not isinstance(version, int) or not isinstance(self.attributes.get("job"), str):
+            raise BadInput(f"{self.name} is a Zarr store, but no gridmaser store.")
+        if version > FORMAT_VERSION:
+            raise BadInput(
+                f"{self.name} has format_version {version}, and this gridmaser reads up to {FORMAT_VERSION}. "
+                "Upgrade gridmaser to open it."
+            )
+        self.arrays: dict[str, Any] = dict(self.group.arrays())
+        for name, array in self.arrays.items():
+            found = array.metadata.to_dict()
+            codecs = [*found.get("codecs", ()), *(found.get("filters") or ()), found.get("compressor")]
+            if unsafe := set(_codec_names(codecs)) - _SAFE_CODECS:
+                raise BadInput(f"{self.name}: {name} uses the codec {unsafe.pop()}, which gridmaser never runs.")
+
+    @cached_property
+    def job(self) -> Job:
+        try:
+            return Job(json.loads(self.attributes["job"]))
+        except (ValueError, RecursionError) as error:
+            raise BadInput(f"The job recorded in {self.name} is damaged: {error}") from error
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether this is the dataset that its job makes, rather than a packed part of it."""
+        return "packed_as" not in self.attributes
+
+    @cached_property
+    def layout(self) -> Layout:
+        found = {name: self.read(name, ...) for name in (*self.job.axes, "varpi", "tau")}
+        for name, values in found.items():
+            if values.dtype.kind not in "fi":
+                found[name] = values = np.array(values.tolist())
+            if not set(values) <= set(self.job.axes.get(name) or values[values == values]):
+                raise Damaged(f"The coordinate {name} of {self.name} is damaged; try gridmaser verify --repair.")
+        varpi, tau, field = found.pop("varpi"), found.pop("tau"), self.arrays["stokes_i"]
+        return Layout(found, varpi, tau, field.dtype.name, field.chunks[-3])
+
+    def chains(self) -> Iterator[Chain]:
+        return np.ndindex(self.layout.shape[:-2])
+
+    def parameters(self, chain: Chain) -> dict[str, Any]:
+        """`Job.parameters` of one of this store's chains, which may be fewer than its job's."""
+        axes = zip(self.layout.axes.items(), chain, strict=False)
+        return self.job.parameters(tuple(self.job.axes[key].index(values[n]) for (key, values), n in axes))
+
+    def read(self, name: str, selection: Any) -> np.ndarray:
+        try:
+            return np.asarray(self.arrays[name].oindex[selection])
+        except MemoryError:
+            raise
+        except Exception as error:
+            # Each codec and file system has its own exception for bad bytes.
+            raise Damaged(
+                f"{name} in {self.name} is damaged ({error}); gridmaser verify --repair lets a run restore it."
+            ) from error
+
+    def read_records(self, chain: Chain, names: Any = RECORDS) -> dict[str, np.ndarray]:
+        """A chain's (θ, τ_f) tables."""
+        return {name: self.read(name, chain) for name in names}
+
+    def write_records(self, chain: Chain, records: dict[str, np.ndarray]) -> None:
+        for name in RECORDS:
+            self.arrays[name][chain] = records[name]
+
+    def read_block(
+        self, chain: Chain, theta: int, tau_f: Any, varpi: Any = slice(None), tau: Any = slice(None)
+    ) -> np.ndarray:
+        """(field, τ, τ_f, ϖ), for slices or index arrays."""
+        block = None
+        names = field_names(self.layout.rays(chain))
+        for number, name in enumerate(names):
+            values = self.read(name, (*chain, theta, *map(_as_slice, (tau_f, varpi, tau)))).transpose(2, 0, 1)
+            block = np.empty((len(names), *values.shape), values.dtype) if block is None else block
+            block[number] = values
+        assert block is not None
+        return block
+
+    def write_block(self, chain: Chain, theta: int, tau_f: slice, block: np.ndarray) -> None:
+        """Write whole shards, once: two writers in one shard would silently lose each other's data."""
+        try:
+            write_fields(self.arrays, (*chain, theta, tau_f), block)
+        except OSError:
+            raise
+        except Exception:
+            # Zarr reads a shard before it replaces it, and so trips over a damaged one.
+            place = "/".join(map(str, (*chain, theta, tau_f.start // self.layout.block, 0, 0)))
+            for name in self.layout.fields:
+                (self.path / name / "c" / place).unlink(missing_ok=True)
+            write_fields(self.arrays, (*chain, theta, tau_f), block)
+
+    def read_reasons(self) -> dict[str, str]:
+        """Why points failed, by their label."""
+        stored = sync(self.backend.get(REASONS_KEY, default_buffer_prototype()))
+        try:
+            return dict(json.loads(stored.to_bytes())) if stored else {}
+        except (ValueError, TypeError):
+            return {}
+
+    def write_reasons(self, reasons: dict[str, str]) -> None:
+        with written_whole(self.path / REASONS_KEY) as scratch:
+            scratch.write_text(json.dumps(reasons, indent=0))
+
+    def dataset(self) -> "xr.Dataset":
+        import xarray as xr
+
+        self.layout  # noqa: B018 - damaged coordinates get their own message
+        return xr.open_zarr(self.backend, consolidated=True, zarr_format=self.group.metadata.zarr_format)
+
+
+def write_fields(arrays: dict[str, Any], place: tuple[Any, ...], block: np.ndarray) -> None:
+    """Write a (field, τ, τ_f, ϖ) block."""
+    names = field_names(1 if len(block) == len(field_names(1)) else 2)
+    for name, values in zip(names, block, strict=True):
+        arrays[name][place] = values.transpose(1, 2, 0)
+
+
+def _as_slice(index: Any) -> Any:
+    """Zarr reads a slice much faster than the same indices."""
+    if isinstance(index, slice):
+        return index
+    step = int(index[1] - index[0]) if len(index) > 1 else 1
+    return slice(int(index[0]), int(index[-1]) + 1, step) if (np.diff(index) == step).all() else index

@@ -1,0 +1,1 @@
+"""Cutting chains into tasks, and driving them on a dask client."""

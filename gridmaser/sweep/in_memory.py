@@ -1,0 +1,46 @@
+"""Solving a job in this process, into a dataset with no store behind it."""
+
+import warnings
+
+import numpy as np
+import xarray as xr
+
+from gridmaser.errors import BadInput, GridmaserError, GridmaserWarning
+from gridmaser.job.job import Job
+from gridmaser.solver.problem import Guess
+from gridmaser.store.schema import RECORDS, Layout, Status, attributes_of, dataset_attributes, field_names
+from gridmaser.sweep.clouds import solve_into
+
+_MOST_BYTES = 16e9
+
+
+def solve_in_memory(job: Job) -> xr.Dataset:
+    """The dataset that a store of the job would hold. A point that does not converge raises."""
+    layout = Layout.of(job)
+    shape = (len(layout.fields), *layout.shape, layout.tau.size, layout.varpi.size)
+    if (size := np.prod(shape, dtype=float) * np.dtype(layout.dtype).itemsize) > _MOST_BYTES:
+        raise BadInput(f"The result would take {size / 1e9:.0f} GB of memory; use gridmaser.run and a store.")
+    fields = {name: np.full(shape[1:], np.nan, layout.dtype) for name in layout.fields}
+    records = {name: np.full(layout.shape, fill, dtype) for name, (dtype, fill) in RECORDS.items()}
+    for chain in job.chains():
+        guesses: dict[float, Guess] = {}
+        scratch = layout.empty_block(chain, 1)[:, :, 0]
+        for theta in range(layout.shape[-2]):
+            for depth, outcome in solve_into(job, chain, theta, dict.fromkeys(range(layout.shape[-1]), scratch), guesses):
+                point = (*chain, theta, depth)
+                if isinstance(outcome, str):
+                    raise GridmaserError(f"No solution at {layout.label(point)}: {outcome}.")
+                for name, values in zip(field_names(layout.rays(chain)), scratch, strict=True):
+                    fields[name][point] = values
+                for name, value in {**outcome, "status": Status.DONE}.items():
+                    records[name][point] = value
+    for message in job.warnings():
+        warnings.warn(message, GridmaserWarning, stacklevel=3)
+    variables = {name: (list(layout.coordinates), values.swapaxes(-1, -2)) for name, values in fields.items()}
+    variables |= {name: (list(layout.axes), values) for name, values in records.items()}
+    coordinates = {name: ([name], values) for name, values in layout.coordinates.items()}
+    coordinates["optical_depth"] = (["tau_f", "tau"], layout.optical_depth)
+    dataset = xr.Dataset(variables, coordinates, dataset_attributes(job))
+    for label, variable in dataset.variables.items():
+        variable.attrs = attributes_of(str(label))
+    return dataset

@@ -1,0 +1,134 @@
+"""What a job will cost: counted where it can be, and otherwise measured on a sample of its points."""
+
+import shutil
+import time
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import psutil
+from dask.utils import format_bytes
+
+from gridmaser.errors import BadInput
+from gridmaser.job.job import Chain, Job
+from gridmaser.solver.continuation import solve_cloud
+from gridmaser.solver.problem import NotConverged
+from gridmaser.store.creation import compressor
+from gridmaser.store.schema import RECORDS, Layout, field_names
+from gridmaser.sweep import cost
+from gridmaser.sweep.clouds import clouds_of, numerics_of, store_solution
+from gridmaser.sweep.graph import Workload, sweep_roots
+
+_SAMPLES, _SAMPLING_SECONDS, _START_SECONDS = 24, 3.0, 3.5
+_TYPICAL_COMPRESSION = 0.7
+
+
+@dataclass(frozen=True)
+class Plan:
+    chains: int
+    solutions: int
+    skipped: int
+    tasks: int
+    files: int
+    disk_bytes: float
+    worker_bytes: int
+    core_seconds: float
+    parallelism: float
+
+    def seconds(self, workers: int) -> float:
+        return _START_SECONDS + self.core_seconds / max(min(workers, self.parallelism), 1)
+
+
+def _sample_points(job: Job, chains: list[Chain]) -> list[tuple[Chain, int, int]]:
+    """Points spread evenly over the chains and τ_f, at scattered angles."""
+    rng, points = np.random.default_rng(0), []
+    for number in range(_SAMPLES):
+        chain = chains[number * len(chains) // _SAMPLES]
+        depths, angles = np.nonzero(~job.skipped(chain).T)
+        pick = int((number * 0.618034 + 0.5) % 1 * len(depths))
+        points.append((chain, int(rng.choice(angles[depths == depths[pick]])), int(depths[pick])))
+    return sorted(set(points), key=lambda point: rng.random())
+
+
+def _sample(job: Job, layout: Layout, chains: list[Chain]) -> tuple[float, float]:
+    """Compressed over raw size, and this machine's speed against the cost model, for chains of like rays."""
+    sizes, spent, modelled, compiled = [], 0.0, 0.0, set()
+    rays = layout.rays(chains[0])
+    for chain, theta, depth in _sample_points(job, chains):
+        # The march stands in for newton-krylov, which would take hours.
+        numerics = replace(numerics_of(job, chain), method="march")
+        (cloud,) = clouds_of(job, chain, theta, [depth])
+        expected = cost.solve_seconds(job, chain)[theta]
+        marches_through = numerics.transfer == "ordered" and rays == 1
+        seconds = expected[: depth + 1].sum() if marches_through else expected[depth]
+        if job.solver.method == "march" and spent + seconds > _SAMPLING_SECONDS * (1 if sizes else 4):
+            continue
+        try:
+            if numerics.transfer not in compiled:
+                solve_cloud(replace(cloud, tau_f=0.1), numerics)
+                compiled.add(numerics.transfer)
+            start = time.process_time()
+            solution = solve_cloud(cloud, numerics)
+        except NotConverged:
+            continue
+        spent, modelled = spent + time.process_time() - start, modelled + seconds
+        fields = layout.empty_block(chain, 1)[:, :, 0]
+        store_solution(solution, 1.0, fields)
+        cuts = range(0, layout.tau.size, layout.depths_per_chunk)
+        chunks = (field[cut : cut + cuts.step].T.copy() for field in fields for cut in cuts)
+        sizes.append(sum(len(compressor().encode(chunk)) for chunk in chunks) / fields.nbytes)
+        if spent > _SAMPLING_SECONDS:
+            break
+    speed = spent / modelled if sizes and job.solver.method == "march" else 1.0
+    return float(np.mean(sizes)) if sizes else _TYPICAL_COMPRESSION, speed
+
+
+def make_plan(job: Job) -> Plan:
+    layout = Layout.of(job)
+    check_memory(job, layout)
+    workload = Workload.of(sweep_roots(job, layout, lambda chain: ~job.skipped(chain)))
+    chains = files = 0
+    disk = seconds = 0.0
+    for rays in job.axes["rays"]:
+        active = [chain for chain in job.chains() if layout.rays(chain) == rays and not job.skipped(chain).all()]
+        compression, speed = _sample(job, layout, active) if active else (0, 0)
+        for chain in active:
+            wanted = ~job.skipped(chain)
+            shards = sum(int(wanted[:, span].any(axis=1).sum()) for span in layout.blocks)
+            chains, files = chains + 1, files + shards * len(field_names(rays)) + len(RECORDS)
+            disk += wanted.sum() * cost.solution_bytes(layout, rays) * compression
+            seconds += (speed * cost.solve_seconds(job, chain) + cost.write_seconds(layout, rays))[wanted].sum()
+    metadata_files = 2 * (len(layout.coordinates) + 1) + len(RECORDS) + len(layout.fields) + 2
+    return Plan(
+        chains=chains,
+        solutions=workload.points,
+        skipped=int(np.prod(job.shape)) - workload.points,
+        tasks=workload.tasks,
+        files=files + metadata_files,
+        disk_bytes=disk + 3e3 * metadata_files + 200 * files,
+        worker_bytes=cost.worker_bytes(job, layout),
+        core_seconds=seconds,
+        parallelism=workload.seconds / workload.longest_path if workload.tasks else 1.0,
+    )
+
+
+def check_memory(job: Job, layout: Layout) -> None:
+    if (needed := cost.worker_bytes(job, layout)) > (total := psutil.virtual_memory().total):
+        raise BadInput(
+            f"A worker would need {format_bytes(needed)} and this machine has {format_bytes(total)}. "
+            "Lower grid.varpi_bins or grid.tau_points, or raise the strides of [output]."
+        )
+
+
+def check_disk(job: Job, layout: Layout, path: Path, points: int) -> None:
+    """Refuse to add `points` solutions that cannot fit. Only a close call is worth sampling."""
+    free = shutil.disk_usage(next(place for place in (path, *path.parents) if place.exists())).free
+    needed: float = points * cost.solution_bytes(layout, max(job.axes["rays"]))
+    if free < needed < 300 * free:
+        plan = make_plan(job)
+        needed = plan.disk_bytes * points / plan.solutions
+    if needed > free:
+        raise BadInput(
+            f"The sweep needs about {format_bytes(int(needed))} and the disk of {path} has {format_bytes(free)} "
+            "free. Keep less with output.tau_stride, output.varpi_stride or output.dtype, or write elsewhere."
+        )

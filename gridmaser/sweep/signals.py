@@ -1,0 +1,24 @@
+"""Ctrl-C, SIGTERM and a lost terminal as a request to stop, so that no step is cut in half."""
+
+import contextlib
+import signal
+import threading
+from collections.abc import Iterator
+
+
+@contextlib.contextmanager
+def stop_requests() -> Iterator[threading.Event]:
+    """An event that those signals set. The block then ends in KeyboardInterrupt, after its own clean-up."""
+    requested, previous = threading.Event(), {}
+    if threading.current_thread() is threading.main_thread():
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+            # Under nohup, a hang-up stays ignored.
+            if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:
+                previous[number] = signal.signal(number, lambda *_: requested.set())
+    try:
+        yield requested
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+    if requested.is_set():
+        raise KeyboardInterrupt
