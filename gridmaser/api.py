@@ -53,7 +53,9 @@ def run(
     loaded = job if isinstance(job, Job) else load_job(job)
     progress = run_sweep(loaded, path, choose_workers(cluster, workers, client), Observer(), reuse)
     if progress.failed:
-        message = f"{counted(progress.failed, 'point')} failed and read as NaN; gridmaser status {path} says why."
+        message = (
+            f"{counted(progress.failed, 'point')} failed and read as NaN; gridmaser status {path} says why."
+        )
         warnings.warn(message, GridmaserWarning, stacklevel=2)
     return open_sweep(path)
 
@@ -65,7 +67,13 @@ def open_sweep(store: PathLike) -> "xr.Dataset":
     return Store(store).dataset()
 
 
-def plot(sweep: "PathLike | xr.Dataset", kind: str, *, against: "PathLike | xr.Dataset | None" = None, **selection: Any) -> "Figure":
+def plot(
+    sweep: "PathLike | xr.Dataset",
+    kind: str,
+    *,
+    against: "PathLike | xr.Dataset | None" = None,
+    **selection: Any,
+) -> "Figure":
     """Draw one kind of figure, as `gridmaser plot` does. `against` overlays a second sweep.
 
     Each keyword selects a value, a list or a slice of an axis.
@@ -88,10 +96,10 @@ def fit(
     """
     from gridmaser.analysis.fitting.observations import read_observations
     from gridmaser.analysis.fitting.results import fit_features
-    from gridmaser.analysis.fitting.surface import Surface
+    from gridmaser.analysis.fitting.surface import families
 
     features = read_observations(observations, encoding)
-    return fit_features(Surface(_dataset(sweep), selection), features)
+    return fit_features(families(_dataset(sweep), selection), features)
 
 
 def _dataset(sweep: Any) -> "xr.Dataset":

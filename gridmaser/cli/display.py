@@ -40,7 +40,11 @@ class _Lines(Observer):
         # The pace is taken from the first result on, which leaves out queueing and compiling.
         if self.first_result is None and progress.ended:
             self.first_result = now, progress.seconds_done
-        if self.first_result and progress.tasks_left and (worked := progress.seconds_done - self.first_result[1]) > 0:
+        if (
+            self.first_result
+            and progress.tasks_left
+            and (worked := progress.seconds_done - self.first_result[1]) > 0
+        ):
             left = (progress.seconds - progress.seconds_done) * (now - self.first_result[0]) / worked
             parts.append(f"{duration(left)} left")
         return ", ".join(filter(None, [*parts, progress.workers]))
@@ -62,7 +66,12 @@ class _Bar(_Lines):
         self.bar, self.task = bar, bar.add_task("starting", total=None)
 
     def update(self, progress: Progress) -> None:
-        self.bar.update(self.task, description=self.summary(progress), total=progress.seconds, completed=progress.seconds_done)
+        self.bar.update(
+            self.task,
+            description=self.summary(progress),
+            total=progress.seconds,
+            completed=progress.seconds_done,
+        )
 
 
 @contextlib.contextmanager
@@ -72,6 +81,10 @@ def progress_display() -> Iterator[Observer]:
         return
     from rich import progress
 
-    columns = progress.BarColumn(24), progress.TaskProgressColumn(), progress.TextColumn("{task.description}", markup=False)
+    columns = (
+        progress.BarColumn(24),
+        progress.TaskProgressColumn(),
+        progress.TextColumn("{task.description}", markup=False),
+    )
     with progress.Progress(*columns, refresh_per_second=4, transient=True) as bar:
         yield _Bar(bar)

@@ -54,7 +54,12 @@ def plan(job: JobSource, workers: WorkerCount = None, settings: Settings = None)
         "Memory per worker": size(found.worker_bytes),
         "Estimated time": f"{duration(found.seconds(workers))} on {counted(workers, 'worker')}",
     }
-    say("\n".join([f"{name:<19}{value}" for name, value in rows.items()] + [f"Warning: {text}" for text in loaded.warnings()]))
+    say(
+        "\n".join(
+            [f"{name:<19}{value}" for name, value in rows.items()]
+            + [f"Warning: {text}" for text in loaded.warnings()]
+        )
+    )
 
 
 def run(
@@ -85,18 +90,24 @@ def run(
         say("Interrupted. What is solved is kept; run the same command to go on.")
         raise Exit(130) from None
     summary = summarize(Store(store))
-    work = f"Solved {counted(progress.solved, 'point')}" + (f" and reused {progress.copied:,}" if reuse else "")
+    work = f"Solved {counted(progress.solved, 'point')}" + (
+        f" and reused {progress.copied:,}" if reuse else ""
+    )
     work = f"{work} in {duration(time.monotonic() - began)}" if progress.points else "Nothing to solve"
     say(f"{work}. {store} has {summary['done']:,} of {summary['total'] - summary['skipped']:,} done.")
     if outside := summary["outside_validity"]:
-        say(f"Outside the model's validity (R0 < gΩ, i < 135): {counted(outside, 'point')}; see ds.maser.valid.")
+        say(
+            f"Outside the model's validity (R0 < gΩ, i < 135): {counted(outside, 'point')}; see ds.maser.valid."
+        )
     if progress.tasks_left and successor and cluster:
         _hand_over(cluster, successor, made_progress=progress.solved + progress.copied > 0)
     elif progress.tasks_left:
         raise GridmaserError("The time limit came first; run the same command to go on.")
     elif summary["failed"]:
         first = summary["failures"][0]["reason"]
-        raise GridmaserError(f"{counted(summary['failed'], 'point')} failed; gridmaser status {store} lists them. The first: {first}")
+        raise GridmaserError(
+            f"{counted(summary['failed'], 'point')} failed; gridmaser status {store} lists them. The first: {first}"
+        )
 
 
 def _hand_over(cluster: str, script: Path, made_progress: bool) -> None:
@@ -108,7 +119,9 @@ def _hand_over(cluster: str, script: Path, made_progress: bool) -> None:
             "The driver's time limit came with nothing solved, so no successor is queued. "
             "Submit again with a longer --driver-walltime."
         )
-    say(f"The driver's time limit is near; its successor is job {queue_successor(load_config(cluster).system, script)}.")
+    say(
+        f"The driver's time limit is near; its successor is job {queue_successor(load_config(cluster).system, script)}."
+    )
 
 
 def submit(
@@ -121,7 +134,9 @@ def submit(
     driver_walltime: Annotated[
         str | None, Option(metavar="HH:MM:SS", help="The driver's time limit; by default the workers'.")
     ] = None,
-    dry_run: Annotated[bool, Option("--dry-run", help="Print the scripts, and write and submit nothing.")] = False,
+    dry_run: Annotated[
+        bool, Option("--dry-run", help="Print the scripts, and write and submit nothing.")
+    ] = False,
 ) -> None:
     """Run a job with the driver as a batch job too, so that you can log off."""
     from gridmaser.api import default_store, load_job
@@ -136,4 +151,6 @@ def submit(
         say(f"# The driver\n{submission.text}\n# Each worker job\n{submission.example_worker_script()}")
     else:
         say(f"Submitted the driver as job {submission.submit()}.")
-        say(f"Its log is {submission.log}, beside the workers' logs.\nFollow it with: gridmaser status {store}")
+        say(
+            f"Its log is {submission.log}, beside the workers' logs.\nFollow it with: gridmaser status {store}"
+        )

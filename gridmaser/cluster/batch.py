@@ -68,7 +68,10 @@ def _cluster(config: BatchConfig, keys: Credentials) -> Any:
     options: dict[str, Any] = config.scheduler_host | {"port": int(given.get("port", 0))}
     options["dashboard_address"] = "127.0.0.1:" + given.get("dashboard-address", "8787").rpartition(":")[2]
     cluster_class = SLURMCluster if config.system == "slurm" else PBSCluster
-    with dask.config.set({"jobqueue.gridmaser": defaults["jobqueue"][config.system]}), warnings.catch_warnings():
+    with (
+        dask.config.set({"jobqueue.gridmaser": defaults["jobqueue"][config.system]}),
+        warnings.catch_warnings(),
+    ):
         warnings.filterwarnings("ignore", "Port .* is already in use")
         try:
             return cluster_class(
@@ -90,7 +93,9 @@ def batch_workers(needs: Needs, config: BatchConfig, count: int | None) -> Itera
 
     options = config.options
     if (memory := parse_bytes(options["memory"]) // options["cores"]) < needs.memory:
-        message = f"A task may need {format_bytes(needs.memory)}, and a job has {format_bytes(memory)} a core."
+        message = (
+            f"A task may need {format_bytes(needs.memory)}, and a job has {format_bytes(memory)} a core."
+        )
         warnings.warn(message, GridmaserWarning, stacklevel=2)
     logs = log_folder(config, needs.logs)
     for folder in (logs, needs.logs):
@@ -107,6 +112,8 @@ def batch_workers(needs: Needs, config: BatchConfig, count: int | None) -> Itera
         pool = Pool(client, needs, _BatchJobs(config, address, keys), count or options["processes"], logs)
         stack.callback(pool.close)
         port = cluster.scheduler.http_server.port
-        needs.note(f"Scheduler {cluster.scheduler_address}; dashboard http://127.0.0.1:{port} on {socket.gethostname()}")
+        needs.note(
+            f"Scheduler {cluster.scheduler_address}; dashboard http://127.0.0.1:{port} on {socket.gethostname()}"
+        )
         needs.note(f"Worker logs are in {logs}")
         yield pool

@@ -20,7 +20,9 @@ def time_to_retire(walltime: float) -> float:
 
 def check_path(path: Path | str) -> None:
     if not str(path).isprintable():
-        raise BadInput(f"The path {str(path)!r} has a line break or control character, which a batch script cannot hold.")
+        raise BadInput(
+            f"The path {str(path)!r} has a line break or control character, which a batch script cannot hold."
+        )
 
 
 def jobqueue_options(config: BatchConfig) -> dict[str, Any]:
@@ -28,7 +30,9 @@ def jobqueue_options(config: BatchConfig) -> dict[str, Any]:
     options = config.options
     passed = ["cores", "processes", "memory", "queue", "account", "walltime", "shebang", "job-cpu", "job-mem"]
     passed += ["resource-spec", "job-extra-directives", "job-directives-skip"]
-    return {name.replace("-", "_"): options[name] for name in passed if name in options} | {"job_name": options["name"]}
+    return {name.replace("-", "_"): options[name] for name in passed if name in options} | {
+        "job_name": options["name"]
+    }
 
 
 def _job(config: BatchConfig, log: Path, changes: dict[str, Any], **arguments: Any) -> Any:
@@ -81,7 +85,12 @@ def driver_script(config: BatchConfig, walltime: str, folder: Path, command: lis
     """One core, which runs `python -m gridmaser` with the words of `command` in `folder`."""
     for word in (folder, *command):
         check_path(word)
-    changes: dict[str, Any] = {"cores": 1, "processes": 1, "memory": f"{_DRIVER_MEMORY_GB}GiB", "walltime": walltime}
+    changes: dict[str, Any] = {
+        "cores": 1,
+        "processes": 1,
+        "memory": f"{_DRIVER_MEMORY_GB}GiB",
+        "walltime": walltime,
+    }
     changes["job_name"] = f"{config.options['name']}-driver"
     if config.system == "slurm":
         changes |= {"job_cpu": None, "job_mem": None}

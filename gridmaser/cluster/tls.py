@@ -26,7 +26,11 @@ class Credentials:
         from distributed import Security
 
         files = {"cert": self.certificate, "key": self.key}
-        roles = {f"tls_{role}_{kind}": path for role in ("scheduler", "worker", "client") for kind, path in files.items()}
+        roles = {
+            f"tls_{role}_{kind}": path
+            for role in ("scheduler", "worker", "client")
+            for kind, path in files.items()
+        }
         return Security(require_encryption=True, tls_ca_file=self.certificate, **roles)
 
     def worker_arguments(self) -> list[str]:

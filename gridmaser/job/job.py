@@ -56,7 +56,10 @@ class Job:
             solver["tolerance"] = self.tolerance(self.fixed["transfer"])
         document: Document = {"sweep": {key: list(values) for key, values in self.axes.items()}}
         document["skip"] = [
-            {key: rule.model_dump(exclude_none=True) if isinstance(rule, Bounds) else rule for key, rule in skip.items()}
+            {
+                key: rule.model_dump(exclude_none=True) if isinstance(rule, Bounds) else rule
+                for key, rule in skip.items()
+            }
             for skip in self.skips
         ]
         document |= {"grid": self.grid.model_dump(), "model": {}, "line": {}}
@@ -113,7 +116,9 @@ class Job:
     def warnings(self) -> list[str]:
         """What a user should know before trusting the results."""
         depths = np.array(self.axes["tau_f"])
-        if "published" not in self.values("transfer") or not coarse_steps_warning(depths[-1], self.grid.tau_points):
+        if "published" not in self.values("transfer") or not coarse_steps_warning(
+            depths[-1], self.grid.tau_points
+        ):
             return []
         deepest = max(depths[~self.skipped(chain).all(axis=0)].max(initial=0) for chain in self.chains())
         warning = coarse_steps_warning(deepest, self.grid.tau_points)

@@ -61,7 +61,9 @@ class Grid(Table):
 
 
 class Model(Table):
-    transfer: Annotated[Literal["ordered", "published"], _Word] = _key("ordered", "kind of radiative transfer")
+    transfer: Annotated[Literal["ordered", "published"], _Word] = _key(
+        "ordered", "kind of radiative transfer"
+    )
     faraday: Annotated[Literal["published", "si"], _Word] | None = _key(
         None, "Faraday convention; needed when some n_e > 0"
     )
@@ -76,7 +78,9 @@ class Model(Table):
     eta_plus: _Ratio = _key(1.0, "sigma+ line strength over the pi one")
     eta_minus: _Ratio = _key(1.0, "sigma- line strength over the pi one")
     seed: _Seed = _key((DEFAULT_SEED, 0.0, 0.0, 0.0), "Stokes i, q, u, v entering as ray 1", "I_sat")
-    seed_intensity: Number | None = _key(None, "i of an unpolarized seed", "I_sat", ge=_FAINTEST, le=_BRIGHTEST)
+    seed_intensity: Number | None = _key(
+        None, "i of an unpolarized seed", "I_sat", ge=_FAINTEST, le=_BRIGHTEST
+    )
     counter_seed: _Seed | None = _key(None, "seed of ray 2, in its own frame; by default ray 1's", "I_sat")
 
 

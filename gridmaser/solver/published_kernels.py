@@ -32,7 +32,13 @@ def _accumulate(total: np.ndarray, factor: float, term: np.ndarray) -> None:
 
 @kernel
 def _predict(
-    old: np.ndarray, history: np.ndarray, known: int, order: int, base: np.ndarray, half: float, out: np.ndarray
+    old: np.ndarray,
+    history: np.ndarray,
+    known: int,
+    order: int,
+    base: np.ndarray,
+    half: float,
+    out: np.ndarray,
 ) -> None:
     """The trial integral: the last march's gain here, plus the extrapolated change since that march."""
     w0, w1, w2, w3, w4 = _EXTRAPOLATION[min(known, order)]

@@ -26,7 +26,9 @@ def compressor() -> numcodecs.Blosc:
     return numcodecs.Blosc("lz4", 5, numcodecs.Blosc.SHUFFLE)
 
 
-def create_arrays(target: Any, layout: Layout, attributes: dict[str, Any], zarr_format: Literal[2, 3] = 3) -> zarr.Group:
+def create_arrays(
+    target: Any, layout: Layout, attributes: dict[str, Any], zarr_format: Literal[2, 3] = 3
+) -> zarr.Group:
     """Write the metadata and coordinates. Format 2 has no shards or checksums."""
     group = zarr.create_group(target, attributes=attributes, zarr_format=zarr_format)
 
@@ -43,16 +45,28 @@ def create_arrays(target: Any, layout: Layout, attributes: dict[str, Any], zarr_
         return group.create_array(name, shape=shape, dtype=dtype, attributes=attributes, **options)
 
     coordinates = {name: ([name], values) for name, values in layout.coordinates.items()}
-    for name, (dims, values) in (coordinates | {"optical_depth": (["tau_f", "tau"], layout.optical_depth)}).items():
+    for name, (dims, values) in (
+        coordinates | {"optical_depth": (["tau_f", "tau"], layout.optical_depth)}
+    ).items():
         kind = values.dtype.kind
         fill = {"f": np.nan, "i": 0}.get(kind, "")
         dtype = values.dtype if kind in "fi" else str
         create(name, dims, values.shape, dtype, chunks=values.shape, fill_value=fill)[...] = values
     one_chain = (1,) * (len(layout.axes) - 2)
     for name, (dtype, fill) in RECORDS.items():
-        create(name, list(layout.axes), layout.shape, dtype, chunks=one_chain + layout.shape[-2:], fill_value=fill)
+        create(
+            name,
+            list(layout.axes),
+            layout.shape,
+            dtype,
+            chunks=one_chain + layout.shape[-2:],
+            fill_value=fill,
+        )
     spectra, depths = (*one_chain, 1, layout.block, layout.varpi.size), layout.depths_per_chunk
-    chunking = {"chunks": (*spectra, depths), "shards": (*spectra, depths * math.ceil(layout.tau.size / depths))}
+    chunking = {
+        "chunks": (*spectra, depths),
+        "shards": (*spectra, depths * math.ceil(layout.tau.size / depths)),
+    }
     shape = (*layout.shape, layout.varpi.size, layout.tau.size)
     for name in layout.fields:
         create(name, list(layout.coordinates), shape, layout.dtype, fill_value=np.nan, **chunking)
@@ -89,7 +103,11 @@ def ensure_store(path: Path, job: Job) -> Store:
     path.parent.mkdir(parents=True, exist_ok=True)
     for other in path.parent.iterdir():
         pid = other.name.removeprefix(prefix)
-        if other.name.startswith(prefix) and pid.isdigit() and (other == scratch or not psutil.pid_exists(int(pid))):
+        if (
+            other.name.startswith(prefix)
+            and pid.isdigit()
+            and (other == scratch or not psutil.pid_exists(int(pid)))
+        ):
             shutil.rmtree(other, ignore_errors=True)
     try:
         status: Any = create_arrays(scratch, Layout.of(job), dataset_attributes(job))["status"]

@@ -62,7 +62,9 @@ def _check_chain(store: Store, chain: Chain, repair: bool) -> tuple[int, list[Da
             records["status"][store.job.skipped(chain)] = Status.SKIPPED
             store.write_records(chain, records)
     done = records["status"] == Status.DONE
-    recorded = np.isfinite(records["residual"] + records["iterations"] + records["peak_i"] + records["peak_rate"])
+    recorded = np.isfinite(
+        records["residual"] + records["iterations"] + records["peak_i"] + records["peak_rate"]
+    )
     for theta in range(len(done)):
         for span in layout.blocks:
             if not done[theta, span].any():

@@ -40,7 +40,9 @@ class Driver:
     A task is submitted when the one it starts from has ended, and goes on without a guess if that failed.
     """
 
-    def __init__(self, run: Run, roots: Iterator[Task], workers: Workers, ledger: Ledger, progress: Progress) -> None:
+    def __init__(
+        self, run: Run, roots: Iterator[Task], workers: Workers, ledger: Ledger, progress: Progress
+    ) -> None:
         self.run, self.roots, self.workers, self.ledger, self.progress = run, roots, workers, ledger, progress
         self.ready: deque[_Attempt] = deque()
         self.flying: dict[str, _Attempt] = {}
@@ -85,7 +87,9 @@ class Driver:
             carry_out, self.run, order, attempt.previous, key=(f"solve-{token}", self.submitted)
         )
         if order.hands_on:
-            attempt.report = client.submit(report_of, attempt.result, key=(f"report-{token}", self.submitted), priority=10)
+            attempt.report = client.submit(
+                report_of, attempt.result, key=(f"report-{token}", self.submitted), priority=10
+            )
         self.flying[name] = attempt
         attempt.report.add_done_callback(lambda _: self.landed.put(name))
 
@@ -132,7 +136,10 @@ class Driver:
     def _record(self, task: Task, report: Report, result: Future | None) -> None:
         for depth, outcome in report.outcomes.items():
             self.ledger.record(task.chain, task.theta, depth, outcome)
-        failed, progress = sum(isinstance(outcome, str) for outcome in report.outcomes.values()), self.progress
+        failed, progress = (
+            sum(isinstance(outcome, str) for outcome in report.outcomes.values()),
+            self.progress,
+        )
         progress.points += len(report.outcomes) - len(task.depths)
         progress.failed += failed
         progress.copied += report.copied

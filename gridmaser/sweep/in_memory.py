@@ -26,7 +26,9 @@ def solve_in_memory(job: Job) -> xr.Dataset:
         guesses: dict[float, Guess] = {}
         scratch = layout.empty_block(chain, 1)[:, :, 0]
         for theta in range(layout.shape[-2]):
-            for depth, outcome in solve_into(job, chain, theta, dict.fromkeys(range(layout.shape[-1]), scratch), guesses):
+            for depth, outcome in solve_into(
+                job, chain, theta, dict.fromkeys(range(layout.shape[-1]), scratch), guesses
+            ):
                 point = (*chain, theta, depth)
                 if isinstance(outcome, str):
                     raise GridmaserError(f"No solution at {layout.label(point)}: {outcome}.")

@@ -90,14 +90,18 @@ def make_plan(job: Job) -> Plan:
     chains = files = 0
     disk = seconds = 0.0
     for rays in job.axes["rays"]:
-        active = [chain for chain in job.chains() if layout.rays(chain) == rays and not job.skipped(chain).all()]
+        active = [
+            chain for chain in job.chains() if layout.rays(chain) == rays and not job.skipped(chain).all()
+        ]
         compression, speed = _sample(job, layout, active) if active else (0, 0)
         for chain in active:
             wanted = ~job.skipped(chain)
             shards = sum(int(wanted[:, span].any(axis=1).sum()) for span in layout.blocks)
             chains, files = chains + 1, files + shards * len(field_names(rays)) + len(RECORDS)
             disk += wanted.sum() * cost.solution_bytes(layout, rays) * compression
-            seconds += (speed * cost.solve_seconds(job, chain) + cost.write_seconds(layout, rays))[wanted].sum()
+            seconds += (speed * cost.solve_seconds(job, chain) + cost.write_seconds(layout, rays))[
+                wanted
+            ].sum()
     metadata_files = 2 * (len(layout.coordinates) + 1) + len(RECORDS) + len(layout.fields) + 2
     return Plan(
         chains=chains,

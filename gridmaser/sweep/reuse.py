@@ -11,10 +11,20 @@ from gridmaser.store.store import Damaged, Store
 from gridmaser.store.verification import sound_points
 
 # What decides a solution. B, n_e and the line's constants act only through these.
-_PHYSICS = (
-    "rays zeeman_shift faraday_coefficient doppler_width transfer phi "
-    "alpha_plus alpha_minus eta_plus eta_minus seed counter_seed"
-).split()
+_PHYSICS = [
+    "rays",
+    "zeeman_shift",
+    "faraday_coefficient",
+    "doppler_width",
+    "transfer",
+    "phi",
+    "alpha_plus",
+    "alpha_minus",
+    "eta_plus",
+    "eta_minus",
+    "seed",
+    "counter_seed",
+]
 
 
 def _problem(job: Job, keys: dict[str, Any]) -> dict[str, Any]:
@@ -45,9 +55,22 @@ class Reuse:
         found = differences(_problem(self.job, new), _problem(self.old.job, old))
         if found:
             # Name the keys behind the derived parameters too.
-            causes = ("B", "n_e", "faraday", "frequency", "zeeman_per_gauss", "loss_rate", "einstein_a", "pump_rate")
+            causes = (
+                "B",
+                "n_e",
+                "faraday",
+                "frequency",
+                "zeeman_per_gauss",
+                "loss_rate",
+                "einstein_a",
+                "pump_rate",
+            )
             return differences(*({key: keys.get(key) for key in causes} for keys in (new, old))) + found
-        found += [f"output.{name}_stride: some {name} were not kept" for name in ("varpi", "tau") if -1 in self.at[name]]
+        found += [
+            f"output.{name}_stride: some {name} were not kept"
+            for name in ("varpi", "tau")
+            if -1 in self.at[name]
+        ]
         if np.dtype(self.old.layout.dtype).itemsize < np.dtype(self.layout.dtype).itemsize:
             found.append(f"output.dtype: {self.layout.dtype}, not {self.old.layout.dtype}")
         return found
@@ -71,10 +94,18 @@ class Reuse:
             for source in self._sources(chain):
                 if (self._usable(chain, self.old.read_records(source)) & ~self.job.skipped(chain)).any():
                     return None
-        nearest = min((self._obstacles(chain, source) for chain in self.job.chains() for source in self.old.chains()), key=len)
-        nearest += [f"sweep.{name}: no value in common" for name in ("theta", "tau_f") if self.at[name].max() < 0]
+        nearest = min(
+            (self._obstacles(chain, source) for chain in self.job.chains() for source in self.old.chains()),
+            key=len,
+        )
+        nearest += [
+            f"sweep.{name}: no value in common" for name in ("theta", "tau_f") if self.at[name].max() < 0
+        ]
         causes = nearest or ["solver.tolerance is tighter, or the points in common are not solved there"]
-        return f"Nothing in {self.old.name} can be reused, so all is solved afresh. This job has\n  " + "\n  ".join(causes)
+        return (
+            f"Nothing in {self.old.name} can be reused, so all is solved afresh. This job has\n  "
+            + "\n  ".join(causes)
+        )
 
     def copy(self, chain: Chain, theta: int, slots: dict[int, np.ndarray]) -> dict[int, Outcome]:
         """Fill the (field, τ, ϖ) arrays of those τ_f indices that the old store has, undamaged."""

@@ -32,7 +32,9 @@ class Submission:
 
     def example_worker_script(self) -> str:
         keys = Credentials(logs_folder(self.store) / ".tls-KEYS")
-        return worker_script(self.config, "tls://DRIVER:PORT", "worker-0", self.log.with_name("worker-0.log"), keys)
+        return worker_script(
+            self.config, "tls://DRIVER:PORT", "worker-0", self.log.with_name("worker-0.log"), keys
+        )
 
     def submit(self) -> str:
         """Create the store, queue the driver, and return its id."""
@@ -53,7 +55,11 @@ def prepare_submission(
         return None
     if not config.on_loopback:
         # The driver will not be on the host that a login node's settings name.
-        kept = {key: value for key, value in config.options["scheduler-options"].items() if key not in ("host", "contact-address")}
+        kept = {
+            key: value
+            for key, value in config.options["scheduler-options"].items()
+            if key not in ("host", "contact-address")
+        }
         config = replace(config, options=config.options | {"scheduler-options": kept})
     walltime = walltime or config.options["walltime"]
     limit = time_to_retire(walltime_seconds(config.system, walltime))

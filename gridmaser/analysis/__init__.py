@@ -1,0 +1,1 @@
+"""The xarray accessor, tables, plots and fits."""

@@ -1,0 +1,218 @@
+"""`dataset.maser`: the paper's observables. Results are lazy, and keep every dimension that they do not use up."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gridmaser.analysis import profiles
+from gridmaser.analysis import rates as coupled
+from gridmaser.analysis.context import Parameters, along, at, labelled, require_dimension
+from gridmaser.errors import BadInput
+from gridmaser.job.parameters import depth_per_cm, zeeman_shift
+from gridmaser.physics.line import radio_velocity
+from gridmaser.physics.polarization import assumptions_hold, gkk_polarization
+from gridmaser.store.schema import COUNTER, STOKES
+
+# A fractional polarization below this is rounding.
+_NO_POLARIZATION = 1e-14
+
+
+class MaserAccessor:
+    """Quantities of ray 1 at whichever depths are selected; `exit` and `total` give the other views."""
+
+    def __init__(self, dataset: xr.Dataset) -> None:
+        self._data = dataset
+
+    def _fraction(self, name: str) -> xr.DataArray:
+        return self._data[f"stokes_{name}"] / self._data["stokes_i"]
+
+    def _spectrum(self, quantity: str) -> np.ndarray:
+        require_dimension(self._data, "varpi", quantity)
+        return self._data["varpi"].values
+
+    def exit(self, ray: int = 1) -> xr.Dataset:
+        """The face where a ray leaves, with that ray as `stokes_*` in its own frame, and the other as `counter_*`."""
+        if ray == 1:
+            return at(self._data, "tau", 1, "The light that leaves")
+        if ray != 2 or COUNTER[0] not in self._data:
+            raise BadInput(f"This sweep has no ray {ray}.")
+        face = at(self._data, "tau", 0, "The light that leaves as ray 2")
+        swapped = {new: face[old] for new, old in zip(STOKES + COUNTER, COUNTER + STOKES, strict=True)}
+        return face.assign(swapped).assign_coords(ray=2)
+
+    @property
+    def total(self) -> xr.Dataset:
+        """The sum of both rays as `stokes_*`, in ray 1's frame: (i₁ + i₂, q₁ + q₂, u₁ − u₂, v₁ − v₂)."""
+        summed = zip(STOKES, coupled.both_rays(self._data), strict=True)
+        light = {
+            name: labelled(values, name, f"Stokes {name[-1]} of both rays", "I_sat")
+            for name, values in summed
+        }
+        return (
+            self._data.drop_vars(COUNTER, errors="ignore")
+            .assign(light)
+            .assign_coords(ray=self._data.coords.get("ray", 1))
+        )
+
+    @property
+    def m_l(self) -> xr.DataArray:
+        """√(q² + u²) / i."""
+        return labelled(
+            np.hypot(self._fraction("q"), self._fraction("u")), "m_l", "fractional linear polarization"
+        )
+
+    @property
+    def m_c(self) -> xr.DataArray:
+        """v / i, with its sign."""
+        return labelled(self._fraction("v"), "m_c", "fractional circular polarization")
+
+    @property
+    def evpa(self) -> xr.DataArray:
+        """½ atan2(u, q) in (−90°, 90°]; NaN where there is no linear polarization."""
+        angle: Any = np.degrees(np.arctan2(self._fraction("u").astype(float), self._fraction("q"))) / 2
+        angle = angle.where(angle > -90 + 1e-9, 90).where(self.m_l > _NO_POLARIZATION)
+        return labelled(angle, "evpa", "EVPA", "degree")
+
+    def evpa_unwrapped(self, dim: str) -> xr.DataArray:
+        """The EVPA plus multiples of 180°, so that no step along `dim` exceeds 90°."""
+        require_dimension(self._data, dim, "The unwrapped EVPA", least=1)
+        angle = self.evpa
+        result = along(profiles.unwrapped, dim, angle, new={dim: angle.sizes[dim]})
+        return labelled(result.transpose(*angle.dims), "evpa", "EVPA, unwrapped", "degree")
+
+    @property
+    def p_c(self) -> xr.DataArray:
+        """(v_max − v_min) / i_max over the selected bins."""
+        self._spectrum("p_c")
+        v, i = self._data["stokes_v"], self._data["stokes_i"]
+        ratio = (v.max("varpi", skipna=False) - v.min("varpi", skipna=False)) / i.max("varpi", skipna=False)
+        return labelled(ratio, "p_c", "peak-to-peak circular polarization")
+
+    @property
+    def interior(self) -> xr.DataArray:
+        """False in the outer 4k bins of published transfer, whose polarization comes from the band's empty ends."""
+        keys = Parameters(self._data)
+        edge = (keys["varpi_bins"] // 2 + 0.5) * keys["varpi_step"] - 4 * zeeman_shift(keys)
+        inside = (abs(self._data["varpi"]) < edge) | (keys["transfer"] == "ordered")
+        return labelled(inside, "interior", "clear of the band's ends")
+
+    def _peak_m_c(self) -> tuple[xr.DataArray, xr.DataArray]:
+        varpi = self._spectrum("The peak of m_c")
+        return tuple(along(profiles.peak, "varpi", self.m_c.where(self.interior), outputs=2, x=varpi))
+
+    @property
+    def peak_m_c(self) -> xr.DataArray:
+        """The largest |m_c| over the `interior` bins."""
+        return labelled(self._peak_m_c()[0], "peak_m_c", "peak circular polarization")
+
+    @property
+    def peak_m_c_varpi(self) -> xr.DataArray:
+        """The ϖ of `peak_m_c`; the positive one of a mirrored pair."""
+        return labelled(self._peak_m_c()[1], "peak_m_c_varpi", "angular frequency of peak m_c", "s^-1")
+
+    @property
+    def fwhm(self) -> xr.DataArray:
+        """The full width of i at half its maximum, in ϖ; NaN if the selected band is narrower."""
+        width = along(profiles.full_width, "varpi", self._data["stokes_i"], x=self._spectrum("The FWHM"))
+        return labelled(width, "fwhm", "full width at half maximum", "s^-1")
+
+    @property
+    def flip_angles(self) -> xr.DataArray:
+        """The θ at which q changes sign, rising along the dimension `flip` and padded with NaN."""
+        require_dimension(self._data, "theta", "Finding where q changes sign")
+        theta = self._data["theta"].values
+        options: Any = {"new": {"flip": theta.size - 1}, "x": theta, "zero": _NO_POLARIZATION}
+        angles = along(profiles.sign_changes, "theta", self._fraction("q"), **options)
+        return labelled(angles, "flip_angles", "angle at which q changes sign", "degree")
+
+    def tau_f_at(self, intensity: float) -> xr.DataArray:
+        """The τ_f at which i leaves with this value at line centre; NaN beyond the sweep."""
+        require_dimension(self._data, "tau_f", "The depth for an intensity")
+        face = self._data if "ray" in self._data.coords else self.exit()
+        centre = at(face, "varpi", 0, "The depth for an intensity")["stokes_i"]
+        options: Any = {"tau_f": self._data["tau_f"].values, "target": intensity}
+        depth = along(profiles.depth_reaching, "tau_f", centre, Parameters(self._data)["rays"], **options)
+        return labelled(depth, "tau_f_at", f"total optical depth for i = {intensity:g}")
+
+    @property
+    def rates(self) -> xr.Dataset:
+        """`rate_minus`, `rate_pi` and `rate_plus`: Γ a_t by velocity bin, from both rays."""
+        return coupled.transition_rates(self._data)
+
+    @property
+    def R0(self) -> xr.DataArray:
+        """The three rates summed at line centre."""
+        return coupled.centre_rate(self._data)
+
+    @property
+    def R(self) -> xr.DataArray:
+        """The three rates summed over the grid's bins. As in the paper, it scales as 1 / varpi_step."""
+        return coupled.total_rate(self._data)
+
+    @property
+    def g_omega(self) -> xr.DataArray:
+        """gΩ = 2 Δω."""
+        return labelled(2 * zeeman_shift(Parameters(self._data)), "g_omega", "Zeeman rate", "s^-1")
+
+    def _over_g_omega(self, rate: xr.DataArray, cyclic: bool) -> xr.DataArray:
+        ratio = rate / self.g_omega * (2 * np.pi if cyclic else 1)
+        return labelled(ratio, f"{rate.name}_over_g_omega", f"{rate.name} / {'(gΩ/2π)' if cyclic else 'gΩ'}")
+
+    def R0_over_g_omega(self, cyclic: bool = False) -> xr.DataArray:
+        """R₀ / gΩ. `cyclic` divides gΩ by 2π, as the paper's table 3 and figures do."""
+        return self._over_g_omega(self.R0, cyclic)
+
+    def R_over_g_omega(self, cyclic: bool = False) -> xr.DataArray:
+        """R / gΩ, likewise."""
+        return self._over_g_omega(self.R, cyclic)
+
+    @property
+    def watson_ratio(self) -> xr.DataArray:
+        """v / (pB ∂i/∂v) of Watson & Wyld (2001), by central differences: cos θ without saturation."""
+        return coupled.watson_ratio(self._data)
+
+    @property
+    def gkk(self) -> xr.DataArray:
+        """m_l in the saturated limit of Goldreich, Keeley & Kwan (1973)."""
+        return labelled(abs(gkk_polarization(Parameters(self._data)["theta"])), "gkk", "m_l in the GKK limit")
+
+    @property
+    def gain(self) -> xr.Dataset:
+        """`gamma_i`, `gamma_q`, `gamma_u`, `gamma_v` and `gamma_qu`, per unit optical depth."""
+        return coupled.gain_matrix(self._data)
+
+    @property
+    def valid(self) -> xr.DataArray:
+        """Whether a point is solved, with R₀ < gΩ and i < 135 throughout its cloud."""
+        holds = assumptions_hold(
+            self._data["peak_i"], self._data["peak_rate"], zeeman_shift(Parameters(self._data))
+        )
+        return labelled(holds, "valid", "the model's assumptions hold")
+
+    @property
+    def frequency_offset(self) -> xr.DataArray:
+        """ϖ / 2π."""
+        return labelled(
+            self._data["varpi"] / (2 * np.pi), "frequency_offset", "frequency from line centre", "Hz"
+        )
+
+    @property
+    def velocity(self) -> xr.DataArray:
+        """−c Δν / ν: the radio convention."""
+        speed = radio_velocity(self._data["varpi"], Parameters(self._data)["frequency"]) / 1000
+        return labelled(speed + 0.0, "velocity", "radio velocity", "km/s")
+
+    @property
+    def depth(self) -> xr.DataArray:
+        """The distance from the face where ray 1 enters."""
+        keys = Parameters(self._data)
+        return labelled(
+            keys["tau_f"] * self._data["tau"] / depth_per_cm(keys), "depth", "depth into the cloud", "cm"
+        )
+
+    def with_physical_coords(self) -> xr.Dataset:
+        """The dataset with `frequency_offset`, `velocity` and `depth` as coordinates."""
+        return self._data.assign_coords(
+            {name: getattr(self, name).variable for name in ("frequency_offset", "velocity", "depth")}
+        )

@@ -1,0 +1,1 @@
+"""Fitting observed polarization against a sweep."""

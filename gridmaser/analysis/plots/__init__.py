@@ -1,0 +1,1 @@
+"""Figures, built from curves and maps of named quantities."""

@@ -1,0 +1,203 @@
+"""Laying a kind of figure out: a stack of quantities for each panel, and one key beside them all."""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib import cm, colors
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from gridmaser.analysis.context import Parameters, job_of, require_dimension
+from gridmaser.analysis.plots import marks
+from gridmaser.analysis.plots.panels import choose_panels, solved_values
+from gridmaser.analysis.plots.quantities import LINEAR, Axis, Quantity, caption
+from gridmaser.errors import BadInput
+from gridmaser.physics.polarization import gkk_polarization
+
+_MOST_LEGEND_ENTRIES = 13
+_GKK_STYLE: dict[str, Any] = {"color": "black", "linestyle": ":", "linewidth": 1.2}
+
+
+@dataclass(frozen=True)
+class Kind:
+    """Maps of each quantity over `x` and `y`, or, with no `y`, curves against `x` for each value of `hue`."""
+
+    summary: str
+    quantities: tuple[Quantity, ...]
+    x: Axis
+    y: Axis | None = None
+    hue: str = "tau_f"
+    with_gkk: bool = False
+    off_centre: bool = False
+
+
+def _lit_band(data: xr.Dataset) -> xr.Dataset:
+    """Without the dark wings of a very wide band."""
+    reach = float(np.max(data.maser.g_omega / 2 + 4 * Parameters(data)["doppler_width"]))
+    lit = data.sel(varpi=slice(-reach, reach))
+    return lit if lit.sizes["varpi"] > 1 else data
+
+
+def _load(kind: Kind, data: xr.Dataset, across: str) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+    """x, y, and each quantity as (`across`, x), read in one pass."""
+    data = _lit_band(data) if kind.x.dim == "varpi" else data
+    taken = {
+        str(number): quantity.take(data).reset_coords(drop=True)
+        for number, quantity in enumerate(kind.quantities)
+    }
+    loaded = xr.Dataset(taken).compute().transpose(across, kind.x.dim)
+    y = kind.y.take(data).transpose(across, ...) if kind.y else data[across]
+    return kind.x.take(data).values, y.values, [values.values for values in loaded.values()]
+
+
+def _hue(kind: Kind, data: xr.Dataset, asked: Collection[str]) -> str:
+    """The kind's own, unless it has one value and a chain's axis has several."""
+    several = [str(dim) for dim in data["status"].dims[:-2] if data.sizes[dim] > 1]
+    return (
+        kind.hue
+        if data.sizes[kind.hue] > 1 or not several
+        else min(several, key=lambda dim: dim not in asked)
+    )
+
+
+def _matching(other: xr.Dataset, data: xr.Dataset, kind: Kind, hue: str) -> xr.Dataset:
+    """The second sweep at the same place as a panel of the first."""
+    for dim in [str(dim) for dim in other["stokes_i"].dims if dim not in (hue, kind.x.dim)]:
+        if dim in data.dims:
+            continue
+        if dim in data.coords and data[dim].item() in other[dim].values:
+            other = other.sel({dim: data[dim].item()})
+        elif other.sizes[dim] == 1 and dim not in ("B", "n_e", "rays", "theta", "tau_f", "varpi", "tau"):
+            other = other.isel({dim: 0})
+        else:
+            raise BadInput(f"The second store has no matching {dim}; select a {dim} that both have.")
+    shared = np.intersect1d(other[hue].values, data[hue].values)
+    if not shared.size:
+        raise BadInput(f"The two stores have no {hue} in common.")
+    return other.sel({hue: shared})
+
+
+def _source_names(data: xr.Dataset, other: xr.Dataset) -> list[str]:
+    """By the first key of the model in which the two differ."""
+    models = job_of(data)["model"], job_of(other)["model"]
+    key = next((key for key in models[0] if models[0][key] != models[1].get(key)), None)
+    return [f"{key} = {model.get(key)}" for model in models] if key else ["first store", "second store"]
+
+
+def _add_key(figure: Figure, hue: str, values: np.ndarray, extra: list[Line2D]) -> None:
+    shades, labels = marks.palette(values.size), [caption(hue, value) for value in values]
+    if values.size <= _MOST_LEGEND_ENTRIES:
+        extra = [
+            Line2D([], [], color=shade, label=label) for shade, label in zip(shades, labels, strict=True)
+        ] + extra
+    else:
+        steps = cm.ScalarMappable(colors.Normalize(-0.5, values.size - 0.5), colors.ListedColormap(shades))
+        ticks = np.linspace(0, values.size - 1, 8).round().astype(int)
+        figure.colorbar(steps, ax=figure.axes, aspect=30).set_ticks(
+            ticks.tolist(), labels=[labels[n] for n in ticks]
+        )
+    if extra:
+        figure.legend(handles=extra, loc="outside right center", frameon=False, fontsize="small")
+
+
+def _stacks(kind: Kind, panels: list[dict[str, Any]]) -> tuple[Figure, list[list[Axes]]]:
+    """A column of axes for each panel, wrapped into rows."""
+    height, count = len(kind.quantities), len(panels)
+    inner = len({place[dim] for place in panels for dim in list(place)[-1:]})
+    columns = inner if 1 < inner <= 3 and count % inner == 0 and count > 4 else count if count <= 4 else 3
+    rows = height * math.ceil(count / columns)
+    tall = 3.4 if rows == 1 else 2.7 if kind.y else 2.3
+    figure = Figure(
+        figsize=(max(4.0 * columns, 5.2) + (0.6 * columns if kind.y else 1.6), tall * rows + 0.8),
+        layout="constrained",
+    )
+    grid, stacks = figure.add_gridspec(rows, columns), []
+    for number in range(count):
+        top, column = number // columns * height, number % columns
+        first = figure.add_subplot(grid[top, column])
+        stacks.append(
+            [first, *(figure.add_subplot(grid[top + row, column], sharex=first) for row in range(1, height))]
+        )
+    return figure, stacks
+
+
+def _draw_maps(kind: Kind, stack: list[Axes], data: xr.Dataset) -> None:
+    assert kind.y is not None
+    x, y, tables = _load(kind, data, kind.y.dim)
+    for axes, quantity, table in zip(stack, kind.quantities, tables, strict=True):
+        cells = marks.draw_map(
+            axes, x, y, table, quantity.scale, kind.y.may_be_log and marks.spans_decades(y)
+        )
+        axes.figure.colorbar(cells, ax=axes, label=quantity.label)
+        axes.set_ylabel(kind.y.label)
+
+
+def _draw_curves(
+    kind: Kind, stack: list[Axes], data: xr.Dataset, hue: str, shades: dict[Any, Any], style: str
+) -> None:
+    x, values, tables = _load(kind, data, hue)
+    for axes, quantity, table in zip(stack, kind.quantities, tables, strict=True):
+        marks.draw_curves(axes, x, table, [shades[value] for value in values], quantity.scale, style)
+        axes.set_ylabel(quantity.label)
+        if kind.x.may_be_log and marks.spans_decades(x):
+            axes.set_xscale("log")
+        if kind.with_gkk and quantity is LINEAR and style == "-":
+            theta = np.linspace(x.min(), x.max(), 361)
+            axes.plot(theta, abs(gkk_polarization(theta)), **_GKK_STYLE)
+
+
+def build(
+    kind: Kind,
+    data: xr.Dataset,
+    asked: Collection[str],
+    other: xr.Dataset | None = None,
+    hue: str | None = None,
+) -> Figure:
+    """Draw a selection in which the user narrowed the axes `asked`."""
+    if other is not None and kind.y:
+        raise BadInput("Two stores can be overlaid only as curves, not as maps.")
+    for axis in filter(None, (kind.x, kind.y)):
+        require_dimension(data, axis.dim, "This figure")
+    data = data.assign(status=data["status"].compute())
+    if kind.off_centre and "varpi" not in asked:
+        width = float(np.min(Parameters(data)["doppler_width"]))
+        data = data.sel(varpi=[0.7 * width], method="nearest")
+    across = kind.y.dim if kind.y else hue or _hue(kind, data, asked)
+    spectral = ["varpi"] * any(quantity.of_spectrum for quantity in kind.quantities)
+    data, panels = choose_panels(data, [kind.x.dim, across, *spectral], asked)
+    figure, stacks = _stacks(kind, panels)
+    values = solved_values(data, across)
+    shades = dict(zip(values, marks.palette(values.size), strict=True))
+    for stack, place in zip(stacks, panels, strict=True):
+        panel = data.sel(place)
+        if kind.y:
+            _draw_maps(kind, stack, panel)
+        else:
+            panel = panel.sel({across: values})
+            _draw_curves(kind, stack, panel, across, shades, "-")
+            if other is not None:
+                _draw_curves(kind, stack, _matching(other, panel, kind, across), across, shades, "--")
+        stack[0].set_title(", ".join(caption(dim, value) for dim, value in place.items()), fontsize="medium")
+        stack[-1].set_xlabel(kind.x.label)
+        for axes in stack[:-1]:
+            axes.tick_params(labelbottom=False)
+    if not kind.y:
+        extra = [Line2D([], [], label="GKK limit", **_GKK_STYLE)] * kind.with_gkk
+        if other is not None:
+            names = zip(_source_names(data, other), ("-", "--"), strict=True)
+            extra += [Line2D([], [], color="0.3", linestyle=style, label=name) for name, style in names]
+        _add_key(figure, across, values, extra)
+    fixed = [
+        (str(dim), data[dim].item())
+        for dim in (*job_of(data)["sweep"], "varpi", "tau")
+        if dim in data.coords and dim not in data.dims
+    ]
+    figure.suptitle(
+        ", ".join(caption(*pair) for pair in fixed if pair != ("tau", 1)), fontsize="medium", wrap=True
+    )
+    return figure

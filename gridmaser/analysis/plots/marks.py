@@ -1,0 +1,73 @@
+"""The two marks that every figure is made of: curves and maps. NaN is drawn as a gap."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import cm, colormaps, colors
+from matplotlib.axes import Axes
+
+from gridmaser.analysis import profiles
+
+_COLOUR_MAPS = {"linear": "viridis", "log": "viridis", "signed": "RdBu_r", "angle": "twilight"}
+_GAP = "0.8"
+_MOST_MARKED_POINTS = 40
+
+
+def palette(count: int) -> np.ndarray:
+    """Ordered colours that differ in lightness, so they read without colour vision too."""
+    return np.asarray(colormaps["viridis"](np.linspace(0, 0.88, count)))
+
+
+def spans_decades(values: np.ndarray) -> bool:
+    return bool(np.nanmin(values) > 0 and np.nanmax(values) > 30 * np.nanmin(values))
+
+
+def draw_curves(
+    axes: Axes, x: np.ndarray, curves: np.ndarray, shades: Sequence[Any], scale: str, style: str
+) -> None:
+    """One line for each row of `curves`."""
+    if scale == "angle":
+        # Unwrapped, so that passing ±90° is no jump, and with each curve's last value in the usual range.
+        curves = profiles.unwrapped(curves[:, ::-1])[:, ::-1]
+    marker = "." if x.size <= _MOST_MARKED_POINTS else None
+    for curve, shade in zip(curves, shades, strict=True):
+        axes.plot(x, curve, color=shade, linestyle=style, linewidth=1.3, marker=marker, markersize=3.5)
+    if scale == "log" and (curves > 0).any():
+        axes.set_yscale("log")
+
+
+def _edges(centres: np.ndarray, log: bool) -> np.ndarray:
+    """Cell edges halfway between the centres. The outer cells end at their centres."""
+    if centres.size == 1:
+        return centres[0] + np.array([-0.5, 0.5]) * (0.1 * abs(centres[0]) or 1)
+    halfway = np.sqrt(centres[1:] * centres[:-1]) if log else (centres[1:] + centres[:-1]) / 2
+    return np.concatenate([centres[:1], halfway, centres[-1:]])
+
+
+def _norm(values: np.ndarray, scale: str) -> colors.Normalize:
+    known = values[np.isfinite(values)]
+    if scale == "angle":
+        return colors.Normalize(-90, 90)
+    if scale == "log" and (known > 0).any():
+        return colors.LogNorm(known[known > 0].min(), known.max())
+    largest = abs(known).max(initial=0) or 1
+    return colors.Normalize(-largest if scale == "signed" else known.min(initial=0), largest)
+
+
+def draw_map(axes: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, scale: str, log_y: bool) -> Any:
+    """`values` is (y, x). `y` may be so too, where each column has depths of its own."""
+    style: dict[str, Any] = {"cmap": _COLOUR_MAPS[scale], "norm": _norm(values, scale), "rasterized": True}
+    across = _edges(x, False)
+    axes.set_facecolor(_GAP)
+    if log_y:
+        axes.set_yscale("log")
+    if y.ndim == 1:
+        return axes.pcolormesh(across, _edges(y, log_y), values, **style)
+    for column, (heights, cells) in enumerate(zip(y.T, values.T, strict=True)):
+        if (known := np.flatnonzero(np.isfinite(heights))).size:
+            # An unsolved point has no height of its own, but keeps its place as a gap.
+            rows = np.arange(known[0], known[-1] + 1)
+            edges = _edges(np.interp(rows, known, heights[known]), log_y)
+            axes.pcolormesh(across[column : column + 2], edges, cells[rows, None], **style)
+    return cm.ScalarMappable(style["norm"], style["cmap"])

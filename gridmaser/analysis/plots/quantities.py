@@ -1,0 +1,112 @@
+"""What can be drawn: each quantity's label, and how it is taken from a dataset."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from gridmaser.analysis import profiles
+from gridmaser.analysis.context import along, require_dimension
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """`of_spectrum` ones use up ϖ. `scale` is "linear", "log", "signed" or "angle"."""
+
+    label: str
+    take: Callable[[xr.Dataset], xr.DataArray]
+    scale: str = "linear"
+    of_spectrum: bool = False
+
+
+def _inside(take: Callable[[xr.Dataset], xr.DataArray]) -> Callable[[xr.Dataset], xr.DataArray]:
+    return lambda data: take(data).where(data.maser.interior)
+
+
+def _centre(data: xr.Dataset) -> xr.Dataset:
+    return data.sel(varpi=data["varpi"].values[abs(data["varpi"].values).argmin()], drop=True)
+
+
+def _beside_centre(data: xr.Dataset) -> xr.DataArray:
+    """Watson's ratio in the first bin above line centre, as the paper takes it."""
+    require_dimension(data, "varpi", "The Watson ratio", least=3)
+    first = min(max(int((data["varpi"] <= 0).sum()), 1), data.sizes["varpi"] - 2)
+    return xr.DataArray(
+        data.isel(varpi=slice(first - 1, first + 2)).maser.watson_ratio.isel(varpi=1, drop=True)
+    )
+
+
+def _peak_of_v(data: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
+    require_dimension(data, "varpi", "The peak of v")
+    return tuple(along(profiles.peak, "varpi", data["stokes_v"], outputs=2, x=data["varpi"].values))
+
+
+def _v_at_shift(data: xr.Dataset) -> xr.DataArray:
+    largest, _ = _peak_of_v(data)
+    shift = float(data.maser.g_omega) / 2
+    return abs(data["stokes_v"].interp(varpi=shift).drop_vars("varpi")) / largest.where(largest > 0)
+
+
+INTENSITY = Quantity(r"$i$ [$I_\mathrm{sat}$]", lambda data: data["stokes_i"], "log")
+LINEAR = Quantity("$m_l$", _inside(lambda data: data.maser.m_l))
+CIRCULAR = Quantity("$m_c = v/i$", _inside(lambda data: data.maser.m_c), "signed")
+STOKES_Q = Quantity("$q/i$", _inside(lambda data: data["stokes_q"] / data["stokes_i"]), "signed")
+EVPA = Quantity("EVPA [deg]", _inside(lambda data: data.maser.evpa), "angle")
+INVERSION = Quantity(r"$\delta^0$", lambda data: data["delta_pi"])
+CENTRE_LINEAR = Quantity("$m_l$ at line centre", lambda data: _centre(data).maser.m_l, of_spectrum=True)
+CENTRE_EVPA = Quantity("EVPA at line centre [deg]", lambda data: _centre(data).maser.evpa, "angle", True)
+PEAK_CIRCULAR = Quantity("peak $|m_c|$", lambda data: data.maser.peak_m_c, of_spectrum=True)
+PEAK_TO_PEAK = Quantity("$p_c$", lambda data: data.maser.p_c, of_spectrum=True)
+LINEAR_EXCESS = Quantity(
+    "$m_l$ at centre − peak $|m_c|$",
+    lambda data: _centre(data).maser.m_l - data.maser.peak_m_c,
+    "signed",
+    True,
+)
+WATSON = Quantity(r"$v\,/\,(pB\;\partial i/\partial v)$", _beside_centre, of_spectrum=True)
+RATE_SHARE = Quantity("$R_0/R$", lambda data: data.maser.R0 / data.maser.R, of_spectrum=True)
+V_PEAK_OFFSET = Quantity(
+    "peak of $v$ [kHz]", lambda data: abs(_peak_of_v(data)[1]) / (2e3 * np.pi), of_spectrum=True
+)
+V_AT_SHIFT = Quantity(r"$v_k\,/\,v_\mathrm{max}$", _v_at_shift, of_spectrum=True)
+
+
+@dataclass(frozen=True)
+class Axis:
+    """A plot's axis along one dimension. `take` may give values over other dimensions too."""
+
+    dim: str
+    label: str
+    take: Callable[[xr.Dataset], xr.DataArray]
+    may_be_log: bool = False
+
+
+THETA = Axis("theta", "θ [deg]", lambda data: data["theta"])
+COS_THETA = Axis("theta", "cos θ", lambda data: xr.DataArray(np.cos(np.radians(data["theta"]))))
+FREQUENCY = Axis("varpi", "frequency from line centre [kHz]", lambda data: data.maser.frequency_offset / 1000)
+TOTAL_DEPTH = Axis("tau_f", r"total optical depth $\tau_f$", lambda data: data["tau_f"], may_be_log=True)
+DEPTH = Axis("tau", "optical depth τ", lambda data: data["tau"] * data["tau_f"])
+SATURATION = Axis(
+    "tau_f",
+    r"log$_{10}$ [$R_0$ / ($g\Omega/2\pi$)]",
+    lambda data: xr.DataArray(np.log10(2 * np.pi * data["peak_rate"] / data.maser.g_omega)),
+)
+
+_SYMBOLS = {
+    "B": "B = {} G",
+    "n_e": "$n_e$ = {} cm$^{{-3}}$",
+    "theta": "θ = {}°",
+    "phi": "φ = {}°",
+    "tau_f": r"$\tau_f$ = {}",
+    "tau": r"$\tau/\tau_f$ = {}",
+}
+
+
+def caption(dim: str, value: float | str) -> str:
+    """One value of an axis, with its unit."""
+    if dim == "rays":
+        return "1 ray" if value == 1 else "2 rays"
+    if dim == "varpi":
+        return f"{float(value) / (2e3 * np.pi):+.4g} kHz" if value else "line centre"
+    return _SYMBOLS.get(dim, dim + " = {}").format(value if isinstance(value, str) else f"{value:.6g}")

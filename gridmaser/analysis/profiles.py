@@ -1,0 +1,83 @@
+"""Measurements along the last axis of NumPy arrays. Unsolved input gives NaN."""
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+
+from gridmaser.physics.shift import STENCIL_REACH, is_whole, lagrange_weights
+
+
+def _pick(values: np.ndarray, index: np.ndarray) -> np.ndarray:
+    return np.take_along_axis(values, index[..., None].clip(0, values.shape[-1] - 1), -1)[..., 0]
+
+
+def unwrapped(angles: np.ndarray) -> np.ndarray:
+    """Position angles in degrees with no step above 90°, carried across gaps."""
+    known = np.isfinite(angles)
+    latest = np.maximum.accumulate(np.where(known, np.arange(angles.shape[-1]), 0), axis=-1)
+    steps = np.nan_to_num(np.diff(np.take_along_axis(angles, latest, -1), axis=-1))
+    # A flip of exactly 90° is real, and keeps the direction that it has.
+    turns = np.where(abs(steps) > 90 + 1e-6, -np.round(steps / 180), 0).cumsum(axis=-1)
+    return angles + 180 * np.concatenate([np.zeros_like(angles[..., :1]), turns], axis=-1)
+
+
+def peak(values: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The largest size and where it is: of two that mirror each other, the later; NaN if all are zero."""
+    size = abs(values)
+    largest = np.fmax.reduce(size, axis=-1)
+    last = size.shape[-1] - 1 - (size >= largest[..., None] * (1 - 1e-9))[..., ::-1].argmax(axis=-1)
+    return largest, np.where(largest > 0, x[last], np.nan)
+
+
+def full_width(values: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Between the outermost half-maximum crossings; NaN if either lies beyond x."""
+    excess = values - values.max(axis=-1, keepdims=True) / 2
+    first, last = (excess >= 0).argmax(axis=-1), x.size - 1 - (excess[..., ::-1] >= 0).argmax(axis=-1)
+
+    def crossing(inside: np.ndarray, outside: np.ndarray) -> np.ndarray:
+        share = _pick(excess, inside) / (_pick(excess, inside) - _pick(excess, outside))
+        return x[inside] + share * (x[outside.clip(0, x.size - 1)] - x[inside])
+
+    return np.where(
+        (first > 0) & (last < x.size - 1), crossing(last, last + 1) - crossing(first, first - 1), np.nan
+    )
+
+
+def sign_changes(values: np.ndarray, x: np.ndarray, zero: float) -> np.ndarray:
+    """Where values cross zero, linearly interpolated and padded with NaN to one fewer than x."""
+    values = np.where(abs(values) <= zero, 0, values)
+    # Compare with the latest value that is not zero; an unsolved one hides the crossing.
+    latest = np.maximum.accumulate(np.where(values != 0, np.arange(x.size), 0), axis=-1)[..., :-1]
+    before, after = np.take_along_axis(values, latest, -1), values[..., 1:]
+    between = x[latest] + (x[1:] - x[latest]) * before / (before - after)
+    return np.sort(
+        np.where(before * after < 0, np.where(values[..., :-1] == 0, x[:-1], between), np.nan), axis=-1
+    )
+
+
+def depth_reaching(intensity: np.ndarray, rays: np.ndarray, tau_f: np.ndarray, target: float) -> np.ndarray:
+    """The τ_f at which i reaches the target, or NaN outside the solved range."""
+
+    def one(row: np.ndarray, count: float) -> float:
+        known = np.isfinite(row)
+        # Nearly linear in τ_f, both before saturation and after.
+        rising, wanted = (np.log(i) + 16 / 3 * count * i for i in (row[known].astype(float), target))
+        if rising.size < 2 or (np.diff(rising) <= 0).any():
+            return np.nan
+        return float(PchipInterpolator(rising, tau_f[known], extrapolate=False)(wanted))
+
+    return np.asarray(np.vectorize(one, signature="(n),()->()", otypes=[float])(intensity, rays))
+
+
+def shifted(values: np.ndarray, bins: np.ndarray) -> np.ndarray:
+    """values[n + bins], interpolated for a fraction of a bin, and NaN where that leaves the axis."""
+    bins = np.asarray(bins)[..., None]
+    result = np.full(np.broadcast_shapes(values.shape, bins.shape), np.nan)
+    size = values.shape[-1]
+    for k in np.unique(bins):
+        reach = 0 if is_whole(k) else STENCIL_REACH
+        start, stop = max(0, reach - round(k)), min(size, size - reach - round(k))
+        if start < stop:
+            terms = enumerate(lagrange_weights(k - round(k), reach), round(k) - reach)
+            total = sum(weight * values[..., start + offset : stop + offset] for offset, weight in terms)
+            np.copyto(result[..., start:stop], total, where=bins == k)
+    return result

@@ -1,0 +1,1 @@
+"""PRISM's parameter files and FITS output."""

@@ -1,0 +1,165 @@
+"""Gathering PRISM's FITS files into a store."""
+
+import itertools
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gridmaser.errors import BadInput, GridmaserWarning, counted
+from gridmaser.job.document import from_bare_keys
+from gridmaser.job.job import Job
+from gridmaser.job.parameters import faraday_coefficient
+from gridmaser.job.sections import EXTRA_AXES, Line
+from gridmaser.prism.headers import fits_module, header_keys
+from gridmaser.solver.published import from_inversions
+from gridmaser.store.creation import ensure_store
+from gridmaser.store.ledger import Ledger
+from gridmaser.store.ownership import owning
+from gridmaser.store.schema import Status
+from gridmaser.store.store import Store
+from gridmaser.sweep.clouds import clouds_of, numerics_of, store_solution
+from gridmaser.sweep.running import check_run
+
+Headers = dict[Path, dict[str, Any]]
+# PRISM stops at 6e-10, with a series that it cuts at up to 1e-5 of i.
+_LARGE_RESIDUAL = 1e-5
+
+
+def _fits_files(paths: Sequence[Path]) -> Iterator[Path]:
+    for path in paths:
+        found = sorted(
+            file for file in path.rglob("[!.]*") if file.name.lower().endswith((".fits", ".fits.gz", ".fit"))
+        )
+        if not found and not path.is_file():
+            raise BadInput(f"There is no FITS file at or under {path}.")
+        yield from found or [path]
+
+
+def _read(path: Path) -> tuple[dict[str, Any], np.ndarray]:
+    fits = fits_module()
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", ".*truncated")
+            with fits.open(path, memmap=False) as images:
+                keys = header_keys(images[0].header)
+                delta = np.array([images[n].data for n in (1, 2, 3)], dtype=float)
+        if delta.shape != (3, keys["tau_points"], keys["varpi_bins"]) or not np.isfinite(delta).all():
+            raise BadInput("extensions 1 to 3 should be finite inversions of TAUBINS × AFBINS")
+    except (OSError, ValueError, IndexError, TypeError, Warning) as error:
+        raise BadInput(f"{path} is no PRISM output that can be imported: {error}.") from error
+    return keys, delta
+
+
+def _settle_faraday(headers: Headers) -> None:
+    """Describe the rotation by n_e where that gives the recorded coefficients, and otherwise by those."""
+    for convention in ("published", "si"):
+        plasmas = [
+            Line().model_dump() | {"n_e": 0.0} | keys | {"faraday": convention} for keys in headers.values()
+        ]
+        pairs = [(plasma.pop("faraday_coefficient"), faraday_coefficient(plasma)) for plasma in plasmas]
+        # Physical constants have changed in their eighth digit since PRISM's runs.
+        if all(math.isclose(*pair, rel_tol=1e-7) for pair in pairs):
+            for keys in headers.values():
+                del keys["faraday_coefficient"]
+                keys |= {"n_e": keys.get("n_e", 0.0)} | (
+                    {"faraday": convention} if any(pair[0] for pair in pairs) else {}
+                )
+            return
+    if len({keys.get("n_e", 0.0) for keys in headers.values()}) > 1:
+        warnings.warn(
+            "The headers' ne does not give their FARCOEFF, so the store is indexed by the latter.",
+            GridmaserWarning,
+            stacklevel=2,
+        )
+        for keys in headers.values():
+            keys.pop("n_e", None)
+
+
+def _job(headers: Headers) -> Job:
+    """The smallest grid that holds every file."""
+    values: dict[str, dict[Any, Path]] = {}
+    for path, keys in headers.items():
+        for key, value in keys.items():
+            values.setdefault(key, {}).setdefault(value, path)
+    merged = {
+        "transfer": "published",
+        "tolerance": min(values.pop("tolerance")),
+        "terms": max(values.pop("terms", [None])),
+    }  # type: ignore[type-var]
+    for key, found in values.items():
+        if len(found) > 1 and key not in (*EXTRA_AXES, "B", "n_e", "rays", "theta", "tau_f"):
+            (one, first), (other, second) = list(found.items())[:2]
+            raise BadInput(
+                f"{first} has {key} = {one} and {second} has {other}; import them into separate stores."
+            )
+        merged[key] = list(found) if len(found) > 1 else next(iter(found))
+    return Job(from_bare_keys(merged))
+
+
+def _places(job: Job, headers: Headers) -> dict[tuple[int, ...], Path]:
+    places: dict[tuple[int, ...], Path] = {}
+    for path, keys in headers.items():
+        if lacking := [axis for axis, values in job.axes.items() if len(values) > 1 and axis not in keys]:
+            raise BadInput(
+                f"{path} does not record {lacking[0]}, in which other files differ; import it separately."
+            )
+        place = tuple(values.index(keys.get(axis, values[0])) for axis, values in job.axes.items())
+        if place in places and not np.allclose(_read(path)[1], _read(places[place])[1], rtol=0, atol=1e-8):
+            raise BadInput(
+                f"{places[place]} and {path} are the same point with different inversions; leave one out."
+            )
+        places.setdefault(place, path)
+    return places
+
+
+def _write(store: Store, places: dict[tuple[int, ...], Path]) -> dict[Path, float]:
+    """Write the points that the store lacks, a shard at a time, and return their residuals."""
+    job, layout, ledger, residuals = store.job, store.layout, Ledger(store), {}
+    for (chain, theta, number), points in itertools.groupby(
+        sorted(places), lambda p: (p[:-2], p[-2], p[-1] // layout.block)
+    ):
+        span, done = layout.blocks[number], store.read("status", (*chain, theta)) == Status.DONE
+        block = (
+            store.read_block(chain, theta, span)
+            if done[span].any()
+            else layout.empty_block(chain, span.stop - span.start)
+        )
+        for point in (point for point in points if not done[point[-1]]):
+            (cloud,) = clouds_of(job, chain, theta, point[-1:])
+            solution = from_inversions(cloud, numerics_of(job, chain), _read(places[point])[1])
+            outcome = store_solution(
+                solution, job.parameters(chain)["loss_rate"], block[:, :, point[-1] - span.start]
+            )
+            ledger.record(chain, theta, point[-1], outcome)
+            residuals[places[point]] = solution.residual
+        store.write_block(chain, theta, span, block)
+        ledger.flush()
+    return residuals
+
+
+def import_files(paths: Sequence[Path], target: Path) -> tuple[int, int]:
+    """Returns how many solutions were imported, and how many points of their grid are still pending."""
+    headers = {path: _read(path)[0] for path in _fits_files(paths)}
+    _settle_faraday(headers)
+    job = _job(headers)
+    places = _places(job, headers)
+    check_run(job, target, None)
+    store = ensure_store(target, job)
+    with owning(store.path):
+        residuals = _write(store, places)
+    if large := {path: residual for path, residual in residuals.items() if not residual <= _LARGE_RESIDUAL}:
+        worst = max(large, key=large.__getitem__)
+        warnings.warn(
+            f"The residual is large in {counted(len(large), 'file')}, up to {large[worst]:.1e} in {worst}: the inversions "
+            "do not solve the model that the header describes, so their Stokes parameters are unreliable. "
+            "PRISM writes η⁺ into etam too; if η⁻ differed, correct that card and import again.",
+            GridmaserWarning,
+            stacklevel=2,
+        )
+    return len(residuals), sum(
+        int((store.read("status", chain) != Status.DONE).sum()) for chain in store.chains()
+    )

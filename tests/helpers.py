@@ -1,0 +1,86 @@
+"""What many tests do: call the command line, write jobs, and compare sweeps."""
+
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tomli_w
+import xarray as xr
+
+from gridmaser.store.schema import COUNTER, INVERSIONS, STOKES
+
+ROOT = Path(__file__).parent.parent
+DATA = ROOT / "tests" / "data"
+COMMAND = [sys.executable, "-m", "gridmaser"]
+# 50 G shifts the line by one of these bins.
+COARSE = {"B": 50, "varpi_step": 37024, "varpi_bins": 101}
+SMALL_JOB = {
+    "sweep": {"B": 50, "n_e": [0, 400], "rays": [1, 2], "theta": [0, 30, 56, 90], "tau_f": [1, 6, 10]},
+    "grid": {"varpi_step": 37024, "varpi_bins": 101, "tau_points": 21},
+    "model": {"transfer": "published", "faraday": "published"},
+}
+
+
+def cli(*words, expect=0, **options):
+    """Run the command, check its exit code and that it shows no traceback, and return all that it printed."""
+    done = subprocess.run([*COMMAND, *map(str, words)], capture_output=True, text=True, **options)
+    output = done.stdout + done.stderr
+    assert done.returncode == expect, output
+    assert "Traceback" not in output or "Its log" in output, output
+    return output
+
+
+def start(*words, log, **options):
+    with open(log, "w") as file:
+        return subprocess.Popen(
+            [*COMMAND, *map(str, words)], stdout=file, stderr=subprocess.STDOUT, **options
+        )
+
+
+def changed(job, **sections):
+    return job | {
+        name: job.get(name, {}) | table if isinstance(table, dict) else table
+        for name, table in sections.items()
+    }
+
+
+def write_job(path, job):
+    path.write_text(tomli_w.dumps(job))
+    return path
+
+
+def wait_for(condition, seconds=90):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "waited too long"
+        time.sleep(0.02)
+    return found
+
+
+def points_done(store):
+    if not (store / "zarr.json").exists():
+        return 0
+    return int((xr.open_zarr(store, chunks=None)["status"] == 1).sum())
+
+
+def largest_difference(one, other):
+    """Of Stokes parameters over their ray's i, and of inversions. The same points must be solved."""
+    worst = 0.0
+    for name in (name for name in STOKES + COUNTER + INVERSIONS if name in other):
+        np.testing.assert_array_equal(np.isnan(one[name]), np.isnan(other[name]))
+        scale = 1 if name in INVERSIONS else other[name[:-1] + "i"].values
+        worst = max(worst, np.nanmax(abs(one[name].values - other[name].values) / scale, initial=0))
+    return worst
+
+
+def snapshot(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def skip_unless_required(reason):
+    """Skip on a developer's machine; in CI, where everything is installed, fail."""
+    (pytest.fail if os.environ.get("GRIDMASER_NO_SKIPS") else pytest.skip)(reason)

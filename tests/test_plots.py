@@ -1,0 +1,140 @@
+"""What figures draw, and what tables hold."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from helpers import SMALL_JOB, changed, cli
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+import gridmaser
+from gridmaser import BadInput
+from gridmaser.analysis.plots.kinds import KINDS
+
+CHAIN = {"B": 50, "n_e": 0, "rays": 1}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_kind_has_data_and_no_clipped_label_or_covered_axes(kind, small):
+    figure = gridmaser.plot(small, kind)
+    FigureCanvasAgg(figure).draw()
+    assert all(axes.lines or axes.collections for axes in figure.axes)
+    assert any(axes.get_xlabel() for axes in figure.axes)
+    drawn = figure.get_tightbbox()
+    assert min(drawn.x0, drawn.y0) >= 0
+    assert (np.array([drawn.x1, drawn.y1]) <= figure.get_size_inches()).all()
+    for legend in figure.legends:
+        assert not any(legend.get_window_extent().overlaps(axes.get_window_extent()) for axes in figure.axes)
+
+
+def test_curves_are_the_data(small):
+    top, bottom = gridmaser.plot(small, "polarization", **CHAIN, tau_f=[6, 10]).axes
+    centre = small.sel(**CHAIN, tau=1, varpi=0, tau_f=10)
+    np.testing.assert_array_equal(top.lines[1].get_xydata().T, [centre.theta, centre.maser.m_l])
+    np.testing.assert_array_equal(bottom.lines[1].get_ydata(), [np.nan, 90, 0, 0])
+    assert top.lines[2].get_ydata()[-1] == pytest.approx(1 / 3)
+
+
+def test_evpa_has_no_false_jump():
+    sweep = gridmaser.solve(
+        theta=np.arange(0, 91, 2), tau_f=2, faraday_coefficient=5, seed=[1e-9, 1e-9, 0, 0], varpi_bins=1
+    )
+    drawn = gridmaser.plot(sweep, "polarization").axes[1].lines[0]
+    np.testing.assert_allclose(
+        drawn.get_ydata(), np.degrees(5 * np.cos(np.radians(drawn.get_xdata()))), atol=0.01
+    )
+
+
+def test_maps_are_the_data_and_unsolved_points_are_gaps(small):
+    solved = (small.theta != 30) | (small.tau_f != 6)
+    holed = small.where(solved).assign(status=small.status.where(solved, 0))
+    cells = gridmaser.plot(holed, "map-theta-tauf", **CHAIN).axes[0].collections[0].get_array()
+    np.testing.assert_array_equal(cells.filled(np.nan), holed.sel(**CHAIN, tau=1, varpi=0).maser.m_l.T)
+    assert np.argwhere(cells.mask).tolist() == [[1, 1]]
+    assert np.isnan(gridmaser.plot(holed, "polarization", **CHAIN).axes[0].lines[1].get_ydata()).tolist() == [
+        False,
+        True,
+        False,
+        False,
+    ]
+
+
+def test_two_stores_overlaid(small):
+    ordered = gridmaser.solve(B=50, theta=[10, 50], tau_f=10, **SMALL_JOB["grid"])
+    figure = gridmaser.plot(small, "polarization", against=ordered, **CHAIN)
+    (dashed,) = (line for line in figure.axes[0].lines if line.get_linestyle() == "--")
+    np.testing.assert_array_equal(dashed.get_ydata(), ordered.sel(tau=1, varpi=0).maser.m_l)
+    assert {"transfer = published", "transfer = ordered"} <= {
+        text.get_text() for text in figure.legends[0].texts
+    }
+
+
+def test_bad_requests_name_the_cure(small):
+    for kind, selection, message in (
+        ("spectrum", {}, "Did you mean spectra"),
+        ("spectra", {"theta": 31}, "nearest values are 0, 30, 56"),
+        ("spectra", {"thet": 0}, "Did you mean theta"),
+        ("polarization", {"theta": 0}, "dimension theta"),
+    ):
+        with pytest.raises(BadInput, match=message):
+            gridmaser.plot(small, kind, **selection)
+
+
+def test_the_papers_figures_are_drawn_or_named(quickstart_store, tmp_path):
+    shown = cli("plot", quickstart_store, "paper", "-o", tmp_path)
+    assert "Left out figure-09-strong-faraday: the store has no n_e" in shown
+    assert (tmp_path / "figure-11-watson-ratio.png").read_bytes().startswith(b"\x89PNG")
+    assert len(list(tmp_path.iterdir())) == shown.count("Wrote") == 20 - shown.count("Left out") >= 10
+
+
+def test_csv_has_a_row_of_exit_observables_for_each_point(small_store, small, tmp_path):
+    cli("export", small_store, "-o", tmp_path / "all.csv", "--sel", "tau_f=6:10")
+    table = pd.read_csv(tmp_path / "all.csv").set_index(["n_e", "rays", "theta", "tau_f"])
+    assert len(table) == 32
+    row, point = table.loc[400, 2, 30, 10], small.sel(B=50, n_e=400, rays=2, theta=30, tau_f=10)
+    centre = point.sel(varpi=0, tau=1)
+    wanted = [
+        centre.stokes_i,
+        centre.maser.m_l,
+        centre.maser.evpa,
+        point.sel(tau=1).maser.p_c,
+        point.counter_u.sel(varpi=0, tau=0),
+    ]
+    assert list(row[["i", "m_l", "evpa", "p_c", "counter_u"]]) == pytest.approx(np.array(wanted))
+    assert (row["status"], row["valid"]) == ("done", True)
+    assert table.xs(1, level="rays")["counter_i"].isna().all()
+
+
+def test_netcdf_holds_the_selection(small_store, small, tmp_path):
+    cli("export", small_store, "-o", tmp_path / "part.nc", "--sel", "theta=30,56", "--sel", "tau=1")
+    with xr.open_dataset(tmp_path / "part.nc") as found:
+        xr.testing.assert_equal(found, small.sel(theta=[30, 56], tau=[1]))
+        xr.testing.assert_equal(found.maser.R0, small.sel(theta=[30, 56], tau=[1]).maser.R0)
+
+
+def test_status_counts_points_outside_validity(tmp_path, client):
+    job = changed(
+        SMALL_JOB, sweep={"n_e": 0, "rays": 1, "theta": 45, "tau_f": [10, 250]}, model={"transfer": "ordered"}
+    )
+    gridmaser.run(gridmaser.Job(job), tmp_path / "out.zarr", client)
+    assert json.loads(cli("status", tmp_path / "out.zarr", "--json"))["outside_validity"] == 1
+
+
+def test_an_exit_query_reads_little_of_the_cloud(small_store, monkeypatch):
+    from zarr.storage import LocalStore
+
+    sweep, get, read = gridmaser.open_sweep(small_store), LocalStore.get, []
+
+    async def counting(self, *arguments, **options):
+        read.append(len(reply := await get(self, *arguments, **options)))
+        return reply
+
+    monkeypatch.setattr(LocalStore, "get", counting)
+    sweep.stokes_i.sel(tau=1).compute()
+    assert (
+        0
+        < sum(read)
+        < 0.3 * sum(path.stat().st_size for path in (small_store / "stokes_i").rglob("0") if path.is_file())
+    )
