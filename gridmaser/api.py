@@ -53,9 +53,7 @@ def run(
     loaded = job if isinstance(job, Job) else load_job(job)
     progress = run_sweep(loaded, path, choose_workers(cluster, workers, client), Observer(), reuse)
     if progress.failed:
-        message = (
-            f"{counted(progress.failed, 'point')} failed and read as NaN; gridmaser status {path} says why."
-        )
+        message = f"{counted(progress.failed, 'point')} failed and read as NaN; gridmaser status {path} says why."
         warnings.warn(message, GridmaserWarning, stacklevel=2)
     return open_sweep(path)
 
@@ -68,11 +66,7 @@ def open_sweep(store: PathLike) -> "xr.Dataset":
 
 
 def plot(
-    sweep: "PathLike | xr.Dataset",
-    kind: str,
-    *,
-    against: "PathLike | xr.Dataset | None" = None,
-    **selection: Any,
+    sweep: "PathLike | xr.Dataset", kind: str, *, against: "PathLike | xr.Dataset | None" = None, **selection: Any
 ) -> "Figure":
     """Draw one kind of figure, as `gridmaser plot` does. `against` overlays a second sweep.
 

@@ -19,9 +19,7 @@ class _OnImport:
 
     searching = False
 
-    def find_spec(
-        self, name: str, path: Any = None, target: Any = None
-    ) -> importlib.machinery.ModuleSpec | None:
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> importlib.machinery.ModuleSpec | None:
         if name != "xarray" or self.searching:
             return None
         self.searching = True

@@ -26,12 +26,7 @@ def shared_store(tmp_path_factory):
         store = folder / f"{name}.zarr"
         with locket.lock_file(folder / f"{name}.lock"):
             if not (folder / f"{name}.done").exists():
-                cli(
-                    "run",
-                    write_job(folder / f"{name}.toml", job) if isinstance(job, dict) else job,
-                    "-o",
-                    store,
-                )
+                cli("run", write_job(folder / f"{name}.toml", job) if isinstance(job, dict) else job, "-o", store)
                 (folder / f"{name}.done").touch()
         return store
 

@@ -36,15 +36,12 @@ def cli(*words, expect=0, **options):
 
 def start(*words, log, **options):
     with open(log, "w") as file:
-        return subprocess.Popen(
-            [*COMMAND, *map(str, words)], stdout=file, stderr=subprocess.STDOUT, **options
-        )
+        return subprocess.Popen([*COMMAND, *map(str, words)], stdout=file, stderr=subprocess.STDOUT, **options)
 
 
 def changed(job, **sections):
     return job | {
-        name: job.get(name, {}) | table if isinstance(table, dict) else table
-        for name, table in sections.items()
+        name: job.get(name, {}) | table if isinstance(table, dict) else table for name, table in sections.items()
     }
 
 

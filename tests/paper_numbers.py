@@ -70,19 +70,9 @@ ROWS = [
         lambda n, w: _m_l(n, tau_f=100).max("theta"),
         atol=6e-4,
     ),
+    Row("m_l at 90°, τ_f = 100", "1/3 (GKK)", [0.330], lambda n, w: _m_l(n, tau_f=100, theta=90, rays=1), atol=6e-4),
     Row(
-        "m_l at 90°, τ_f = 100",
-        "1/3 (GKK)",
-        [0.330],
-        lambda n, w: _m_l(n, tau_f=100, theta=90, rays=1),
-        atol=6e-4,
-    ),
-    Row(
-        "Largest m_l at τ_f = 1.2",
-        "below 1.5e-6",
-        [1.23e-6],
-        lambda n, w: _m_l(n, tau_f=1.2, rays=1).max(),
-        atol=6e-9,
+        "Largest m_l at τ_f = 1.2", "below 1.5e-6", [1.23e-6], lambda n, w: _m_l(n, tau_f=1.2, rays=1).max(), atol=6e-9
     ),
     Row(
         "θ of the EVPA flip at τ_f = 1.6 and 1.7",
@@ -113,9 +103,7 @@ ROWS = [
         rtol=4e-3,
     ),
     Row("Peak m_c at 0°, τ_f = 100", "0.04", [0.0404], lambda n, w: _along_field(w, 100).peak_m_c, atol=6e-5),
-    Row(
-        "Its offset, in W", "1.8", [1.82], lambda n, w: _along_field(w, 100).peak_m_c_varpi / WIDTH, atol=6e-3
-    ),
+    Row("Its offset, in W", "1.8", [1.82], lambda n, w: _along_field(w, 100).peak_m_c_varpi / WIDTH, atol=6e-3),
     Row(
         "The offset at τ_f = 0.1, 1 and 3",
         "0.7",
@@ -150,7 +138,5 @@ if __name__ == "__main__":
     sweeps = paper_sweeps()
     print("| Quantity | Paper | gridmaser |\n|---|---|---|")
     for row in ROWS:
-        values = ", ".join(
-            "none" if np.isnan(value) else f"{value:.3g}" for value in np.ravel(row.compute(*sweeps))
-        )
+        values = ", ".join("none" if np.isnan(value) else f"{value:.3g}" for value in np.ravel(row.compute(*sweeps)))
         print(f"| {row.quantity} | {row.paper} | {values} |")

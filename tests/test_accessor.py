@@ -10,15 +10,21 @@ import gridmaser
 from gridmaser import BadInput, solve
 from gridmaser.analysis import profiles
 
-PROPERTIES = ["m_l", "m_c", "evpa", "p_c", "peak_m_c", "peak_m_c_varpi", "fwhm", "flip_angles", "R0", "R", "watson_ratio", "valid"]
-ASYMMETRIC = {
-    "theta": 40,
-    "phi": 25,
-    "alpha_plus": 1.1,
-    "eta_minus": 0.9,
-    "faraday_coefficient": 0.3,
-    "rays": 2,
-}
+PROPERTIES = [
+    "m_l",
+    "m_c",
+    "evpa",
+    "p_c",
+    "peak_m_c",
+    "peak_m_c_varpi",
+    "fwhm",
+    "flip_angles",
+    "R0",
+    "R",
+    "watson_ratio",
+    "valid",
+]
+ASYMMETRIC = {"theta": 40, "phi": 25, "alpha_plus": 1.1, "eta_minus": 0.9, "faraday_coefficient": 0.3, "rays": 2}
 
 
 def test_everything_is_lazy_labelled_and_the_same_as_in_memory(small_store, small):
@@ -42,8 +48,7 @@ def test_everything_is_lazy_labelled_and_the_same_as_in_memory(small_store, smal
 
 
 @pytest.mark.parametrize(
-    ("name", "dim"),
-    [("p_c", "varpi"), ("fwhm", "varpi"), ("R0", "varpi"), ("gain", "varpi"), ("flip_angles", "theta")],
+    ("name", "dim"), [("p_c", "varpi"), ("fwhm", "varpi"), ("R0", "varpi"), ("gain", "varpi"), ("flip_angles", "theta")]
 )
 def test_a_missing_dimension_is_named(name, dim, small):
     with pytest.raises(BadInput, match=f"dimension {dim}"):
@@ -70,9 +75,7 @@ def test_evpa_is_nan_without_polarization_and_90_below_van_vleck(small):
 
 
 def test_unwrapped_evpa_follows_faraday_rotation():
-    found = solve(theta=0, tau_f=2, faraday_coefficient=10, seed=[1e-12, 1e-12, 0, 0], varpi_bins=1).sel(
-        varpi=0
-    )
+    found = solve(theta=0, tau_f=2, faraday_coefficient=10, seed=[1e-12, 1e-12, 0, 0], varpi_bins=1).sel(varpi=0)
     np.testing.assert_allclose(found.maser.evpa_unwrapped("tau"), np.degrees(10 * found.tau), atol=1e-3)
     np.testing.assert_array_equal(
         profiles.unwrapped(np.array([np.nan, 80, np.nan, -80, 10])), [np.nan, 80, np.nan, 100, 10]
@@ -99,14 +102,10 @@ def test_rates_and_gain_satisfy_the_models_equations(field):
     inner = {"varpi": slice(-7e4, 7e4), "tau": slice(0.1, 0.9)}
     rates = found.maser.rates / 5
     emitted = (
-        rates.rate_minus * found.delta_minus
-        + rates.rate_pi * found.delta_pi
-        + 2 * rates.rate_plus * found.delta_plus
+        rates.rate_minus * found.delta_minus + rates.rate_pi * found.delta_pi + 2 * rates.rate_plus * found.delta_plus
     )
     assert (
-        abs(found.delta_plus + emitted - 1.1 * np.exp(-((found.varpi / 9.038e5) ** 2)))
-        .sel(inner)
-        .max(skipna=False)
+        abs(found.delta_plus + emitted - 1.1 * np.exp(-((found.varpi / 9.038e5) ** 2))).sel(inner).max(skipna=False)
         < 1e-9
     )
     assert found.maser.R0.sel(tau=[0, 1]).max() == pytest.approx(float(found.peak_rate))
@@ -121,9 +120,7 @@ def test_rates_and_gain_satisfy_the_models_equations(field):
         g = ray.maser.gain
         slope = g.gamma_i * ray.stokes_u - g.gamma_u * ray.stokes_i - g.gamma_qu * ray.stokes_q
         assert (
-            abs((heading * ray.stokes_u.differentiate("tau") / 6 - slope) / ray.stokes_i)
-            .sel(inner)
-            .max(skipna=False)
+            abs((heading * ray.stokes_u.differentiate("tau") / 6 - slope) / ray.stokes_i).sel(inner).max(skipna=False)
             < 1e-4
         )
 
@@ -134,16 +131,12 @@ def test_the_two_rays_and_their_sum():
     np.testing.assert_allclose(second.maser.m_c, -first.maser.m_c, atol=1e-6)
     np.testing.assert_allclose(second.maser.R0, first.maser.R0, rtol=1e-6)
     total = found.maser.total
-    np.testing.assert_allclose(
-        total.stokes_u.sel(tau=0.5), 2 * found.stokes_u.sel(tau=0.5), rtol=1e-4, atol=1e-12
-    )
+    np.testing.assert_allclose(total.stokes_u.sel(tau=0.5), 2 * found.stokes_u.sel(tau=0.5), rtol=1e-4, atol=1e-12)
     np.testing.assert_allclose(total.maser.R, found.maser.R)
 
 
 def test_total_rate_does_not_depend_on_the_stride():
-    whole, thinned = (
-        solve(theta=45, tau_f=10, tau_stride=100, varpi_stride=n).maser.exit().maser for n in (1, 10)
-    )
+    whole, thinned = (solve(theta=45, tau_f=10, tau_stride=100, varpi_stride=n).maser.exit().maser for n in (1, 10))
     assert pytest.approx(float(whole.R), rel=1e-6) == thinned.R
     assert pytest.approx(float(whole.R0), rel=1e-6) == thinned.R0
 

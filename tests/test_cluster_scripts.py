@@ -34,18 +34,14 @@ def config(tmp_path, content):
             ["#PBS -l select=1:ncpus=1:mem=4gb"],
             ["#PBS -l select=1:ncpus=8:mem=16gb", "#PBS -l walltime=01:00:00"],
         ),
-        (
-            "torque",
-            ["#PBS -l nodes=1:ppn=1,mem=4gb"],
-            ["#PBS -l nodes=1:ppn=16,mem=32gb", "#PBS -N gridmaser"],
-        ),
+        ("torque", ["#PBS -l nodes=1:ppn=1,mem=4gb"], ["#PBS -l nodes=1:ppn=16,mem=32gb", "#PBS -N gridmaser"]),
     ],
 )
 def test_dry_run_prints_each_dialect_and_writes_nothing(name, driver, worker, tmp_path):
     job = write_job(tmp_path / "job.toml", SMALL_JOB)
-    scripts = cli(
-        "submit", job, "--cluster", ROOT / "deploy" / f"{name}.yaml", "--dry-run", cwd=tmp_path
-    ).split("# Each worker job")
+    scripts = cli("submit", job, "--cluster", ROOT / "deploy" / f"{name}.yaml", "--dry-run", cwd=tmp_path).split(
+        "# Each worker job"
+    )
     for script, lines in zip(scripts, (driver, worker), strict=True):
         assert set(lines) <= set(script.splitlines())
     for words in (
@@ -103,9 +99,7 @@ def test_bad_settings_are_refused_by_name(line, message, tmp_path):
 def test_the_users_own_configuration():
     with pytest.raises(BadInput, match="cores is not set"):
         load_config("pbs")
-    with dask.config.set(
-        {"jobqueue.pbs.cores": 4, "jobqueue.pbs.memory": "8GB", "jobqueue.pbs.project": "masers"}
-    ):
+    with dask.config.set({"jobqueue.pbs.cores": 4, "jobqueue.pbs.memory": "8GB", "jobqueue.pbs.project": "masers"}):
         options = load_config("pbs").options
     assert (options["processes"], options["account"]) == (4, "masers")
 
@@ -131,9 +125,7 @@ def test_awkward_paths_stay_text(tmp_path):
     (python := folder / "python").write_text('#!/bin/sh\nprintf "%s\\n" "$@"\n')
     python.chmod(0o755)
     quoted = str(python).replace("'", "''")
-    settings = config(
-        tmp_path, f"{TEXT}    python: '{quoted}'\n    local-directory: $HOME/a b$(touch made)\n"
-    )
+    settings = config(tmp_path, f"{TEXT}    python: '{quoted}'\n    local-directory: $HOME/a b$(touch made)\n")
     log = folder / "log"
     for script in (
         worker_script(settings, "tls://127.0.0.1:1", "worker-0", log, Credentials(folder)),

@@ -54,17 +54,12 @@ def _free_port_pair():
 
 @pytest.fixture(scope="session")
 def slurm():
-    if not all(
-        shutil.which(name, path=os.environ["PATH"] + ":/usr/sbin") for name in ("slurmctld", "munged", "qsub")
-    ):
+    if not all(shutil.which(name, path=os.environ["PATH"] + ":/usr/sbin") for name in ("slurmctld", "munged", "qsub")):
         skip_unless_required(
             "Slurm is not installed (slurm-wlm, munge, slurm-wlm-torque), so the cluster tests did not run"
         )
     script = ROOT / "deploy" / "test-slurm.sh"
-    with (
-        tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder,
-        pytest.MonkeyPatch.context() as patch,
-    ):
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder, pytest.MonkeyPatch.context() as patch:
         patch.setenv("SLURM_CONF", f"{folder}/slurm.conf")
         patch.setenv("SLURM_TEST_PORT", str(_free_port_pair()))
         subprocess.run([script, "start", folder], check=True)
@@ -94,11 +89,7 @@ class Site:
         }
         if task_seconds:
             (self.folder / "slow.py").write_text(SLOW_TASKS.format(seconds=task_seconds))
-            settings["worker-extra-args"] = [
-                "--preload",
-                str(self.folder / "slow.py"),
-                *options.pop("arguments", ()),
-            ]
+            settings["worker-extra-args"] = ["--preload", str(self.folder / "slow.py"), *options.pop("arguments", ())]
         settings |= {name.replace("_", "-"): value for name, value in options.items()}
         (self.folder / "cluster.yaml").write_text(yaml.safe_dump({"jobqueue": {system: settings}}))
         return [self.job, "-o", self.store, "--cluster", self.folder / "cluster.yaml"]
@@ -170,11 +161,7 @@ def test_a_one_minute_limit_expires(site):
 
 def test_submit_hands_over_to_a_successor_and_workers_retire_in_time(site):
     shown = cli(
-        "submit",
-        *site.words(walltime="00:01:00", task_seconds=1.8),
-        "--driver-walltime",
-        "00:01:10",
-        cwd=site.folder,
+        "submit", *site.words(walltime="00:01:00", task_seconds=1.8), "--driver-walltime", "00:01:10", cwd=site.folder
     )
     assert re.search(r"job (\d+)", shown)[1] in site.jobs()
     log = Path(re.search(r"log is (\S+),", shown)[1])
@@ -188,9 +175,7 @@ def test_submit_hands_over_to_a_successor_and_workers_retire_in_time(site):
 
 def test_a_driver_without_progress_queues_no_successor(site):
     words = site.words(job_extra_directives=["--hold"])
-    assert "no successor" in cli(
-        "run", *words, "--time-limit", 6, "--successor", site.folder / "next.sh", expect=1
-    )
+    assert "no successor" in cli("run", *words, "--time-limit", 6, "--successor", site.folder / "next.sh", expect=1)
     assert site.jobs() == []
 
 
@@ -228,19 +213,12 @@ def test_only_the_certificate_connects_and_nothing_listens_beyond_loopback(site)
     address = re.search(r"tls://[\d.:]+\d", site.log.read_text())[0]
     (key,) = site.logs.glob(".tls-*/key.pem")
     assert (key.stat().st_mode & 0o777, key.parent.stat().st_mode & 0o777) == (0o600, 0o700)
-    workers = [
-        process for process in psutil.process_iter(["cmdline"]) if str(key) in (process.info["cmdline"] or ())
-    ]
+    workers = [process for process in psutil.process_iter(["cmdline"]) if str(key) in (process.info["cmdline"] or ())]
     ours = [psutil.Process(run.pid), *workers, *(child for worker in workers for child in worker.children())]
-    listening = [
-        link.laddr.ip for process in ours for link in process.net_connections() if link.status == "LISTEN"
-    ]
+    listening = [link.laddr.ip for process in ours for link in process.net_connections() if link.status == "LISTEN"]
     assert len(listening) >= 4
     assert set(listening) == {"127.0.0.1"}
-    for options in (
-        {"address": address.replace("tls", "tcp")},
-        {"address": address, "security": Security.temporary()},
-    ):
+    for options in ({"address": address.replace("tls", "tcp")}, {"address": address, "security": Security.temporary()}):
         with pytest.raises((OSError, TimeoutError)):
             Client(timeout=2, set_as_default=False, **options)
     site.check_finished(run)
@@ -265,9 +243,7 @@ def test_a_partition_that_does_not_exist(command, site):
 )
 def test_unfit_workers_end_the_run_with_the_cause_and_the_log(fault, message, site):
     (site.folder / "sitecustomize.py").write_text(fault)
-    shown = cli(
-        "run", *site.words(job_script_prologue=[f"export PYTHONPATH={site.folder}"]), expect=2, timeout=120
-    )
+    shown = cli("run", *site.words(job_script_prologue=[f"export PYTHONPATH={site.folder}"]), expect=2, timeout=120)
     assert message in shown
     assert Path(re.search(r"/\S+/worker\S+\.log", shown)[0]).exists()
     assert site.jobs() == []

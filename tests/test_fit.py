@@ -32,10 +32,7 @@ def observe(errors, name="a", rng=None, **truth):
     row = {"name": name}
     for quantity, error in errors.items():
         error *= float(exact[quantity]) if quantity in ("i", "p_c") else 1
-        row |= {
-            quantity: float(exact[quantity]) + (rng.normal(0, error) if rng else 0),
-            f"{quantity}_err": error,
-        }
+        row |= {quantity: float(exact[quantity]) + (rng.normal(0, error) if rng else 0), f"{quantity}_err": error}
     return row
 
 
@@ -58,9 +55,7 @@ def test_intervals_hold_the_truth_68_percent_of_the_time(sweep):
     nearest = found.loc[(found.theta - found.true_theta).abs().groupby(found.name).idxmin()]
     for name in truth:
         assert (
-            0.60
-            < nearest[f"true_{name}"].between(nearest[f"{name}_low"], nearest[f"{name}_high"]).sum() / count
-            < 0.76
+            0.60 < nearest[f"true_{name}"].between(nearest[f"{name}_low"], nearest[f"{name}_high"]).sum() / count < 0.76
         )
 
 
@@ -82,9 +77,7 @@ def test_field_angle_allows_for_faraday_rotation():
     plasma = {"B": 5, "faraday_coefficient": 0.08}
     sweep = gridmaser.solve(theta=np.arange(5, 90, 5), tau_f=[10, 13, 16, 20, 25], **plasma, **GRID)
     for theta, column in ((33, "field_angle"), (147, "field_angle_reversed")):
-        found = fit(
-            sweep, observe({"m_l": 0.002, "i": 0.02, "evpa": 1}, theta=theta, tau_f=18, phi=70, **plasma)
-        )
+        found = fit(sweep, observe({"m_l": 0.002, "i": 0.02, "evpa": 1}, theta=theta, tau_f=18, phi=70, **plasma))
         assert found.loc[(found.theta - 33).abs().idxmin(), column] == pytest.approx(70, abs=0.2)
 
 
@@ -129,9 +122,7 @@ def test_gaps_are_not_bridged_and_a_narrow_band_gives_no_p_c(sweep):
 
 
 def test_the_likelihood_plot_peaks_at_the_truth(sweep):
-    (feature,) = read_observations(
-        pd.DataFrame([observe({"m_l": 0.005, "i": 0.05}, theta=65, tau_f=18, B=3)])
-    )
+    (feature,) = read_observations(pd.DataFrame([observe({"m_l": 0.005, "i": 0.05}, theta=65, tau_f=18, B=3)]))
     cells = draw_likelihood(families(sweep, {"theta": slice(55, 90)}), feature).axes[0].collections[0]
     place = np.unravel_index(cells.get_array().argmax(), cells.get_array().shape)
     assert tuple(cells.get_coordinates()[place]) == pytest.approx((65, 18), rel=0.03)
@@ -168,10 +159,7 @@ def measurements(tmp_path, content):
     ],
 )
 def test_tables_as_observers_save_them(saved, tmp_path):
-    assert measurements(tmp_path, saved) == {
-        "A": {"m_l": (0.125, 0.01), "i": (3.5, 0.25)},
-        "B": {"i": (12, 1)},
-    }
+    assert measurements(tmp_path, saved) == {"A": {"m_l": (0.125, 0.01), "i": (3.5, 0.25)}, "B": {"i": (12, 1)}}
 
 
 @pytest.mark.parametrize(

@@ -50,9 +50,7 @@ def test_an_installed_copy_runs_from_another_folder(route, tmp_path):
         (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
     shutil.rmtree(source)
     (folder := tmp_path / "elsewhere").mkdir()
-    assert str(tmp_path) in call(
-        programs / "python", "-c", "import gridmaser; print(gridmaser.__file__)", cwd=folder
-    )
+    assert str(tmp_path) in call(programs / "python", "-c", "import gridmaser; print(gridmaser.__file__)", cwd=folder)
     call(programs / "gridmaser", "init", cwd=folder)
     call(programs / "gridmaser", "run", "job.toml", cwd=folder)
     assert points_done(folder / "job.zarr") == 56
@@ -60,18 +58,15 @@ def test_an_installed_copy_runs_from_another_folder(route, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("zarr_format", "requirements"),
-    [(3, ["xarray", "zarr"]), (2, ["xarray<2025.7", "zarr<3", "numcodecs<0.16"])],
+    ("zarr_format", "requirements"), [(3, ["xarray", "zarr"]), (2, ["xarray<2025.7", "zarr<3", "numcodecs<0.16"])]
 )
-def test_a_collaborator_opens_a_pack_with_the_printed_line(
-    zarr_format, requirements, small_store, small, tmp_path
-):
+def test_a_collaborator_opens_a_pack_with_the_printed_line(zarr_format, requirements, small_store, small, tmp_path):
     shown = cli("pack", small_store, "-o", "shared.zip", "--zarr-format", zarr_format, cwd=tmp_path)
     python = new_venv(tmp_path / "venv", "fsspec", *requirements) / "python"
-    query = "print(ds.stokes_q.sel(B=50, n_e=400, rays=2, theta=30, tau_f=10, varpi=0, tau=1).values, int(ds.status.sum()))"
-    script = "; ".join(
-        [re.search(r"import xarray.*", shown)[0], query, "import zarr; print(zarr.__version__[0])"]
+    query = (
+        "print(ds.stokes_q.sel(B=50, n_e=400, rays=2, theta=30, tau_f=10, varpi=0, tau=1).values, int(ds.status.sum()))"
     )
+    script = "; ".join([re.search(r"import xarray.*", shown)[0], query, "import zarr; print(zarr.__version__[0])"])
     value, done, version = call(python, "-W", "error::UserWarning", "-c", script, cwd=tmp_path).split()
     assert float(value) == small.stokes_q.sel(B=50, n_e=400, rays=2, theta=30, tau_f=10, varpi=0, tau=1)
     assert (int(done), int(version)) == (48, zarr_format)

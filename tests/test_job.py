@@ -12,7 +12,8 @@ from gridmaser.store.schema import Layout
 from gridmaser.sweep import cost
 from gridmaser.sweep.graph import Workload, sweep_roots
 
-TEXT = '# Größe in °\n[sweep]\ntheta = [30, {start = 0, stop = 0.3, step = 0.1}]\ntau_f = 6\n[model]\ntransfer = "published"\n'
+TEXT = "# Größe in °\n[sweep]\ntheta = [30, {start = 0, stop = 0.3, step = 0.1}]\n"
+TEXT += 'tau_f = 6\n[model]\ntransfer = "published"\n'
 MINIMAL = {"sweep": {"theta": 30, "tau_f": 6}}
 
 
@@ -68,7 +69,7 @@ def test_files_as_people_save_them(saved, tmp_path):
         ({"sweep": {"theta": {"start": 0, "stop": 90, "step": 0}}}, "does not lead"),
         ({"sweep": {"theta": {"start": 0, "stop": 90, "step": 1e-12}}}, "limit of 100,000"),
         (
-            {"sweep": dict.fromkeys(["theta", "tau_f"], {"start": 0, "stop": 90, "step": 0.01})},
+            {"sweep": {axis: {"start": 0, "stop": 90, "step": 0.01} for axis in ("theta", "tau_f")}},
             "limit of 10,000,000",
         ),
         ({"sweep": {"n_e": 100}}, '(?s)"published".*"si"'),
@@ -91,9 +92,7 @@ def test_bad_jobs_are_refused_by_cause(sections, message):
 
 
 @pytest.mark.parametrize(
-    "text",
-    ["x = " + "[" * 5000, "a" + ".a" * 100_000 + " = 1", "#" * 2_000_000],
-    ids=["brackets", "dots", "size"],
+    "text", ["x = " + "[" * 5000, "a" + ".a" * 100_000 + " = 1", "#" * 2_000_000], ids=["brackets", "dots", "size"]
 )
 def test_limits_on_files(text, tmp_path):
     with pytest.raises(BadInput, match=r"job\.toml.*limit"):
@@ -112,12 +111,7 @@ def test_fractional_k_names_a_step_that_works(fields):
 def test_set_replaces_what_set_the_same_thing(tmp_path):
     text = TEXT + "alpha = 1.1\nphi = 5\n"
     found = read(
-        tmp_path,
-        text,
-        "model.alpha_plus=1.2",
-        "sweep.phi=[1, 2]",
-        "model.transfer=ordered",
-        "sweep.tau_f=1,2",
+        tmp_path, text, "model.alpha_plus=1.2", "sweep.phi=[1, 2]", "model.transfer=ordered", "sweep.tau_f=1,2"
     )
     assert (found["model"]["alpha_plus"], found["model"]["alpha_minus"], found["model"]["transfer"]) == (
         1.2,

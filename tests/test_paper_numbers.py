@@ -30,11 +30,7 @@ def test_number(row, sweeps):
 )
 def test_effect_of_path_ordering(coefficient, theta, published, ordered):
     found = solve(
-        theta=theta,
-        tau_f=100,
-        faraday_coefficient=coefficient,
-        transfer=["ordered", "published"],
-        varpi_bins=201,
+        theta=theta, tau_f=100, faraday_coefficient=coefficient, transfer=["ordered", "published"], varpi_bins=201
     )
     centre = found.sel(tau=1, varpi=0).maser
     np.testing.assert_allclose(centre.m_l, [ordered[0], published[0]], atol=6e-4)

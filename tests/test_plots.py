@@ -42,9 +42,7 @@ def test_evpa_has_no_false_jump():
         theta=np.arange(0, 91, 2), tau_f=2, faraday_coefficient=5, seed=[1e-9, 1e-9, 0, 0], varpi_bins=1
     )
     drawn = gridmaser.plot(sweep, "polarization").axes[1].lines[0]
-    np.testing.assert_allclose(
-        drawn.get_ydata(), np.degrees(5 * np.cos(np.radians(drawn.get_xdata()))), atol=0.01
-    )
+    np.testing.assert_allclose(drawn.get_ydata(), np.degrees(5 * np.cos(np.radians(drawn.get_xdata()))), atol=0.01)
 
 
 def test_maps_are_the_data_and_unsolved_points_are_gaps(small):
@@ -66,9 +64,7 @@ def test_two_stores_overlaid(small):
     figure = gridmaser.plot(small, "polarization", against=ordered, **CHAIN)
     (dashed,) = (line for line in figure.axes[0].lines if line.get_linestyle() == "--")
     np.testing.assert_array_equal(dashed.get_ydata(), ordered.sel(tau=1, varpi=0).maser.m_l)
-    assert {"transfer = published", "transfer = ordered"} <= {
-        text.get_text() for text in figure.legends[0].texts
-    }
+    assert {"transfer = published", "transfer = ordered"} <= {text.get_text() for text in figure.legends[0].texts}
 
 
 def test_bad_requests_name_the_cure(small):

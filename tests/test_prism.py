@@ -45,16 +45,12 @@ def test_the_parameter_file_gives_prisms_inversions(sio):
     sweep = gridmaser.open_sweep(sio).squeeze()
     for name in FILES:
         with fits.open(PRISM / name) as images:
-            point = sweep.sel(
-                theta=round(np.degrees(images[0].header["THETA"])), tau_f=images[0].header["TAU"]
-            )
+            point = sweep.sel(theta=round(np.degrees(images[0].header["THETA"])), tau_f=images[0].header["TAU"])
             for number, variable in enumerate(INVERSIONS, 1):
                 np.testing.assert_allclose(point[variable].T, images[number].data, rtol=0, atol=1e-8)
     leaving = sweep.sel(theta=30, tau_f=6, tau=1, varpi=0)
     np.testing.assert_allclose(
-        [leaving.stokes_i, leaving.stokes_q, leaving.stokes_u],
-        [0.53977981, -0.030090746, -0.038003198],
-        rtol=2e-8,
+        [leaving.stokes_i, leaving.stokes_q, leaving.stokes_u], [0.53977981, -0.030090746, -0.038003198], rtol=2e-8
     )
 
 

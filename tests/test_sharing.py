@@ -12,16 +12,7 @@ import zipfile
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import (
-    DATA,
-    SMALL_JOB,
-    changed,
-    cli,
-    largest_difference,
-    skip_unless_required,
-    snapshot,
-    write_job,
-)
+from helpers import DATA, SMALL_JOB, changed, cli, largest_difference, skip_unless_required, snapshot, write_job
 
 import gridmaser
 from gridmaser import BadInput, GridmaserWarning, Job
@@ -39,9 +30,7 @@ class _Quiet(http.server.SimpleHTTPRequestHandler):
 @pytest.fixture(params=["whole-files", "ranges"])
 def served(request, tmp_path):
     if request.param == "whole-files":
-        with http.server.ThreadingHTTPServer(
-            ("127.0.0.1", 0), functools.partial(_Quiet, directory=tmp_path)
-        ) as server:
+        with http.server.ThreadingHTTPServer(("127.0.0.1", 0), functools.partial(_Quiet, directory=tmp_path)) as server:
             threading.Thread(target=server.serve_forever, daemon=True).start()
             yield f"http://127.0.0.1:{server.server_port}"
             server.shutdown()
@@ -98,9 +87,7 @@ def test_a_small_pack_serves_every_command(small_store, small, tmp_path):
     assert "packed part" in cli("run", tmp_path / "part.zarr", expect=2)
 
 
-@pytest.mark.parametrize(
-    "damage", [os.unlink, lambda path: os.truncate(path, 10)], ids=["deleted", "truncated"]
-)
+@pytest.mark.parametrize("damage", [os.unlink, lambda path: os.truncate(path, 10)], ids=["deleted", "truncated"])
 def test_a_damaged_store_leaves_no_archive(damage, small_copy, tmp_path):
     damage(small_copy / "stokes_v/c/0/1/1/3/0/0/0")
     with pytest.raises(gridmaser.GridmaserError, match="verify --repair"):
@@ -136,9 +123,7 @@ def test_over_http(served, small_copy, small, tmp_path):
 def test_a_printed_job_runs_again(small_store, tmp_path):
     (tmp_path / "again.toml").write_text(cli("status", small_store, "--job"))
     assert "Nothing to solve" in cli("run", tmp_path / "again.toml", "-o", small_store)
-    assert (
-        json.loads(gridmaser.open_sweep(small_store).attrs["versions"])["gridmaser"] == gridmaser.__version__
-    )
+    assert json.loads(gridmaser.open_sweep(small_store).attrs["versions"])["gridmaser"] == gridmaser.__version__
 
 
 def test_a_newer_format_is_refused(small_copy):
@@ -161,9 +146,7 @@ def test_a_store_of_format_1_opens_and_resumes(tmp_path, client):
     shutil.unpack_archive(DATA / "format-1.zarr.zip", store := tmp_path / "old.zarr")
     old = gridmaser.open_sweep(store).compute()
     assert old.status.values.ravel().tolist() == [1, 1, 1, 3, 1, 0, 0, 0]
-    assert old.stokes_i.sel(rays=1, theta=30, tau_f=6, tau=1, varpi=0).item() == pytest.approx(
-        FORMAT_1_I, rel=1e-9
-    )
+    assert old.stokes_i.sel(rays=1, theta=30, tau_f=6, tau=1, varpi=0).item() == pytest.approx(0.8849729379148085, rel=1e-14)
     resumed = gridmaser.run(store, client=client)
     assert resumed.status.values.ravel().tolist() == [1, 1, 1, 3, 1, 1, 1, 1]
     xr.testing.assert_equal(resumed.stokes_q.where(old.status == 1), old.stokes_q)
@@ -172,15 +155,11 @@ def test_a_store_of_format_1_opens_and_resumes(tmp_path, client):
 
 def test_reuse_copies_what_matches_and_solves_the_rest(small_copy, tmp_path, client):
     bigger = changed(
-        SMALL_JOB,
-        sweep={"theta": [30, 45, 90], "tau_f": [3, 6, 10], "alpha": [1, 1.1]},
-        output={"tau_stride": 5},
+        SMALL_JOB, sweep={"theta": [30, 45, 90], "tau_f": [3, 6, 10], "alpha": [1, 1.1]}, output={"tau_stride": 5}
     )
     os.truncate(small_copy / "stokes_v/c/0/1/1/3/0/0/0", 10)
     before = snapshot(small_copy)
-    shown = cli(
-        "run", write_job(tmp_path / "job.toml", bigger), "-o", tmp_path / "new.zarr", "--reuse", small_copy
-    )
+    shown = cli("run", write_job(tmp_path / "job.toml", bigger), "-o", tmp_path / "new.zarr", "--reuse", small_copy)
     assert "Solved 58 points and reused 14" in shown
     assert snapshot(small_copy) == before
     grown, fresh = (
@@ -210,8 +189,5 @@ def test_reuse_takes_no_less_precise_solutions(small_store, tmp_path, client):
     pack(Store(small_store), tmp_path / "light.zip", {}, float32=True)
     with pytest.warns(GridmaserWarning, match="output.dtype"):
         gridmaser.run(
-            Job(changed(SMALL_JOB, sweep={"theta": 30})),
-            tmp_path / "new.zarr",
-            client,
-            reuse=tmp_path / "light.zip",
+            Job(changed(SMALL_JOB, sweep={"theta": 30})), tmp_path / "new.zarr", client, reuse=tmp_path / "light.zip"
         )

@@ -35,10 +35,7 @@ def test_closed_form_exponential(turn):
     total[:, :2] = [[0, 1], [0, min(turn, 20)], [0, 0]]  # K = 0, and K nilpotent
     seed = np.array([1, 0.3, -0.2, 0.4])
     for (i, p, v), found in zip(total.T, _propagate(total, float(turn), seed).T, strict=True):
-        wanted = (
-            scipy.linalg.expm(np.array([[i, -p, 0, -v], [-p, i, turn, 0], [0, -turn, i, 0], [-v, 0, 0, i]]))
-            @ seed
-        )
+        wanted = scipy.linalg.expm(np.array([[i, -p, 0, -v], [-p, i, turn, 0], [0, -turn, i, 0], [-v, 0, 0, i]])) @ seed
         np.testing.assert_allclose(found, wanted, rtol=0, atol=2e-11 * wanted[0])
 
 
@@ -63,9 +60,7 @@ def test_unsaturated_gain(transfer):
 def test_gkk_limit():
     theta = np.array([45, 60, 75, 90])
     found = solve(theta=theta, tau_f=5000, B=1, varpi_bins=1, tau_points=2).sel(tau=1, varpi=0)
-    np.testing.assert_allclose(
-        found.stokes_q / found.stokes_i, 1 - 2 / (3 * np.sin(np.radians(theta)) ** 2), atol=3e-3
-    )
+    np.testing.assert_allclose(found.stokes_q / found.stokes_i, 1 - 2 / (3 * np.sin(np.radians(theta)) ** 2), atol=3e-3)
 
 
 @pytest.mark.parametrize("transfer", ["ordered", "published"])
@@ -105,8 +100,7 @@ def test_published_tends_to_ordered_where_matrices_commute():
     inner = {"varpi": slice(-1e6, 1e6)}
     ordered = solve(**keys).sel(inner)
     errors = [
-        largest_difference(solve(transfer="published", tau_points=n, **keys).sel(inner), ordered)
-        for n in (101, 401)
+        largest_difference(solve(transfer="published", tau_points=n, **keys).sel(inner), ordered) for n in (101, 401)
     ]
     assert errors[1] == pytest.approx(errors[0] / 16, rel=0.1)
 
@@ -138,9 +132,7 @@ def test_interpolated_shift_agrees_with_whole_bins():
 def test_ordered_error_follows_the_tolerance(rays):
     keys = COARSE | {"theta": 30, "tau_f": 30, "rays": rays, "faraday_coefficient": 1, "tau_points": 11}
     exact = solve(tolerance=1e-11, **keys)
-    errors = [
-        largest_difference(solve(tolerance=tolerance, **keys), exact) for tolerance in (1e-3, 1e-6, 1e-9)
-    ]
+    errors = [largest_difference(solve(tolerance=tolerance, **keys), exact) for tolerance in (1e-3, 1e-6, 1e-9)]
     assert all(error < tolerance for error, tolerance in zip(errors, (1e-3, 1e-6, 1e-9), strict=True))
     assert errors[0] > errors[1] > errors[2]
 
@@ -170,12 +162,8 @@ def test_opposed_circular_seeds_converge_when_deeply_saturated():
 
 @pytest.mark.parametrize("transfer", ["ordered", "published"])
 def test_zero_depth_and_zero_field(transfer):
-    found = solve(
-        theta=30, tau_f=[0, 1], rays=[1, 2], B=0, varpi_bins=5, seed_intensity=1e-12, transfer=transfer
-    )
-    np.testing.assert_allclose(
-        found.stokes_i.sel(tau=1, varpi=0), [[1e-12, 1e-12 * np.exp(4)]] * 2, rtol=1e-6
-    )
+    found = solve(theta=30, tau_f=[0, 1], rays=[1, 2], B=0, varpi_bins=5, seed_intensity=1e-12, transfer=transfer)
+    np.testing.assert_allclose(found.stokes_i.sel(tau=1, varpi=0), [[1e-12, 1e-12 * np.exp(4)]] * 2, rtol=1e-6)
     assert not found.maser.valid.any()
 
 
@@ -183,9 +171,7 @@ def test_solve_has_scalar_coordinates_and_strides():
     whole = solve(theta=30, tau_f=[5], rays=2, tau_points=11, **COARSE)
     assert whole.stokes_i.dims == ("tau_f", "varpi", "tau")
     assert whole.theta.item() == 30
-    part = solve(
-        theta=30, tau_f=[5], rays=2, tau_points=11, tau_stride=4, varpi_stride=7, dtype="float32", **COARSE
-    )
+    part = solve(theta=30, tau_f=[5], rays=2, tau_points=11, tau_stride=4, varpi_stride=7, dtype="float32", **COARSE)
     assert part.tau.values.tolist() == [0, 0.4, 0.8, 1]
     assert part.varpi.values.tolist() == [37024 * 7 * n for n in range(-7, 8)]
     assert part.stokes_i.dtype == "float32"

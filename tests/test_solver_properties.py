@@ -57,9 +57,7 @@ def test_swapping_two_rays_mirrors_the_cloud(cloud, seed, other):
         return [stokes[0], stokes[1], -stokes[2], -stokes[3]]
 
     one = solve(seed=seed, counter_seed=other, **cloud | {"rays": 2})
-    two = solve(seed=flipped(other), counter_seed=flipped(seed), **cloud | {"rays": 2}).isel(
-        tau=slice(None, None, -1)
-    )
+    two = solve(seed=flipped(other), counter_seed=flipped(seed), **cloud | {"rays": 2}).isel(tau=slice(None, None, -1))
     for name, sign in zip("iquv", (1, 1, -1, -1), strict=True):
         difference = one[f"stokes_{name}"].values - sign * two[f"counter_{name}"].values
         assert (abs(difference) <= CLOSE * one.stokes_i.values).all()

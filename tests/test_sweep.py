@@ -40,7 +40,9 @@ def whole(shared_store):
 
 
 def test_plain_xarray_opens_a_store_without_warning(small_store):
-    script = f"import xarray, sys; d = xarray.open_zarr({str(small_store)!r}).load(); assert 'gridmaser' not in sys.modules"
+    script = (
+        f"import xarray, sys; d = xarray.open_zarr({str(small_store)!r}).load(); assert 'gridmaser' not in sys.modules"
+    )
     subprocess.run(
         [sys.executable, "-W", "error::UserWarning", "-W", "error::RuntimeWarning", "-c", script], check=True
     )
@@ -86,9 +88,7 @@ def test_a_script_needs_no_main_guard(tmp_path):
     assert (done.stdout, done.stderr) == ("12\n", "")
 
 
-@pytest.mark.parametrize(
-    ("stop", "code"), [(signal.SIGINT, 130), (signal.SIGTERM, 130), (signal.SIGKILL, -9)]
-)
+@pytest.mark.parametrize(("stop", "code"), [(signal.SIGINT, 130), (signal.SIGTERM, 130), (signal.SIGKILL, -9)])
 def test_an_interrupted_sweep_resumes_to_the_same_store(stop, code, tmp_path, whole):
     job, store = write_job(tmp_path / "job.toml", LONG_JOB), tmp_path / "out.zarr"
     run = start("run", job, "-o", store, "--workers", 1, log=tmp_path / "log")
@@ -135,9 +135,7 @@ def test_without_file_locks_the_heartbeat_guards_a_store(tmp_path, monkeypatch):
     monkeypatch.setattr(ownership, "_SILENCE_SECONDS", 2)
     with ownership.owning(tmp_path), pytest.raises(BadInput, match="Another run"), ownership.owning(tmp_path):
         pass
-    (ownership.run_folder(tmp_path) / "owner.json").write_text(
-        '{"token": "dead", "host": "elsewhere", "pid": 1}'
-    )
+    (ownership.run_folder(tmp_path) / "owner.json").write_text('{"token": "dead", "host": "elsewhere", "pid": 1}')
     with ownership.owning(tmp_path) as token:
         assert ownership.current_owner(tmp_path)["token"] == token
 
@@ -156,11 +154,7 @@ def test_another_job_and_a_foreign_folder_are_refused(small_copy, tmp_path):
 
 def test_a_failed_point_is_recorded_and_the_rest_goes_on(tmp_path, client):
     # With two depths, the gain at 1000 overflows.
-    job = Job(
-        changed(
-            SMALL_JOB, sweep={"n_e": 0, "rays": 1, "theta": 30, "tau_f": [1, 1000]}, grid={"tau_points": 2}
-        )
-    )
+    job = Job(changed(SMALL_JOB, sweep={"n_e": 0, "rays": 1, "theta": 30, "tau_f": [1, 1000]}, grid={"tau_points": 2}))
     store = tmp_path / "out.zarr"
     with pytest.warns(GridmaserWarning) as caught:
         found = gridmaser.run(job, store, client).squeeze()
@@ -181,7 +175,7 @@ def test_a_task_that_kills_its_worker_fails_and_its_chain_goes_on(tmp_path, smal
         "if '--nthreads' in sys.orig_argv:\n"
         "    from gridmaser.sweep import worker\n"
         "    solve = worker.solve_into\n"
-        "    worker.solve_into = lambda job, chain, theta, *rest: solve(job, chain, theta, *rest) if theta else os.abort()\n"
+        "    worker.solve_into = lambda *given: solve(*given) if given[2] else os.abort()\n"
     )
     job, store = (
         write_job(tmp_path / "job.toml", changed(SMALL_JOB, sweep={"n_e": 0, "rays": 2})),
@@ -191,10 +185,7 @@ def test_a_task_that_kills_its_worker_fails_and_its_chain_goes_on(tmp_path, smal
     assert "3 times, the worker died" in cli("run", job, "-o", store, expect=1, **options)
     found = gridmaser.open_sweep(store)
     assert found.status.squeeze().values.tolist() == [[2] * 3] + [[1] * 3] * 3
-    assert (
-        largest_difference(found.sel(theta=[30, 56, 90]), small.sel(n_e=[0], rays=[2], theta=[30, 56, 90]))
-        < 6e-10
-    )
+    assert largest_difference(found.sel(theta=[30, 56, 90]), small.sel(n_e=[0], rays=[2], theta=[30, 56, 90])) < 6e-10
 
 
 def test_a_disk_that_takes_no_more_gives_a_clear_error_and_resumes(tmp_path, small):
@@ -240,10 +231,7 @@ def test_a_terminal_gets_a_bar_and_a_log_plain_lines(tmp_path):
     job = write_job(tmp_path / "job.toml", LONG_JOB)
     ours, theirs = pty.openpty()
     run = subprocess.Popen(
-        [*COMMAND, "run", job],
-        cwd=tmp_path,
-        stdout=theirs,
-        env=os.environ | {"TERM": "xterm", "COLUMNS": "120"},
+        [*COMMAND, "run", job], cwd=tmp_path, stdout=theirs, env=os.environ | {"TERM": "xterm", "COLUMNS": "120"}
     )
     os.close(theirs)
     shown = b""
@@ -270,5 +258,6 @@ def test_plan_counts_and_estimates_without_writing(tmp_path, small_store):
 
 
 def test_help_imports_no_scientific_stack():
-    script = "import sys, gridmaser.cli.main; assert not {'numpy', 'xarray', 'numba', 'dask'} & set(sys.modules); import xarray; xarray.Dataset().maser.exit"
+    script = "import sys, gridmaser.cli.main; assert not {'numpy', 'xarray', 'numba', 'dask'} & set(sys.modules)"
+    script += "; import xarray; xarray.Dataset().maser.exit"
     subprocess.run([sys.executable, "-c", script], check=True)

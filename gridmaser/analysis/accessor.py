@@ -45,10 +45,7 @@ class MaserAccessor:
     def total(self) -> xr.Dataset:
         """The sum of both rays as `stokes_*`, in ray 1's frame: (i₁ + i₂, q₁ + q₂, u₁ − u₂, v₁ − v₂)."""
         summed = zip(STOKES, coupled.both_rays(self._data), strict=True)
-        light = {
-            name: labelled(values, name, f"Stokes {name[-1]} of both rays", "I_sat")
-            for name, values in summed
-        }
+        light = {name: labelled(values, name, f"Stokes {name[-1]} of both rays", "I_sat") for name, values in summed}
         return (
             self._data.drop_vars(COUNTER, errors="ignore")
             .assign(light)
@@ -58,9 +55,7 @@ class MaserAccessor:
     @property
     def m_l(self) -> xr.DataArray:
         """√(q² + u²) / i."""
-        return labelled(
-            np.hypot(self._fraction("q"), self._fraction("u")), "m_l", "fractional linear polarization"
-        )
+        return labelled(np.hypot(self._fraction("q"), self._fraction("u")), "m_l", "fractional linear polarization")
 
     @property
     def m_c(self) -> xr.DataArray:
@@ -185,17 +180,13 @@ class MaserAccessor:
     @property
     def valid(self) -> xr.DataArray:
         """Whether a point is solved, with R₀ < gΩ and i < 135 throughout its cloud."""
-        holds = assumptions_hold(
-            self._data["peak_i"], self._data["peak_rate"], zeeman_shift(Parameters(self._data))
-        )
+        holds = assumptions_hold(self._data["peak_i"], self._data["peak_rate"], zeeman_shift(Parameters(self._data)))
         return labelled(holds, "valid", "the model's assumptions hold")
 
     @property
     def frequency_offset(self) -> xr.DataArray:
         """ϖ / 2π."""
-        return labelled(
-            self._data["varpi"] / (2 * np.pi), "frequency_offset", "frequency from line centre", "Hz"
-        )
+        return labelled(self._data["varpi"] / (2 * np.pi), "frequency_offset", "frequency from line centre", "Hz")
 
     @property
     def velocity(self) -> xr.DataArray:
@@ -207,9 +198,7 @@ class MaserAccessor:
     def depth(self) -> xr.DataArray:
         """The distance from the face where ray 1 enters."""
         keys = Parameters(self._data)
-        return labelled(
-            keys["tau_f"] * self._data["tau"] / depth_per_cm(keys), "depth", "depth into the cloud", "cm"
-        )
+        return labelled(keys["tau_f"] * self._data["tau"] / depth_per_cm(keys), "depth", "depth into the cloud", "cm")
 
     def with_physical_coords(self) -> xr.Dataset:
         """The dataset with `frequency_offset`, `velocity` and `depth` as coordinates."""

@@ -52,17 +52,13 @@ class Parameters(dict[str, Any]):
 
 def require_dimension(dataset: xr.Dataset | xr.DataArray, dim: str, quantity: str, least: int = 2) -> None:
     if dataset.sizes.get(dim, 0) < least:
-        raise BadInput(
-            f"{quantity} needs the dimension {dim}, with at least {least} values; do not select one {dim}."
-        )
+        raise BadInput(f"{quantity} needs the dimension {dim}, with at least {least} values; do not select one {dim}.")
 
 
 def at(dataset: Any, dim: str, value: float, quantity: str) -> Any:
     """The selection at one value of a dimension, which it may have been narrowed to already."""
     if dim not in dataset.coords or value not in dataset[dim].values:
-        raise BadInput(
-            f"{quantity} needs {dim} = {value:g}, which this selection of the dimension {dim} lacks."
-        )
+        raise BadInput(f"{quantity} needs {dim} = {value:g}, which this selection of the dimension {dim} lacks.")
     return dataset.sel({dim: value}) if dim in dataset.dims else dataset
 
 
@@ -78,18 +74,11 @@ def select(dataset: xr.Dataset, selection: Mapping[str, Any]) -> tuple[xr.Datase
     """Apply a user's selection, keeping every dimension. Also gives the names of the selected axes."""
     axes = {name: values.values for name, values in dataset.coords.items() if values.dims in ((), (name,))}
     indices = selected_indices(axes, selection)
-    return dataset.isel({name: index for name, index in indices.items() if name in dataset.dims}), set(
-        indices
-    )
+    return dataset.isel({name: index for name, index in indices.items() if name in dataset.dims}), set(indices)
 
 
 def along(
-    function: Any,
-    dim: str,
-    *arrays: Any,
-    outputs: int = 1,
-    new: Mapping[str, int] | None = None,
-    **options: Any,
+    function: Any, dim: str, *arrays: Any, outputs: int = 1, new: Mapping[str, int] | None = None, **options: Any
 ) -> Any:
     """Lazily apply a NumPy function over the last axis, which is `dim` for those arrays that have it.
 
@@ -97,8 +86,7 @@ def along(
     """
     cores = [[dim] if dim in getattr(array, "dims", ()) else [] for array in arrays]
     whole = [
-        array.chunk({dim: -1}) if core and array.chunks else array
-        for array, core in zip(arrays, cores, strict=True)
+        array.chunk({dim: -1}) if core and array.chunks else array for array, core in zip(arrays, cores, strict=True)
     ]
 
     def quietly(*values: np.ndarray) -> Any:

@@ -37,9 +37,7 @@ def full_width(values: np.ndarray, x: np.ndarray) -> np.ndarray:
         share = _pick(excess, inside) / (_pick(excess, inside) - _pick(excess, outside))
         return x[inside] + share * (x[outside.clip(0, x.size - 1)] - x[inside])
 
-    return np.where(
-        (first > 0) & (last < x.size - 1), crossing(last, last + 1) - crossing(first, first - 1), np.nan
-    )
+    return np.where((first > 0) & (last < x.size - 1), crossing(last, last + 1) - crossing(first, first - 1), np.nan)
 
 
 def sign_changes(values: np.ndarray, x: np.ndarray, zero: float) -> np.ndarray:
@@ -49,9 +47,7 @@ def sign_changes(values: np.ndarray, x: np.ndarray, zero: float) -> np.ndarray:
     latest = np.maximum.accumulate(np.where(values != 0, np.arange(x.size), 0), axis=-1)[..., :-1]
     before, after = np.take_along_axis(values, latest, -1), values[..., 1:]
     between = x[latest] + (x[1:] - x[latest]) * before / (before - after)
-    return np.sort(
-        np.where(before * after < 0, np.where(values[..., :-1] == 0, x[:-1], between), np.nan), axis=-1
-    )
+    return np.sort(np.where(before * after < 0, np.where(values[..., :-1] == 0, x[:-1], between), np.nan), axis=-1)
 
 
 def depth_reaching(intensity: np.ndarray, rays: np.ndarray, tau_f: np.ndarray, target: float) -> np.ndarray:

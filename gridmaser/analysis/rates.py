@@ -54,11 +54,7 @@ def _by_frequency(dataset: xr.Dataset) -> list[xr.DataArray]:
 def transition_rates(dataset: xr.Dataset) -> xr.Dataset:
     minus, pi, plus = _by_frequency(dataset)
     quantity = "A stimulated emission rate"
-    rates = {
-        "minus": _at_shift(dataset, minus, 1, quantity),
-        "pi": pi,
-        "plus": _at_shift(dataset, plus, -1, quantity),
-    }
+    rates = {"minus": _at_shift(dataset, minus, 1, quantity), "pi": pi, "plus": _at_shift(dataset, plus, -1, quantity)}
     names = {"minus": "sigma-", "pi": "pi", "plus": "sigma+"}
     return xr.Dataset(
         {
@@ -80,21 +76,14 @@ def total_rate(dataset: xr.Dataset) -> xr.DataArray:
     weight = _spacing(dataset, "R") / Parameters(dataset)["varpi_step"]
     minus, pi, plus = _by_frequency(dataset)
     return labelled(
-        (minus + pi + plus).sum("varpi", skipna=False) * weight,
-        "R",
-        "stimulated emission rate of all bins",
-        "s^-1",
+        (minus + pi + plus).sum("varpi", skipna=False) * weight, "R", "stimulated emission rate of all bins", "s^-1"
     )
 
 
 def watson_ratio(dataset: xr.Dataset) -> xr.DataArray:
     spacing, intensity = _spacing(dataset, "The Watson ratio"), dataset["stokes_i"].astype(float)
     # Radio velocity falls as ϖ rises.
-    change = (
-        (intensity.shift(varpi=1) - intensity.shift(varpi=-1))
-        * zeeman_shift(Parameters(dataset))
-        / (2 * spacing)
-    )
+    change = (intensity.shift(varpi=1) - intensity.shift(varpi=-1)) * zeeman_shift(Parameters(dataset)) / (2 * spacing)
     ratio = dataset["stokes_v"] / change.where(abs(change) > 1e-14 * intensity)
     return labelled(ratio, "watson_ratio", "v / (pB di/dv)")
 
@@ -103,8 +92,7 @@ def gain_matrix(dataset: xr.Dataset) -> xr.Dataset:
     keys = Parameters(dataset)
     c, s2 = angle_factors(keys["theta"])
     minus, plus = (
-        _at_shift(dataset, dataset[name], side, "The gain")
-        for name, side in (("delta_minus", -1), ("delta_plus", 1))
+        _at_shift(dataset, dataset[name], side, "The gain") for name, side in (("delta_minus", -1), ("delta_plus", 1))
     )
     gain_i, gain_p, gain_v = saturation.line_gain(
         minus, dataset["delta_pi"], plus, c, s2, keys["eta_minus"], keys["eta_plus"]
@@ -118,8 +106,5 @@ def gain_matrix(dataset: xr.Dataset) -> xr.Dataset:
         "qu": -faraday_coefficient(keys) * c,
     }
     return xr.Dataset(
-        {
-            f"gamma_{key}": labelled(value, key, f"gain matrix element {key}")
-            for key, value in elements.items()
-        }
+        {f"gamma_{key}": labelled(value, key, f"gain matrix element {key}") for key, value in elements.items()}
     )

@@ -33,9 +33,7 @@ def _chain_tables(sweep: xr.Dataset, varpi: float) -> Iterator[pd.DataFrame]:
         status = chain["status"].compute()
         columns = {"status": status} | _observables(chain.maser.exit(), varpi)
         if COUNTER[0] in chain and 0 in chain["tau"]:
-            columns |= {
-                f"counter_{name}": values for name, values in _observables(chain.maser.exit(2), varpi).items()
-            }
+            columns |= {f"counter_{name}": values for name, values in _observables(chain.maser.exit(2), varpi).items()}
         columns |= {"R0": chain["peak_rate"], "residual": chain["residual"]}
         found = xr.Dataset({name: values.reset_coords(drop=True) for name, values in columns.items()})
         found = found.where(status == Status.DONE).assign(status=status, valid=chain.maser.valid)
@@ -51,9 +49,7 @@ def write_csv(sweep: xr.Dataset, selection: Mapping[str, Any], path: Path) -> No
     # Several bins narrow the band; a single one moves the channel.
     rest = {key: value for key, value in selection.items() if varpi.size > 1 or key not in bins}
     with written_whole(path) as scratch, open(scratch, "w", encoding="utf-8", newline="") as file:
-        for number, table in enumerate(
-            _chain_tables(select(sweep, rest)[0], varpi[0] if varpi.size == 1 else 0)
-        ):
+        for number, table in enumerate(_chain_tables(select(sweep, rest)[0], varpi[0] if varpi.size == 1 else 0)):
             if bins and varpi.size == 1:
                 table.insert(list(table).index("status"), "varpi", varpi[0])
             table.to_csv(file, index=False, header=number == 0)
@@ -65,7 +61,5 @@ def write_netcdf(sweep: xr.Dataset, selection: Mapping[str, Any], path: Path) ->
     chosen = select(sweep, selection)[0].drop_encoding()
     with written_whole(path) as scratch:
         if chosen.nbytes > shutil.disk_usage(scratch.parent).free:
-            raise BadInput(
-                f"The selection is {chosen.nbytes / 1e9:.1f} GB, more than is free; narrow it with --sel."
-            )
+            raise BadInput(f"The selection is {chosen.nbytes / 1e9:.1f} GB, more than is free; narrow it with --sel.")
         chosen.to_netcdf(scratch, engine="h5netcdf")

@@ -40,11 +40,7 @@ class _Lines(Observer):
         # The pace is taken from the first result on, which leaves out queueing and compiling.
         if self.first_result is None and progress.ended:
             self.first_result = now, progress.seconds_done
-        if (
-            self.first_result
-            and progress.tasks_left
-            and (worked := progress.seconds_done - self.first_result[1]) > 0
-        ):
+        if self.first_result and progress.tasks_left and (worked := progress.seconds_done - self.first_result[1]) > 0:
             left = (progress.seconds - progress.seconds_done) * (now - self.first_result[0]) / worked
             parts.append(f"{duration(left)} left")
         return ", ".join(filter(None, [*parts, progress.workers]))
@@ -67,10 +63,7 @@ class _Bar(_Lines):
 
     def update(self, progress: Progress) -> None:
         self.bar.update(
-            self.task,
-            description=self.summary(progress),
-            total=progress.seconds,
-            completed=progress.seconds_done,
+            self.task, description=self.summary(progress), total=progress.seconds, completed=progress.seconds_done
         )
 
 

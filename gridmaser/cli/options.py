@@ -5,26 +5,15 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-JobSource = Annotated[
-    str, Argument(metavar="JOB", help="A TOML job, a PRISM .par file, or a store (for its own job).")
-]
-StoreSource = Annotated[
-    str, Argument(metavar="STORE", help="A store: a folder, a zip file or an fsspec URL.")
-]
-OutputStore = Annotated[
-    Path | None, Option("--output", "-o", help="The store; by default the job's name with .zarr.")
-]
+JobSource = Annotated[str, Argument(metavar="JOB", help="A TOML job, a PRISM .par file, or a store (for its own job).")]
+StoreSource = Annotated[str, Argument(metavar="STORE", help="A store: a folder, a zip file or an fsspec URL.")]
+OutputStore = Annotated[Path | None, Option("--output", "-o", help="The store; by default the job's name with .zarr.")]
 Output = Annotated[Path, Option("--output", "-o", help="Where to write.")]
-Settings = Annotated[
-    list[str] | None, Option("--set", metavar="SECTION.KEY=VALUE", help="Override a key of the job.")
-]
+Settings = Annotated[list[str] | None, Option("--set", metavar="SECTION.KEY=VALUE", help="Override a key of the job.")]
 WorkerCount = Annotated[
     int | None, Option("--workers", min=1, help="Worker processes; by default one a core, or one batch job.")
 ]
-ReuseSource = Annotated[
-    str | None, Option("--reuse", metavar="STORE", help="Copy matching solutions from this store.")
-]
+ReuseSource = Annotated[str | None, Option("--reuse", metavar="STORE", help="Copy matching solutions from this store.")]
 Selection = Annotated[
-    list[str] | None,
-    Option("--sel", metavar="AXIS=VALUES", help="Keep B=1, theta=15,30 or tau_f=3:30. Repeatable."),
+    list[str] | None, Option("--sel", metavar="AXIS=VALUES", help="Keep B=1, theta=15,30 or tau_f=3:30. Repeatable.")
 ]

@@ -40,17 +40,13 @@ def status(
     else:
         rows = [list(summary["chains"][0]), *([*map(_cell, chain.values())] for chain in summary["chains"])]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        say(
-            f"{store}: format {summary['format_version']}, made by gridmaser {summary['versions'].get('gridmaser')}"
-        )
+        say(f"{store}: format {summary['format_version']}, made by gridmaser {summary['versions'].get('gridmaser')}")
         say("\n".join("  ".join(map(str.rjust, row, widths)) for row in rows))
         say(
             ", ".join(f"{summary[name]:,} {name}" for name in COUNTS[:-1])
             + f" of {counted(summary['total'], 'point')}."
         )
-        say(
-            f"Outside the model's validity (R0 < gΩ, i < 135): {counted(summary['outside_validity'], 'point')}."
-        )
+        say(f"Outside the model's validity (R0 < gΩ, i < 135): {counted(summary['outside_validity'], 'point')}.")
         if summary["failures"]:
             lines = [
                 " ".join(f"{key}={_cell(value)}" for key, value in failure.items() if key != "reason")
@@ -63,9 +59,7 @@ def status(
 
 def verify(
     store: StoreSource,
-    repair: Annotated[
-        bool, Option("--repair", help="Mark damaged points pending, for the next run.")
-    ] = False,
+    repair: Annotated[bool, Option("--repair", help="Mark damaged points pending, for the next run.")] = False,
 ) -> None:
     """Check that every point marked done has its data, undamaged and finite."""
     from gridmaser.store import verification
@@ -77,20 +71,14 @@ def verify(
         return
     say(f"Damage found:\n{_listed([f'{item.place}: {item.cause}' for item in damage], '')}")
     lost = counted(sum(item.points for item in damage), "point")
-    cure = (
-        f"now pending; gridmaser run {store} solves them"
-        if repair
-        else "damaged; --repair marks them pending"
-    )
+    cure = f"now pending; gridmaser run {store} solves them" if repair else "damaged; --repair marks them pending"
     say(f"{sound:,} sound, {lost} {cure}.")
     raise Exit(1)
 
 
 def plot(
     store: StoreSource,
-    kind: Annotated[
-        str, Argument(help="What to draw: `paper` for all the paper's figures, or `list` for the kinds.")
-    ],
+    kind: Annotated[str, Argument(help="What to draw: `paper` for all the paper's figures, or `list` for the kinds.")],
     output: Annotated[
         Path | None, Option("--output", "-o", help="A .png, .pdf or .svg; for `paper`, a folder.")
     ] = None,
@@ -124,14 +112,11 @@ def plot(
 
 def fit(
     store: StoreSource,
-    observations: Annotated[
-        Path, Argument(help="A table of features: name, and m_l, p_c, i or evpa with _err.")
-    ],
+    observations: Annotated[Path, Argument(help="A table of features: name, and m_l, p_c, i or evpa with _err.")],
     output: Output,
     selection: Selection = None,
     plots: Annotated[
-        list[str] | None,
-        Option("--plot", metavar="NAME=FILE", help="Draw a feature's likelihood over (θ, τ_f)."),
+        list[str] | None, Option("--plot", metavar="NAME=FILE", help="Draw a feature's likelihood over (θ, τ_f).")
     ] = None,
     encoding: Annotated[str | None, Option(help="The table's code page, if it is not Unicode.")] = None,
 ) -> None:
@@ -146,15 +131,15 @@ def fit(
         raise BadInput(f"{output} is the table of observations; name another file for the result.")
     features = read_observations(observations, encoding)
     drawn = [
-        (feature_named(features, name), Path(file))
-        for name, _, file in (text.rpartition("=") for text in plots or ())
+        (feature_named(features, name), Path(file)) for name, _, file in (text.rpartition("=") for text in plots or ())
     ]
     models = families(open_sweep(store), parse_selection(selection or ()))
     table = fit_features(models, features)
     write_results(table, output)
     found = table[table["solution"] > 0]
     say(
-        f"Wrote {output}: {counted(len(found), 'solution')} for {found['name'].nunique():,} of {counted(len(features), 'feature')}."
+        f"Wrote {output}: {counted(len(found), 'solution')} for {found['line'].nunique():,} "
+        f"of {counted(len(features), 'feature')}."
     )
     for note, count in (
         table["notes"].str.split("; ").explode().str.replace(r" \(.*", "", regex=True).value_counts().items()

@@ -16,9 +16,7 @@ def pack(
     store: StoreSource,
     output: Output,
     selection: Selection = None,
-    exit_only: Annotated[
-        bool, Option("--exit-only", help="Keep only the two faces, where the rays leave.")
-    ] = False,
+    exit_only: Annotated[bool, Option("--exit-only", help="Keep only the two faces, where the rays leave.")] = False,
     float32: Annotated[bool, Option("--float32", help="Halve the size, keeping seven digits.")] = False,
     zarr_format: Annotated[int, Option(min=2, max=3, help="2 serves readers with zarr-python 2.")] = 3,
 ) -> None:
@@ -31,9 +29,7 @@ def pack(
         raise BadInput(f"The archive's name should end in .zip, unlike {output}.")
     chosen = parse_selection(selection or ())
     points = packing.pack(Store(store), output, chosen, exit_only, float32, 2 if zarr_format == 2 else 3)
-    say(
-        f"Wrote {output}: {counted(points, 'solution')}, {size(output.stat().st_size)}. With xarray, zarr and fsspec:"
-    )
+    say(f"Wrote {output}: {counted(points, 'solution')}, {size(output.stat().st_size)}. With xarray, zarr and fsspec:")
     say(f"  import xarray; ds = xarray.open_zarr({json.dumps(f'zip::{output}', ensure_ascii=False)})")
 
 
@@ -42,8 +38,7 @@ def export(
     output: Output,
     selection: Selection = None,
     file_format: Annotated[
-        str | None,
-        Option("--format", metavar="csv|netcdf|prism", help="By default, from the name: .csv or .nc."),
+        str | None, Option("--format", metavar="csv|netcdf|prism", help="By default, from the name: .csv or .nc.")
     ] = None,
 ) -> None:
     """Write a table of exit observables, a netCDF selection, or PRISM's FITS files."""
@@ -62,9 +57,7 @@ def export(
         (tables.write_csv if kind == "csv" else tables.write_netcdf)(source.dataset(), chosen, output)
         say(f"Wrote {output}")
     else:
-        raise BadInput(
-            f"Cannot tell a format from {file_format or output}; use a .csv or .nc name, or --format prism."
-        )
+        raise BadInput(f"Cannot tell a format from {file_format or output}; use a .csv or .nc name, or --format prism.")
 
 
 def import_prism(
@@ -77,6 +70,4 @@ def import_prism(
     imported, pending = import_files(paths, output)
     say(f"Imported {counted(imported, 'solution')} into {output}.")
     if pending:
-        say(
-            f"{counted(pending, 'point')} of the grid had no file; gridmaser run {shlex.quote(str(output))} solves them."
-        )
+        say(f"{counted(pending, 'point')} had no file; gridmaser run {shlex.quote(str(output))} solves them.")

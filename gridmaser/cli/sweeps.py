@@ -56,8 +56,7 @@ def plan(job: JobSource, workers: WorkerCount = None, settings: Settings = None)
     }
     say(
         "\n".join(
-            [f"{name:<19}{value}" for name, value in rows.items()]
-            + [f"Warning: {text}" for text in loaded.warnings()]
+            [f"{name:<19}{value}" for name, value in rows.items()] + [f"Warning: {text}" for text in loaded.warnings()]
         )
     )
 
@@ -90,15 +89,11 @@ def run(
         say("Interrupted. What is solved is kept; run the same command to go on.")
         raise Exit(130) from None
     summary = summarize(Store(store))
-    work = f"Solved {counted(progress.solved, 'point')}" + (
-        f" and reused {progress.copied:,}" if reuse else ""
-    )
+    work = f"Solved {counted(progress.solved, 'point')}" + (f" and reused {progress.copied:,}" if reuse else "")
     work = f"{work} in {duration(time.monotonic() - began)}" if progress.points else "Nothing to solve"
     say(f"{work}. {store} has {summary['done']:,} of {summary['total'] - summary['skipped']:,} done.")
     if outside := summary["outside_validity"]:
-        say(
-            f"Outside the model's validity (R0 < gΩ, i < 135): {counted(outside, 'point')}; see ds.maser.valid."
-        )
+        say(f"Outside the model's validity (R0 < gΩ, i < 135): {counted(outside, 'point')}; see ds.maser.valid.")
     if progress.tasks_left and successor and cluster:
         _hand_over(cluster, successor, made_progress=progress.solved + progress.copied > 0)
     elif progress.tasks_left:
@@ -134,9 +129,7 @@ def submit(
     driver_walltime: Annotated[
         str | None, Option(metavar="HH:MM:SS", help="The driver's time limit; by default the workers'.")
     ] = None,
-    dry_run: Annotated[
-        bool, Option("--dry-run", help="Print the scripts, and write and submit nothing.")
-    ] = False,
+    dry_run: Annotated[bool, Option("--dry-run", help="Print the scripts, and write and submit nothing.")] = False,
 ) -> None:
     """Run a job with the driver as a batch job too, so that you can log off."""
     from gridmaser.api import default_store, load_job
@@ -151,6 +144,4 @@ def submit(
         say(f"# The driver\n{submission.text}\n# Each worker job\n{submission.example_worker_script()}")
     else:
         say(f"Submitted the driver as job {submission.submit()}.")
-        say(
-            f"Its log is {submission.log}, beside the workers' logs.\nFollow it with: gridmaser status {store}"
-        )
+        say(f"Its log is {submission.log}, beside the workers' logs.\nFollow it with: gridmaser status {store}")

@@ -68,10 +68,7 @@ def _cluster(config: BatchConfig, keys: Credentials) -> Any:
     options: dict[str, Any] = config.scheduler_host | {"port": int(given.get("port", 0))}
     options["dashboard_address"] = "127.0.0.1:" + given.get("dashboard-address", "8787").rpartition(":")[2]
     cluster_class = SLURMCluster if config.system == "slurm" else PBSCluster
-    with (
-        dask.config.set({"jobqueue.gridmaser": defaults["jobqueue"][config.system]}),
-        warnings.catch_warnings(),
-    ):
+    with dask.config.set({"jobqueue.gridmaser": defaults["jobqueue"][config.system]}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Port .* is already in use")
         try:
             return cluster_class(
@@ -93,9 +90,7 @@ def batch_workers(needs: Needs, config: BatchConfig, count: int | None) -> Itera
 
     options = config.options
     if (memory := parse_bytes(options["memory"]) // options["cores"]) < needs.memory:
-        message = (
-            f"A task may need {format_bytes(needs.memory)}, and a job has {format_bytes(memory)} a core."
-        )
+        message = f"A task may need {format_bytes(needs.memory)}, and a job has {format_bytes(memory)} a core."
         warnings.warn(message, GridmaserWarning, stacklevel=2)
     logs = log_folder(config, needs.logs)
     for folder in (logs, needs.logs):

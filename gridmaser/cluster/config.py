@@ -48,11 +48,7 @@ class BatchConfig:
         given = self.options["scheduler-options"]
         if chosen := {key: given[key] for key in ("host", "interface") if given.get(key)}:
             return chosen
-        return (
-            {"interface": self.options["interface"]}
-            if self.options["interface"]
-            else {"host": socket.gethostname()}
-        )
+        return {"interface": self.options["interface"]} if self.options["interface"] else {"host": socket.gethostname()}
 
     @property
     def on_loopback(self) -> bool:
@@ -65,9 +61,7 @@ class BatchConfig:
     def python_command(self) -> str:
         """The workers' Python for a shell: a path, or a command such as `apptainer exec image python`."""
         python = os.path.expanduser(self.options["python"] or sys.executable)
-        return (
-            shlex.quote(python) if os.path.exists(python) else " ".join(map(shell_word, shlex.split(python)))
-        )
+        return shlex.quote(python) if os.path.exists(python) else " ".join(map(shell_word, shlex.split(python)))
 
     def to_yaml(self) -> str:
         given = {key: value for key, value in self.options.items() if value not in (None, [], {})}
@@ -78,8 +72,7 @@ def shell_word(text: str) -> str:
     """Quote a word for the shell, leaving only $NAME and ${NAME} to be expanded on the node."""
     parts = re.split(r"(\$[A-Za-z_]\w*|\$\{[A-Za-z_]\w*\})", text)
     return (
-        "".join(f'"{part}"' if number % 2 else shlex.quote(part) for number, part in enumerate(parts) if part)
-        or "''"
+        "".join(f'"{part}"' if number % 2 else shlex.quote(part) for number, part in enumerate(parts) if part) or "''"
     )
 
 
@@ -93,9 +86,7 @@ def walltime_seconds(system: str, walltime: str) -> float:
         units: tuple[int, ...] = (3600, 60, 1)
     else:
         units = (60,) if system == "slurm" and len(fields) == 1 else (3600, 60, 1)[-len(fields) :]
-    seconds = 86400 * int(match[1] or 0) + sum(
-        field * unit for field, unit in zip(fields, units, strict=False)
-    )
+    seconds = 86400 * int(match[1] or 0) + sum(field * unit for field, unit in zip(fields, units, strict=False))
     if seconds < 60:
         raise BadInput(f"walltime = {walltime} is under a minute; write it as HH:MM:SS.")
     return float(seconds)
@@ -117,7 +108,8 @@ def _read_yaml(path: str) -> Any:
             return None if node.tag.endswith(":null") else node.value
         if isinstance(node, yaml.SequenceNode):
             return [convert(item, depth + 1) for item in node.value]
-        table, merged = {}, {}
+        table: dict[str, Any] = {}
+        merged: dict[str, Any] = {}
         for key, value in node.value:
             name, content = _key(key.value), convert(value, depth + 1)
             if name == "<<" and isinstance(content, dict):
@@ -154,9 +146,7 @@ def load_config(cluster: str) -> BatchConfig:
 
     named = cluster.lower() in SYSTEMS
     if not named and not os.path.isfile(cluster):
-        raise BadInput(
-            f"--cluster {cluster} is not slurm, pbs, a YAML file or an address such as tls://host:8786."
-        )
+        raise BadInput(f"--cluster {cluster} is not slurm, pbs, a YAML file or an address such as tls://host:8786.")
     try:
         system, section = (cluster.lower(), {}) if named else _file_section(cluster)
         known = list(dask_jobqueue.config.defaults["jobqueue"][system])
@@ -209,9 +199,7 @@ def _checked(system: str, given: Mapping[str, Any]) -> dict[str, Any]:
             options[name] = int(float(options[name]))
     for name in ("cores", "memory"):
         if options[name] is None:
-            raise BadInput(
-                f"{name} is not set; each job needs cores and memory, as in the files under deploy/."
-            )
+            raise BadInput(f"{name} is not set; each job needs cores and memory, as in the files under deploy/.")
     options["processes"] = options["processes"] or options["cores"]
     if options["processes"] > options["cores"]:
         raise BadInput("processes is above cores; each process needs a core.")
@@ -219,9 +207,7 @@ def _checked(system: str, given: Mapping[str, Any]) -> dict[str, Any]:
         if parse_bytes(options["memory"]) < 1e8:
             raise ValueError
     except ValueError:
-        raise BadInput(
-            f"memory = {options['memory']} should be a job's memory with its unit, such as 8GB."
-        ) from None
+        raise BadInput(f"memory = {options['memory']} should be a job's memory with its unit, such as 8GB.") from None
     if options["worker-command"] != "distributed.cli.dask_worker":
         raise BadInput("worker-command must stay distributed.cli.dask_worker.")
     try:
@@ -244,15 +230,10 @@ def _scheduler_options(given: Any) -> dict[str, str]:
     if not isinstance(given, Mapping):
         raise BadInput("scheduler-options should be a table of keys.")
     options = {
-        _key(name): _text(f"scheduler-options.{name}", value)
-        for name, value in given.items()
-        if value is not None
+        _key(name): _text(f"scheduler-options.{name}", value) for name, value in given.items() if value is not None
     }
     for name in options.keys() - set(known):
         raise BadInput(f"unknown key scheduler-options.{name}. {suggestion(name, known)}")
-    if (
-        not options.get("port", "0").isdigit()
-        or not options.get("dashboard-address", "0").rpartition(":")[2].isdigit()
-    ):
+    if not options.get("port", "0").isdigit() or not options.get("dashboard-address", "0").rpartition(":")[2].isdigit():
         raise BadInput("scheduler-options.port and dashboard-address should end in a port number.")
     return options

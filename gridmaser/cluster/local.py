@@ -69,9 +69,7 @@ def local_workers(needs: Needs, count: int | None) -> Iterator[Workers]:
     from distributed import Client, LocalCluster
     from distributed.system import MEMORY_LIMIT
 
-    count = count or max(
-        1, min(usable_cores(), int(min(MEMORY_LIMIT, psutil.virtual_memory().total) / needs.memory))
-    )
+    count = count or max(1, min(usable_cores(), int(min(MEMORY_LIMIT, psutil.virtual_memory().total) / needs.memory)))
     scratch = Path(tempfile.mkdtemp(prefix="gridmaser-"))
     with contextlib.ExitStack() as stack:
         stack.enter_context(scheduler_settings())
@@ -89,14 +87,7 @@ def local_workers(needs: Needs, count: int | None) -> Iterator[Workers]:
         )
         client = stack.enter_context(Client(cluster, set_as_default=False))
         arguments = [cluster.scheduler_address, "--host", "127.0.0.1", "--nthreads", "1", "--no-nanny"]
-        arguments += [
-            "--memory-limit",
-            "0",
-            "--death-timeout",
-            "30",
-            "--local-directory",
-            str(scratch / "workers"),
-        ]
+        arguments += ["--memory-limit", "0", "--death-timeout", "30", "--local-directory", str(scratch / "workers")]
         launcher = _Subprocesses(arguments + WORKER_ARGUMENTS + keys.worker_arguments())
         pool = Pool(client, needs, launcher, count, scratch)
         stack.callback(pool.close)

@@ -58,9 +58,7 @@ def log_tail(log: Path, lines: int = 12) -> str:
     try:
         with open(log, "rb") as file:
             file.seek(max(0, log.stat().st_size - 400 * lines))
-            return "\n".join(
-                f"  {line}" for line in file.read().decode(errors="replace").splitlines()[-lines:]
-            )
+            return "\n".join(f"  {line}" for line in file.read().decode(errors="replace").splitlines()[-lines:])
     except OSError:
         return ""
 
@@ -91,17 +89,13 @@ class Pool(Workers):
             if present.count(name) == self.launcher.processes:
                 job.full_at = now
         # The batch system is asked only while a job is short of workers.
-        if any(job.full_at != now for job in self.jobs.values()) and now - self.polled >= self._poll_interval(
-            now
-        ):
+        if any(job.full_at != now for job in self.jobs.values()) and now - self.polled >= self._poll_interval(now):
             self._poll(now)
         self._resize(math.ceil(min(self.wanted, tasks_left) / self.launcher.processes), now)
 
     def _poll_interval(self, now: float) -> float:
         """Longer while jobs only wait in the queue, to spare the batch system."""
-        waiting = all(
-            job.state not in (RUNNING, "submitted") or job.full_at == now for job in self.jobs.values()
-        )
+        waiting = all(job.state not in (RUNNING, "submitted") or job.full_at == now for job in self.jobs.values())
         return self.launcher.poll_seconds * (4 if waiting else 1)
 
     def _poll(self, now: float) -> None:
@@ -131,9 +125,7 @@ class Pool(Workers):
         if job.joined or (tail and "Registered to" in job.log.read_text(errors="replace")):
             return
         self.false_starts += 1
-        hopeless = (
-            tail and "CANCELLED" not in tail and not any(other.joined for other in self.history.values())
-        )
+        hopeless = tail and "CANCELLED" not in tail and not any(other.joined for other in self.history.values())
         if hopeless or (self.false_starts >= _MOST_FALSE_STARTS and not self.connected):
             evidence = (
                 f"Its log, {job.log}, ends:\n{tail}"
@@ -162,9 +154,7 @@ class Pool(Workers):
                 self.retry_at = now + 4 * _RETRY_SECONDS
 
     def describe(self) -> str:
-        waiting = [
-            job.state for job in self.jobs.values() if job.state != RUNNING and job.state != "submitted"
-        ]
+        waiting = [job.state for job in self.jobs.values() if job.state != RUNNING and job.state != "submitted"]
         starting = sum(not job.joined for job in self.jobs.values()) - len(waiting)
         parts = [counted(len(self.connected), "worker")] + [f"{starting} starting"] * (starting > 0)
         if waiting:
@@ -182,11 +172,7 @@ class Pool(Workers):
         if task_seconds > 0.8 * self.launcher.lifetime:
             return "it outlasted its worker's time limit; raise the walltime"
         expired = time.monotonic() - job.started > self.launcher.lifetime
-        return (
-            None
-            if expired or self.launcher.was_ended_from_outside(job.log)
-            else super().blame(worker, task_seconds)
-        )
+        return None if expired or self.launcher.was_ended_from_outside(job.log) else super().blame(worker, task_seconds)
 
     def close(self) -> None:
         self.launcher.cancel([job.id for job in self.jobs.values()])

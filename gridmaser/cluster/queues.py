@@ -37,9 +37,7 @@ def _call(command: list[str], cwd: Path | None = None) -> subprocess.CompletedPr
             start_new_session=True,
         )
     except subprocess.TimeoutExpired:
-        raise GridmaserError(
-            f"{command[0]} gave no answer in {_COMMAND_SECONDS} s; is the batch system up?"
-        ) from None
+        raise GridmaserError(f"{command[0]} gave no answer in {_COMMAND_SECONDS} s; is the batch system up?") from None
 
 
 def require_commands(system: str) -> None:
@@ -74,24 +72,16 @@ def states(system: str, ids: Collection[str]) -> dict[str, str]:
     if system == "slurm":
         answer = _call(["squeue", "--noheader", "--all", f"--user={getpass.getuser()}", "--format=%i|%T|%r"])
         rows = [line.strip().split("|") for line in answer.stdout.splitlines() if line.count("|") == 2]
-        found = {
-            job: RUNNING if state in ("RUNNING", "COMPLETING") else reason for job, state, reason in rows
-        }
+        found = {job: RUNNING if state in ("RUNNING", "COMPLETING") else reason for job, state, reason in rows}
         failed = answer.returncode != 0
     else:
         answer = _call(["qstat", *ids])
         rows = [line.split() for line in answer.stdout.splitlines() if line[:1].isdigit()]
         names = {"R": RUNNING, "E": RUNNING, "H": "held"}
-        found = {
-            row[0].split(".")[0]: names.get(row[-2], "queued")
-            for row in rows
-            if row[-2] not in ("C", "F", "X")
-        }
+        found = {row[0].split(".")[0]: names.get(row[-2], "queued") for row in rows if row[-2] not in ("C", "F", "X")}
         # qstat also fails for a job that has left the queue.
         complaints = [
-            line
-            for line in answer.stderr.splitlines()
-            if not re.search("unknown job|has finished", line, re.I)
+            line for line in answer.stderr.splitlines() if not re.search("unknown job|has finished", line, re.I)
         ]
         failed = answer.returncode != 0 and bool(complaints)
     if failed:

@@ -30,9 +30,7 @@ def jobqueue_options(config: BatchConfig) -> dict[str, Any]:
     options = config.options
     passed = ["cores", "processes", "memory", "queue", "account", "walltime", "shebang", "job-cpu", "job-mem"]
     passed += ["resource-spec", "job-extra-directives", "job-directives-skip"]
-    return {name.replace("-", "_"): options[name] for name in passed if name in options} | {
-        "job_name": options["name"]
-    }
+    return {name.replace("-", "_"): options[name] for name in passed if name in options} | {"job_name": options["name"]}
 
 
 def _job(config: BatchConfig, log: Path, changes: dict[str, Any], **arguments: Any) -> Any:
@@ -83,14 +81,9 @@ def worker_script(config: BatchConfig, scheduler: str, name: str, log: Path, key
 
 def driver_script(config: BatchConfig, walltime: str, folder: Path, command: list[str], log: Path) -> str:
     """One core, which runs `python -m gridmaser` with the words of `command` in `folder`."""
-    for word in (folder, *command):
+    for word in (str(folder), *command):
         check_path(word)
-    changes: dict[str, Any] = {
-        "cores": 1,
-        "processes": 1,
-        "memory": f"{_DRIVER_MEMORY_GB}GiB",
-        "walltime": walltime,
-    }
+    changes: dict[str, Any] = {"cores": 1, "processes": 1, "memory": f"{_DRIVER_MEMORY_GB}GiB", "walltime": walltime}
     changes["job_name"] = f"{config.options['name']}-driver"
     if config.system == "slurm":
         changes |= {"job_cpu": None, "job_mem": None}

@@ -27,9 +27,7 @@ class Credentials:
 
         files = {"cert": self.certificate, "key": self.key}
         roles = {
-            f"tls_{role}_{kind}": path
-            for role in ("scheduler", "worker", "client")
-            for kind, path in files.items()
+            f"tls_{role}_{kind}": path for role in ("scheduler", "worker", "client") for kind, path in files.items()
         }
         return Security(require_encryption=True, tls_ca_file=self.certificate, **roles)
 

@@ -14,8 +14,7 @@ WORKER_ENVIRONMENT = {
     "DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__GIL__ENABLED": "False",
     # Keeps freed arrays for the next solution; dask's own value returns each one to the system.
     **dict.fromkeys(
-        ("MALLOC_TRIM_THRESHOLD_", "DASK_DISTRIBUTED__NANNY__PRE_SPAWN_ENVIRON__MALLOC_TRIM_THRESHOLD_"),
-        "134217728",
+        ("MALLOC_TRIM_THRESHOLD_", "DASK_DISTRIBUTED__NANNY__PRE_SPAWN_ENVIRON__MALLOC_TRIM_THRESHOLD_"), "134217728"
     ),
     "MALLOC_MMAP_THRESHOLD_": "33554432",
 }
@@ -35,8 +34,7 @@ def scheduler_settings() -> Iterator[None]:
         "distributed.admin.system-monitor.gil.enabled": False,
     }
     loggers = {
-        logger: logger.level
-        for logger in map(logging.getLogger, ("distributed", "distributed.client", "tornado"))
+        logger: logger.level for logger in map(logging.getLogger, ("distributed", "distributed.client", "tornado"))
     }
     try:
         for logger in loggers:

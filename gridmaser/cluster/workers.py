@@ -11,9 +11,7 @@ from gridmaser.version import VERSION
 
 _LOOK_SECONDS = 0.5
 # Evaluated on workers that may have no gridmaser at all, so it cannot be one of our functions.
-_PROBE = (
-    "(__import__('gridmaser').__version__, [p for p in {paths!r} if not __import__('os').path.exists(p)])"
-)
+_PROBE = "(__import__('gridmaser').__version__, [p for p in {paths!r} if not __import__('os').path.exists(p)])"
 
 
 @dataclass(frozen=True)
@@ -48,21 +46,15 @@ class Workers:
         try:
             if self.client.status != "running":
                 raise OSError(self.client.status)
-            workers = self.client.sync(self.client.scheduler.identity, n_workers=-1, callback_timeout=45)[
-                "workers"
-            ]
+            workers = self.client.sync(self.client.scheduler.identity, n_workers=-1, callback_timeout=45)["workers"]
         except OSError as error:
-            raise GridmaserError(
-                "The dask scheduler has gone away; run the same command to go on."
-            ) from error
+            raise GridmaserError("The dask scheduler has gone away; run the same command to go on.") from error
         self.connected = {address: str(worker["name"]) for address, worker in workers.items()}
         self.threads = sum(worker["nthreads"] for worker in workers.values())
         self._checked &= set(workers)
         if newcomers := [address for address in workers if address not in self._checked]:
             probe = _PROBE.format(paths=self.needs.paths)
-            for address, answer in self.client.run(
-                eval, probe, {}, workers=newcomers, on_error="return"
-            ).items():
+            for address, answer in self.client.run(eval, probe, {}, workers=newcomers, on_error="return").items():
                 self._judge(address, answer)
 
     def _judge(self, address: str, answer: Any) -> None:
@@ -72,9 +64,7 @@ class Workers:
         elif isinstance(answer, Exception):
             return  # It is leaving.
         elif answer[0] != VERSION:
-            cause = (
-                f"has gridmaser version {answer[0]}, and the driver has {VERSION}; give both one installation"
-            )
+            cause = f"has gridmaser version {answer[0]}, and the driver has {VERSION}; give both one installation"
         elif answer[1]:
             cause = f"cannot see {answer[1][0]}; put the store on a file system that all nodes share"
         else:
@@ -93,6 +83,4 @@ class Workers:
 
     def blame(self, worker: str, task_seconds: float) -> str | None:
         """What a task that had run this long did to a worker that died, or None if it is innocent."""
-        return f"the worker died while solving it, perhaps for lack of memory.{self.log_hint(worker)}".rstrip(
-            "."
-        )
+        return f"the worker died while solving it, perhaps for lack of memory.{self.log_hint(worker)}".rstrip(".")

@@ -69,11 +69,7 @@ def normalized(document: Mapping[str, Any]) -> Document:
     result: Document = {}
     for name, section in SECTIONS.items():
         table = given.get(name, {})
-        table = (
-            _axis_table(table, "sweep.")
-            if name == "sweep"
-            else _respelled(table, section.model_fields, f"{name}.")
-        )
+        table = _axis_table(table, "sweep.") if name == "sweep" else _respelled(table, section.model_fields, f"{name}.")
         result[name] = {key: value for key, value in table.items() if value is not None}
     skips = given.get("skip", [])
     result["skip"] = [_axis_table(skip, "skip.") for skip in (skips if isinstance(skips, list) else [skips])]

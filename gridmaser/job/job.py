@@ -116,9 +116,7 @@ class Job:
     def warnings(self) -> list[str]:
         """What a user should know before trusting the results."""
         depths = np.array(self.axes["tau_f"])
-        if "published" not in self.values("transfer") or not coarse_steps_warning(
-            depths[-1], self.grid.tau_points
-        ):
+        if "published" not in self.values("transfer") or not coarse_steps_warning(depths[-1], self.grid.tau_points):
             return []
         deepest = max(depths[~self.skipped(chain).all(axis=0)].max(initial=0) for chain in self.chains())
         warning = coarse_steps_warning(deepest, self.grid.tau_points)

@@ -12,9 +12,7 @@ def with_shorthands(keys: Mapping[str, Any]) -> dict[str, Any]:
     found = dict(keys)
     for short, names in SHORTHANDS.items():
         if short in keys:
-            found |= dict.fromkeys(
-                names, (keys[short], 0.0, 0.0, 0.0) if short == "seed_intensity" else keys[short]
-            )
+            found |= dict.fromkeys(names, (keys[short], 0.0, 0.0, 0.0) if short == "seed_intensity" else keys[short])
     return found
 
 
@@ -35,9 +33,7 @@ def faraday_coefficient(keys: Mapping[str, Any]) -> Any:
     if "faraday" not in keys:
         return 0.0
     plasma = keys["B"], keys["n_e"], keys["frequency"], depth_per_cm(keys)
-    return sum(
-        (keys["faraday"] == name) * line.faraday_coefficient(name, *plasma) for name in ("published", "si")
-    )
+    return sum((keys["faraday"] == name) * line.faraday_coefficient(name, *plasma) for name in ("published", "si"))
 
 
 def derived(keys: Mapping[str, Any]) -> dict[str, Any]:

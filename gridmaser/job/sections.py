@@ -61,9 +61,7 @@ class Grid(Table):
 
 
 class Model(Table):
-    transfer: Annotated[Literal["ordered", "published"], _Word] = _key(
-        "ordered", "kind of radiative transfer"
-    )
+    transfer: Annotated[Literal["ordered", "published"], _Word] = _key("ordered", "kind of radiative transfer")
     faraday: Annotated[Literal["published", "si"], _Word] | None = _key(
         None, "Faraday convention; needed when some n_e > 0"
     )
@@ -78,9 +76,7 @@ class Model(Table):
     eta_plus: _Ratio = _key(1.0, "sigma+ line strength over the pi one")
     eta_minus: _Ratio = _key(1.0, "sigma- line strength over the pi one")
     seed: _Seed = _key((DEFAULT_SEED, 0.0, 0.0, 0.0), "Stokes i, q, u, v entering as ray 1", "I_sat")
-    seed_intensity: Number | None = _key(
-        None, "i of an unpolarized seed", "I_sat", ge=_FAINTEST, le=_BRIGHTEST
-    )
+    seed_intensity: Number | None = _key(None, "i of an unpolarized seed", "I_sat", ge=_FAINTEST, le=_BRIGHTEST)
     counter_seed: _Seed | None = _key(None, "seed of ray 2, in its own frame; by default ray 1's", "I_sat")
 
 
@@ -120,11 +116,7 @@ SECTIONS: dict[str, type[Table]] = {
 SECTION_OF = {key: name for name, section in SECTIONS.items() for key in section.model_fields}
 EXTRA_AXES = [key for key in (*Model.model_fields, *Line.model_fields) if key not in ("seed", "counter_seed")]
 # Keys that stand for others.
-SHORTHANDS = {
-    "alpha": ("alpha_plus", "alpha_minus"),
-    "eta": ("eta_plus", "eta_minus"),
-    "seed_intensity": ("seed",),
-}
+SHORTHANDS = {"alpha": ("alpha_plus", "alpha_minus"), "eta": ("eta_plus", "eta_minus"), "seed_intensity": ("seed",)}
 
 
 def describe(key: str) -> dict[str, str]:

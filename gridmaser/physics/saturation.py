@@ -6,9 +6,7 @@ Throughout, c = cos θ, s2 = sin² θ, and p = q cos 2φ + u sin 2φ is Stokes q
 from typing import Any
 
 
-def absorption_rates(
-    i: Any, p: Any, v: Any, c: Any, s2: Any, eta_minus: Any, eta_plus: Any
-) -> tuple[Any, Any, Any]:
+def absorption_rates(i: Any, p: Any, v: Any, c: Any, s2: Any, eta_minus: Any, eta_plus: Any) -> tuple[Any, Any, Any]:
     """(a₋, a₀, a₊) in units of Γ, driven by the light of one frequency bin.
 
     a₀ = 2 s² (i − p) and a± = η± [(1+c²) i + s² p ∓ 2 c v]. Light in bin n acts on the σ± molecules

@@ -27,18 +27,12 @@ def export_prism(store: Store, folder: Path, selection: Mapping[str, Any]) -> in
     chosen = {name: np.arange(axis.size) for name, axis in layout.axes.items()} | selected_indices(
         layout.axes, selection
     )
-    if (layout.varpi.size, layout.tau.size, layout.dtype) != (
-        job.grid.varpi_bins,
-        job.grid.tau_points,
-        "float64",
-    ):
+    if (layout.varpi.size, layout.tau.size, layout.dtype) != (job.grid.varpi_bins, job.grid.tau_points, "float64"):
         raise BadInput(
             "PRISM's files hold every bin and depth in float64; run the job with [output] left at its defaults."
         )
     chains = [
-        chain
-        for chain in store.chains()
-        if all(n in chosen[name] for name, n in zip(layout.axes, chain, strict=False))
+        chain for chain in store.chains() if all(n in chosen[name] for name, n in zip(layout.axes, chain, strict=False))
     ]
     if any(store.parameters(chain)["transfer"] != "published" for chain in chains):
         raise BadInput(
@@ -59,9 +53,7 @@ def export_prism(store: Store, folder: Path, selection: Mapping[str, Any]) -> in
                 )
             keys |= {"theta": float(layout.axes["theta"][theta]), "tau_f": float(layout.axes["tau_f"][depth])}
             keys["terms"] = job.solver.terms or _terms_needed(keys, delta)
-            images = fits.HDUList(
-                [fits.PrimaryHDU(header=fits.Header(header_cards(keys))), *map(fits.ImageHDU, delta)]
-            )
+            images = fits.HDUList([fits.PrimaryHDU(header=fits.Header(header_cards(keys))), *map(fits.ImageHDU, delta)])
             images[0].header.set("EXTEND", True, after="NAXIS")
             with written_whole(
                 place / f"theta{keys['theta']:.12g}" / f"FaradayOut_tauf{keys['tau_f']}.fits"

@@ -86,9 +86,7 @@ def header_keys(header: Mapping[str, Any]) -> dict[str, Any]:
     keys["B"] = keys.get("B") or rounded(shift / keys["zeeman_per_gauss"])
     keys["seed"] = tuple(number(f"{name}0") for name in "IQUV")
     if keys["rays"] == 2:
-        keys["counter_seed"] = (
-            tuple(number(f"{name}F") for name in "IQUV") if "IF" in header else keys["seed"]
-        )
+        keys["counter_seed"] = tuple(number(f"{name}F") for name in "IQUV") if "IF" in header else keys["seed"]
     keys["faraday_coefficient"] = number("FARCOEFF")
     keys["tolerance"] = prism_tolerance(number("FTOL") if "FTOL" in header else 1)
     return keys | ({"terms": number("NEXP")} if "NEXP" in header else {})

@@ -57,10 +57,10 @@ def _read(path: Path) -> tuple[dict[str, Any], np.ndarray]:
 def _settle_faraday(headers: Headers) -> None:
     """Describe the rotation by n_e where that gives the recorded coefficients, and otherwise by those."""
     for convention in ("published", "si"):
-        plasmas = [
-            Line().model_dump() | {"n_e": 0.0} | keys | {"faraday": convention} for keys in headers.values()
+        plasmas = [Line().model_dump() | {"n_e": 0.0} | keys | {"faraday": convention} for keys in headers.values()]
+        pairs: list[tuple[Any, Any]] = [
+            (plasma.pop("faraday_coefficient"), faraday_coefficient(plasma)) for plasma in plasmas
         ]
-        pairs = [(plasma.pop("faraday_coefficient"), faraday_coefficient(plasma)) for plasma in plasmas]
         # Physical constants have changed in their eighth digit since PRISM's runs.
         if all(math.isclose(*pair, rel_tol=1e-7) for pair in pairs):
             for keys in headers.values():
@@ -85,17 +85,13 @@ def _job(headers: Headers) -> Job:
     for path, keys in headers.items():
         for key, value in keys.items():
             values.setdefault(key, {}).setdefault(value, path)
-    merged = {
-        "transfer": "published",
-        "tolerance": min(values.pop("tolerance")),
-        "terms": max(values.pop("terms", [None])),
-    }  # type: ignore[type-var]
+    merged = {"transfer": "published", "tolerance": min(values.pop("tolerance"))}
+    if "terms" in values:
+        merged["terms"] = max(values.pop("terms"))
     for key, found in values.items():
         if len(found) > 1 and key not in (*EXTRA_AXES, "B", "n_e", "rays", "theta", "tau_f"):
             (one, first), (other, second) = list(found.items())[:2]
-            raise BadInput(
-                f"{first} has {key} = {one} and {second} has {other}; import them into separate stores."
-            )
+            raise BadInput(f"{first} has {key} = {one} and {second} has {other}; import them into separate stores.")
         merged[key] = list(found) if len(found) > 1 else next(iter(found))
     return Job(from_bare_keys(merged))
 
@@ -104,14 +100,10 @@ def _places(job: Job, headers: Headers) -> dict[tuple[int, ...], Path]:
     places: dict[tuple[int, ...], Path] = {}
     for path, keys in headers.items():
         if lacking := [axis for axis, values in job.axes.items() if len(values) > 1 and axis not in keys]:
-            raise BadInput(
-                f"{path} does not record {lacking[0]}, in which other files differ; import it separately."
-            )
+            raise BadInput(f"{path} does not record {lacking[0]}, in which other files differ; import it separately.")
         place = tuple(values.index(keys.get(axis, values[0])) for axis, values in job.axes.items())
         if place in places and not np.allclose(_read(path)[1], _read(places[place])[1], rtol=0, atol=1e-8):
-            raise BadInput(
-                f"{places[place]} and {path} are the same point with different inversions; leave one out."
-            )
+            raise BadInput(f"{places[place]} and {path} are the same point with different inversions; leave one out.")
         places.setdefault(place, path)
     return places
 
@@ -131,9 +123,7 @@ def _write(store: Store, places: dict[tuple[int, ...], Path]) -> dict[Path, floa
         for point in (point for point in points if not done[point[-1]]):
             (cloud,) = clouds_of(job, chain, theta, point[-1:])
             solution = from_inversions(cloud, numerics_of(job, chain), _read(places[point])[1])
-            outcome = store_solution(
-                solution, job.parameters(chain)["loss_rate"], block[:, :, point[-1] - span.start]
-            )
+            outcome = store_solution(solution, job.parameters(chain)["loss_rate"], block[:, :, point[-1] - span.start])
             ledger.record(chain, theta, point[-1], outcome)
             residuals[places[point]] = solution.residual
         store.write_block(chain, theta, span, block)
@@ -154,12 +144,10 @@ def import_files(paths: Sequence[Path], target: Path) -> tuple[int, int]:
     if large := {path: residual for path, residual in residuals.items() if not residual <= _LARGE_RESIDUAL}:
         worst = max(large, key=large.__getitem__)
         warnings.warn(
-            f"The residual is large in {counted(len(large), 'file')}, up to {large[worst]:.1e} in {worst}: the inversions "
-            "do not solve the model that the header describes, so their Stokes parameters are unreliable. "
+            f"The residual is large in {counted(len(large), 'file')}, up to {large[worst]:.1e} in {worst}: "
+            "the inversions do not solve the model that the header describes, so their light is unreliable. "
             "PRISM writes η⁺ into etam too; if η⁻ differed, correct that card and import again.",
             GridmaserWarning,
             stacklevel=2,
         )
-    return len(residuals), sum(
-        int((store.read("status", chain) != Status.DONE).sum()) for chain in store.chains()
-    )
+    return len(residuals), sum(int((store.read("status", chain) != Status.DONE).sum()) for chain in store.chains())

@@ -40,16 +40,7 @@ _MODEL_KEYS = [
     "endfill",
 ]
 # These steer only PRISM's solver and its files.
-_IGNORED_KEYS = [
-    "outpath",
-    "resume",
-    "verbose",
-    "filename",
-    "trend",
-    "lastdelta",
-    "maxiter",
-    "theta_precision",
-]
+_IGNORED_KEYS = ["outpath", "resume", "verbose", "filename", "trend", "lastdelta", "maxiter", "theta_precision"]
 _K_HELP = "Write k : N, the Zeeman shift in bins, in the file, or give the field with --set sweep.B=GAUSS."
 
 
@@ -75,10 +66,7 @@ class _Entries:
         for key, value in (item for section in parser.values() for item in section.items()):
             if key not in _MODEL_KEYS + _IGNORED_KEYS:
                 raise BadInput(f"unknown key {key}. {suggestion(key, _MODEL_KEYS + _IGNORED_KEYS)}")
-            if (
-                value.strip("'\" \n").lower() not in ("", "none")
-                and self.text.setdefault(key, value) != value
-            ):
+            if value.strip("'\" \n").lower() not in ("", "none") and self.text.setdefault(key, value) != value:
                 raise BadInput(f"{key} has different values in two sections; keep one.")
 
     def word(self, key: str, default: str = "") -> str:
@@ -126,10 +114,7 @@ def _grid(entries: _Entries) -> Document:
         )
     if "fraclos" in entries.text:
         depths = entries.numbers("fraclos")
-        if (
-            not math.isclose(_even_step("fracLOS", depths) * (len(depths) - 1), 1, rel_tol=1e-6)
-            or depths[0] != 0
-        ):
+        if not math.isclose(_even_step("fracLOS", depths) * (len(depths) - 1), 1, rel_tol=1e-6) or depths[0] != 0:
             raise BadInput("fracLOS should run from 0 to 1.")
     points = len(depths) if "fraclos" in entries.text else entries.whole("taures")
     return {"varpi_step": rounded(step), "varpi_bins": 2 * round(reach) + 1, "tau_points": points}
@@ -148,9 +133,7 @@ def _angles(entries: _Entries) -> list[float]:
 
 def _document(entries: _Entries, field_is_given: bool) -> Document:
     if (ends := entries.word("endfill", "zero")) != "zero":
-        raise BadInput(
-            f"endfill : {ends} cannot be honoured; use zero, or ordered transfer, which has no ends."
-        )
+        raise BadInput(f"endfill : {ends} cannot be honoured; use zero, or ordered transfer, which has no ends.")
     given, grid = entries.text, _grid(entries)
     sweep: Document = {"rays": entries.whole("cloud") if "cloud" in given else 1, "theta": _angles(entries)}
     sweep["theta"] = [rounded(angle) for angle in sweep["theta"]]

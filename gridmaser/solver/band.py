@@ -15,13 +15,9 @@ from gridmaser.solver.problem import Cloud, Numerics, Solution
 
 def unsaturated_gain(cloud: Cloud, varpi: np.ndarray) -> np.ndarray:
     """(γ_i, γ_p, γ_v) of undisturbed gas at the offsets `varpi`, in s⁻¹."""
-    minus, pi, plus = (
-        pump_profile(varpi + side * cloud.zeeman_shift, cloud.doppler_width) for side in (-1, 0, 1)
-    )
+    minus, pi, plus = (pump_profile(varpi + side * cloud.zeeman_shift, cloud.doppler_width) for side in (-1, 0, 1))
     c, s2 = angle_factors(cloud.theta)
-    gain = line_gain(
-        cloud.alpha_minus * minus, pi, cloud.alpha_plus * plus, c, s2, cloud.eta_minus, cloud.eta_plus
-    )
+    gain = line_gain(cloud.alpha_minus * minus, pi, cloud.alpha_plus * plus, c, s2, cloud.eta_minus, cloud.eta_plus)
     return np.array(gain)
 
 
@@ -129,8 +125,6 @@ class Band:
         for row in range(len(whole)):
             whole[row, :, half:] = table[:, row, self.centre + self.kept]
         for row, mirror in enumerate(mirror_rows):
-            lower = (
-                whole[mirror, :, :half:-1] if self.folded else table[:, row, self.centre - self.kept[:0:-1]]
-            )
+            lower = whole[mirror, :, :half:-1] if self.folded else table[:, row, self.centre - self.kept[:0:-1]]
             whole[row, :, :half] = lower
         return whole

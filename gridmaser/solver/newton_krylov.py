@@ -132,9 +132,7 @@ def solve_newton_krylov(cloud: Cloud, numerics: Numerics, guess: Guess | None) -
     rays = equations.rays(delta)
     last_term = max(ray.last_term for ray in rays)
     if not last_term <= _SERIES_LIMIT:
-        raise NotConverged(
-            f"the series ended at max|Δi|/i = {last_term:.1e}; raise solver.terms or leave it out"
-        )
+        raise NotConverged(f"the series ended at max|Δi|/i = {last_term:.1e}; raise solver.terms or leave it out")
     if not max(ray.cancellation for ray in rays) < 1e9:
         raise NotConverged('the series lost its digits to strong Faraday rotation; use method = "march"')
     centre = numerics.varpi_bins // 2

@@ -29,12 +29,7 @@ class _TooCoarse(Exception):
 
 
 def _march(
-    band: Band,
-    start: np.ndarray,
-    depths: np.ndarray,
-    opposed: np.ndarray,
-    light: np.ndarray,
-    tolerance: float,
+    band: Band, start: np.ndarray, depths: np.ndarray, opposed: np.ndarray, light: np.ndarray, tolerance: float
 ) -> tuple[int, float]:
     if start.ndim == 1:
         start = np.repeat(start[:, None], band.varpi.size, axis=1)
@@ -80,9 +75,7 @@ class _Ordered(Transfer):
     def __init__(self, band: Band) -> None:
         nodes = mesh_nodes(band.cloud, band.numerics.tolerance)
         if (size := 32 * nodes * band.varpi.size) > _MOST_TABLE_BYTES:
-            raise NotConverged(
-                f"one ray would take {size / 1e9:.0f} GB; ask for fewer bins or a looser tolerance"
-            )
+            raise NotConverged(f"one ray would take {size / 1e9:.0f} GB; ask for fewer bins or a looser tolerance")
         super().__init__(band, nodes)
         self.mesh = np.linspace(0, band.cloud.tau_f, self.nodes)
 
@@ -128,12 +121,7 @@ def _one_ray(clouds: Sequence[Cloud], numerics: Numerics) -> Iterator[Solution]:
 
     def march(band: Band) -> tuple[Band, np.ndarray, int, float]:
         light, steps, error = _light_at(band, 0, depths, np.empty((0, 4, band.varpi.size)))
-        return (
-            band,
-            light,
-            steps,
-            max(error, _checked_interpolation(band, light[depths.searchsorted(inside)])),
-        )
+        return (band, light, steps, max(error, _checked_interpolation(band, light[depths.searchsorted(inside)])))
 
     band, light, steps, error = _refined(max(clouds, key=lambda cloud: cloud.tau_f), numerics, march)
     for rows in depths.searchsorted(wanted):
@@ -157,9 +145,7 @@ def _difference(one: Solution, other: Solution) -> float:
     return max(float((abs(a - b) / b[0]).max()) for a, b in pairs if a is not None and b is not None)
 
 
-def _confirmed(
-    solution: Solution, numerics: Numerics, solve: Callable[[Numerics, Solution], Solution]
-) -> Solution:
+def _confirmed(solution: Solution, numerics: Numerics, solve: Callable[[Numerics, Solution], Solution]) -> Solution:
     """Solve ever more tightly until two solutions in a row agree within the tolerance."""
     tolerance = numerics.tolerance
     for _ in range(_MOST_TIGHTENINGS):
@@ -186,9 +172,7 @@ def solve_ordered(cloud: Cloud, numerics: Numerics, guess: Guess | None) -> Solu
         if cloud.rays == 1:
             return next(_one_ray([cloud], numerics))
         start = previous.guess if previous else guess
-        return _refined(
-            cloud, numerics, lambda band: solve_two_rays(_Ordered(band), numerics.tolerance, start)
-        )
+        return _refined(cloud, numerics, lambda band: solve_two_rays(_Ordered(band), numerics.tolerance, start))
 
     solution = solve(numerics, None)
     return _confirmed(solution, numerics, solve) if _amplifies_errors(cloud) else solution

@@ -10,9 +10,7 @@ from gridmaser.solver.medium import Medium, absorb, amplify, copy_row, respond
 
 _HISTORY = 5
 # Row m extrapolates from the last m depths, newest first.
-_EXTRAPOLATION = np.array(
-    [[(-1.0) ** j * math.comb(m, j + 1) for j in range(_HISTORY)] for m in range(_HISTORY + 1)]
-)
+_EXTRAPOLATION = np.array([[(-1.0) ** j * math.comb(m, j + 1) for j in range(_HISTORY)] for m in range(_HISTORY + 1)])
 _MOST_PASSES = 20_000
 
 
@@ -32,13 +30,7 @@ def _accumulate(total: np.ndarray, factor: float, term: np.ndarray) -> None:
 
 @kernel
 def _predict(
-    old: np.ndarray,
-    history: np.ndarray,
-    known: int,
-    order: int,
-    base: np.ndarray,
-    half: float,
-    out: np.ndarray,
+    old: np.ndarray, history: np.ndarray, known: int, order: int, base: np.ndarray, half: float, out: np.ndarray
 ) -> None:
     """The trial integral: the last march's gain here, plus the extrapolated change since that march."""
     w0, w1, w2, w3, w4 = _EXTRAPOLATION[min(known, order)]

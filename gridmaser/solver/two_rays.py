@@ -1,6 +1,8 @@
 """Two opposed rays as a fixed point of the march, driven by SciPy's nonlinear solvers."""
 
+import contextlib
 import warnings
+from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -15,6 +17,7 @@ from gridmaser.solver.transfer import Transfer
 
 _HISTORY_BYTES = 500e6
 _GUESS_DEPTHS = 33
+_STALLED_ITERATIONS = 30
 
 
 class _Iteration:
@@ -24,7 +27,7 @@ class _Iteration:
     cold: np.ndarray
 
     def __init__(self, transfer: Transfer, tolerance: float) -> None:
-        self.transfer, self.tolerance = transfer, tolerance
+        self.transfer, self.good_enough = transfer, tolerance / 5
         self.change, self.count = np.inf, 0
         band = transfer.band
         self.gain = unsaturated_gain(band.cloud, band.varpi)
@@ -34,23 +37,36 @@ class _Iteration:
     def residual(self, x: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
-    def drive(self, solver: Callable[..., np.ndarray], guess: Guess | None, **options: object) -> Solution:
-        """Run a SciPy solver from the scalar model, corrected as the guess had to be."""
-        band = self.transfer.band
-        start = self.cold
-        if guess is not None and guess.kind == self.kind:
-            start = start + _resampled(guess, len(start), band.varpi)
+    def start(self, guess: Guess | None) -> np.ndarray:
+        """The scalar model, corrected as the guess had to be."""
+        if guess is None or guess.kind != self.kind:
+            return self.cold
+        return self.cold + _resampled(guess, len(self.cold), self.transfer.band.varpi)
+
+    def settle(self, solver: Callable[..., np.ndarray], x: np.ndarray, goal: float, **options: object) -> np.ndarray:
+        """Run a SciPy solver until `change` is within `goal` or it gives up, and return its last iterate."""
+        recent: deque[float] = deque(maxlen=_STALLED_ITERATIONS)
+
+        def distance(_: np.ndarray) -> float:
+            recent.append(self.change)
+            # Rounding can put a floor under the change that is above the goal, yet good enough.
+            stalled = len(recent) == recent.maxlen and min(recent) > recent[0] / 2
+            return 0.0 if stalled and self.change <= self.good_enough else self.change
+
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             # Anderson's small system turns singular as the iteration converges.
             warnings.simplefilter("ignore", RuntimeWarning)
             try:
-                found = solver(
-                    self.residual, start, f_tol=self.tolerance, tol_norm=lambda _: self.change, **options
-                )
-            except (optimize.NoConvergence, ValueError, OverflowError) as error:
-                raise NotConverged(
-                    f"the two rays still changed by {self.change:.1e} after {self.count} iterations"
-                ) from error
+                return solver(self.residual, x, f_tol=goal, tol_norm=distance, line_search=None, **options)
+            except optimize.NoConvergence as stop:
+                return np.asarray(stop.args[0])
+            except (ValueError, OverflowError) as error:
+                raise NotConverged(f"the two-ray iteration broke down after {self.count} iterations") from error
+
+    def finish(self, found: np.ndarray) -> Solution:
+        if not self.change <= self.good_enough:
+            raise NotConverged(f"the two rays still changed by {self.change:.1e} after {self.count} iterations")
+        band = self.transfer.band
         rows = np.linspace(0, len(found) - 1, min(len(found), _GUESS_DEPTHS)).round().astype(int)
         departure = (found[rows] - self.cold[rows]).astype(np.float32)
         solution = self.transfer.finish(self.change, self.count)
@@ -83,7 +99,7 @@ class _AtTheMiddle(_Iteration):
         lag = scalar_model.SATURATION * abs(transfer.light[0, middle - 1, 0] - faint) / (1 + faint)
         change = max(abs(miss).max(), lag.max())
         self.change, self.count = max(change, self.accuracy), self.count + 1
-        self.accuracy = max(min(3e-3 * change, self.accuracy), self.tolerance / 2)
+        self.accuracy = max(min(3e-3 * change, self.accuracy), self.good_enough / 2)
         return (self.step * miss)[None]
 
 
@@ -94,6 +110,8 @@ class _Throughout(_Iteration):
 
     def __init__(self, transfer: Transfer, tolerance: float) -> None:
         super().__init__(transfer, tolerance)
+        # The place of the unsaturated core settles slowly, so a small change can hide a larger error.
+        self.goal = tolerance / (5 + transfer.band.cloud.tau_f)
         seeds = transfer.band.seeds
         fraction = np.linspace(0, 1, transfer.nodes)
         grown = scalar_model.inner_gain(self.unsaturated, seeds[1, 0], seeds[0, 0], fraction)
@@ -112,10 +130,11 @@ class _Throughout(_Iteration):
         frozen = transfer.light[-1]
         frozen[:, 0] = np.exp(x[:, 0])
         frozen[:, 1::2] = x[:, 1:].clip(-1, 1) * frozen[:, :1]
+        accuracy = max(self.goal / 4, 1e-4 * min(self.change, 1))
         for ray in range(len(transfer.light)):
-            transfer.march(ray, 0, transfer.nodes - 1, None, self.tolerance / 4)
+            transfer.march(ray, 0, transfer.nodes - 1, None, accuracy)
         miss = self._unknowns(frozen) - x
-        self.change, self.count = abs(miss).max(), self.count + 1
+        self.change, self.count = max(abs(miss).max(), accuracy), self.count + 1
         return miss
 
 
@@ -131,20 +150,18 @@ def _resampled(guess: Guess, depths: int, varpi: np.ndarray) -> np.ndarray:
 def solve_two_rays(transfer: Transfer, tolerance: float, guess: Guess | None) -> Solution:
     """Iterate until the rays change by well under `tolerance`, trying the cheapest method first."""
     if transfer.mirrored and transfer.nodes > 2:
-        try:
-            return _AtTheMiddle(transfer, tolerance / 5).drive(
-                optimize.anderson, guess, alpha=1.0, M=8, w0=1e-4, maxiter=60, line_search=None
-            )
-        except NotConverged:
-            pass
-    # The place of the unsaturated core settles slowly, so a small change can hide a larger error.
-    tight = tolerance / (5 + transfer.band.cloud.tau_f)
-    history = int(np.clip(_HISTORY_BYTES / (1.5 * transfer.light[0].nbytes), 3, 10))
-    try:
-        return _Throughout(transfer, tight).drive(
-            optimize.anderson, guess, alpha=0.7, M=history, w0=1e-3, maxiter=500, line_search=None
-        )
-    except NotConverged:
-        return _Throughout(transfer, tight).drive(
-            optimize.newton_krylov, guess, method="gmres", inner_maxiter=4 * history, maxiter=25
-        )
+        with contextlib.suppress(NotConverged):
+            middle = _AtTheMiddle(transfer, tolerance)
+            options = {"alpha": 1.0, "M": 8, "w0": 1e-4, "maxiter": 60}
+            return middle.finish(middle.settle(optimize.anderson, middle.start(guess), middle.good_enough, **options))
+    whole = _Throughout(transfer, tolerance)
+    # A ray that is its own opposite overshoots. Plain iteration first walks the core to its place,
+    # which Anderson's extrapolation would miss.
+    mixing = 0.6 if transfer.mirrored else 1.0
+    walk = 30 + round(2 * transfer.band.cloud.tau_f)
+    x = whole.settle(optimize.linearmixing, whole.start(guess), 0.1, alpha=mixing, maxiter=walk)
+    history = int(np.clip(_HISTORY_BYTES / (2 * x.nbytes), 3, 6))
+    x = whole.settle(optimize.anderson, x, whole.goal, alpha=mixing, M=history, w0=0.1, maxiter=200 + 2 * walk)
+    if not whole.change <= whole.good_enough:
+        x = whole.settle(optimize.newton_krylov, x, whole.goal, inner_maxiter=4 * history, rdiff=1e-6, maxiter=10)
+    return whole.finish(x)

@@ -45,28 +45,16 @@ def create_arrays(
         return group.create_array(name, shape=shape, dtype=dtype, attributes=attributes, **options)
 
     coordinates = {name: ([name], values) for name, values in layout.coordinates.items()}
-    for name, (dims, values) in (
-        coordinates | {"optical_depth": (["tau_f", "tau"], layout.optical_depth)}
-    ).items():
+    for name, (dims, values) in (coordinates | {"optical_depth": (["tau_f", "tau"], layout.optical_depth)}).items():
         kind = values.dtype.kind
         fill = {"f": np.nan, "i": 0}.get(kind, "")
-        dtype = values.dtype if kind in "fi" else str
-        create(name, dims, values.shape, dtype, chunks=values.shape, fill_value=fill)[...] = values
+        held_as = values.dtype if kind in "fi" else str
+        create(name, dims, values.shape, held_as, chunks=values.shape, fill_value=fill)[...] = values
     one_chain = (1,) * (len(layout.axes) - 2)
     for name, (dtype, fill) in RECORDS.items():
-        create(
-            name,
-            list(layout.axes),
-            layout.shape,
-            dtype,
-            chunks=one_chain + layout.shape[-2:],
-            fill_value=fill,
-        )
+        create(name, list(layout.axes), layout.shape, dtype, chunks=one_chain + layout.shape[-2:], fill_value=fill)
     spectra, depths = (*one_chain, 1, layout.block, layout.varpi.size), layout.depths_per_chunk
-    chunking = {
-        "chunks": (*spectra, depths),
-        "shards": (*spectra, depths * math.ceil(layout.tau.size / depths)),
-    }
+    chunking = {"chunks": (*spectra, depths), "shards": (*spectra, depths * math.ceil(layout.tau.size / depths))}
     shape = (*layout.shape, layout.varpi.size, layout.tau.size)
     for name in layout.fields:
         create(name, list(layout.coordinates), shape, layout.dtype, fill_value=np.nan, **chunking)
@@ -103,11 +91,7 @@ def ensure_store(path: Path, job: Job) -> Store:
     path.parent.mkdir(parents=True, exist_ok=True)
     for other in path.parent.iterdir():
         pid = other.name.removeprefix(prefix)
-        if (
-            other.name.startswith(prefix)
-            and pid.isdigit()
-            and (other == scratch or not psutil.pid_exists(int(pid)))
-        ):
+        if other.name.startswith(prefix) and pid.isdigit() and (other == scratch or not psutil.pid_exists(int(pid))):
             shutil.rmtree(other, ignore_errors=True)
     try:
         status: Any = create_arrays(scratch, Layout.of(job), dataset_attributes(job))["status"]

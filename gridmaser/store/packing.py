@@ -46,9 +46,7 @@ def pack(
         dtype="float32" if float32 else source.dtype,
         block=min(source.block, kept["tau_f"].size),
     )
-    changes = [
-        f"part of {name}" for name, axis in source.coordinates.items() if chosen[name].size < axis.size
-    ]
+    changes = [f"part of {name}" for name, axis in source.coordinates.items() if chosen[name].size < axis.size]
     changes += ["float32"] * (layout.dtype != source.dtype) + ["Zarr format 2"] * (zarr_format == 2)
     changes += [] if store.is_whole else [store.attributes["packed_as"]]
     attributes = store.attributes | ({"packed_as": ", ".join(changes)} if changes else {})
@@ -92,9 +90,7 @@ def _copy(
                     )
                 block[:, :, ~done[span]] = np.nan
                 if not fits(block[0], layout.dtype):
-                    raise BadInput(
-                        "Some intensities lie outside the range of float32; pack without --float32."
-                    )
+                    raise BadInput("Some intensities lie outside the range of float32; pack without --float32.")
                 write_fields(arrays, (*chain, theta, span), block.astype(layout.dtype, copy=False))
                 solved += int(done[span].sum())
                 drain()

@@ -120,9 +120,7 @@ class Layout:
         most = min(most, 4) if job.solver.method == "newton-krylov" else most
         depths = len(job.axes["tau_f"])
         block = math.ceil(depths / math.ceil(depths / max(1, int(most))))
-        return cls(
-            {key: np.array(values) for key, values in job.axes.items()}, varpi, tau, job.output.dtype, block
-        )
+        return cls({key: np.array(values) for key, values in job.axes.items()}, varpi, tau, job.output.dtype, block)
 
     @property
     def coordinates(self) -> dict[str, np.ndarray]:
@@ -157,9 +155,7 @@ class Layout:
     def label(self, index: tuple[int, ...]) -> str:
         """'B=1 n_e=0 …' for a chain or a point."""
         values = ((key, axis[n]) for (key, axis), n in zip(self.axes.items(), index, strict=False))
-        return " ".join(
-            f"{key}={value if isinstance(value, str) else format(value, '.12g')}" for key, value in values
-        )
+        return " ".join(f"{key}={value if isinstance(value, str) else format(value, '.12g')}" for key, value in values)
 
     def empty_block(self, chain: tuple[int, ...], points: int) -> np.ndarray:
         """NaN as (field, τ, τ_f, ϖ): the order in which chunks are cut from it."""

@@ -19,9 +19,7 @@ def parse_selection(texts: Iterable[str]) -> dict[str, Any]:
             raise BadInput(f"--sel names {key} twice; list its values once, as {key}=a,b.")
         start, colon, stop = value.partition(":")
         values = value.strip("[]").split(",")
-        selection[key] = (
-            slice(start or None, stop or None) if colon else values if len(values) > 1 else values[0]
-        )
+        selection[key] = slice(start or None, stop or None) if colon else values if len(values) > 1 else values[0]
     return selection
 
 
@@ -35,12 +33,9 @@ def selected_indices(coordinates: Mapping[Any, Any], selection: Mapping[str, Any
         name = names[key.lower()]
         axis = np.atleast_1d(np.array(np.asarray(coordinates[name]).tolist()))
         if isinstance(wanted, slice):
-            low, high = (
-                None if end is None else _typed(name, end, axis) for end in (wanted.start, wanted.stop)
-            )
+            low, high = (None if end is None else _typed(name, end, axis) for end in (wanted.start, wanted.stop))
             found = np.flatnonzero(
-                (axis >= (min(axis) if low is None else low))
-                & (axis <= (max(axis) if high is None else high))
+                (axis >= (min(axis) if low is None else low)) & (axis <= (max(axis) if high is None else high))
             )
             if not found.size:
                 raise BadInput(f"No {name} lies in that range; it runs from {axis[0]} to {axis[-1]}.")

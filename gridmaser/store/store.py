@@ -21,17 +21,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 # Other codecs, such as pickle, could run code from the store.
-_SAFE_CODECS = {
-    "bytes",
-    "blosc",
-    "zstd",
-    "gzip",
-    "zlib",
-    "crc32c",
-    "sharding_indexed",
-    "transpose",
-    "vlen-utf8",
-}
+_SAFE_CODECS = {"bytes", "blosc", "zstd", "gzip", "zlib", "crc32c", "sharding_indexed", "transpose", "vlen-utf8"}
 
 
 class Damaged(GridmaserError):
@@ -71,9 +61,7 @@ class Store:
             found = array.metadata.to_dict()
             codecs = [*found.get("codecs", ()), *(found.get("filters") or ()), found.get("compressor")]
             if unsafe := set(_codec_names(codecs)) - _SAFE_CODECS:
-                raise BadInput(
-                    f"{self.name}: {name} uses the codec {unsafe.pop()}, which gridmaser never runs."
-                )
+                raise BadInput(f"{self.name}: {name} uses the codec {unsafe.pop()}, which gridmaser never runs.")
 
     @cached_property
     def job(self) -> Job:
@@ -94,9 +82,7 @@ class Store:
             if values.dtype.kind not in "fi":
                 found[name] = values = np.array(values.tolist())
             if not set(values) <= set(self.job.axes.get(name) or values[values == values]):
-                raise Damaged(
-                    f"The coordinate {name} of {self.name} is damaged; try gridmaser verify --repair."
-                )
+                raise Damaged(f"The coordinate {name} of {self.name} is damaged; try gridmaser verify --repair.")
         varpi, tau, field = found.pop("varpi"), found.pop("tau"), self.arrays["stokes_i"]
         return Layout(found, varpi, tau, field.dtype.name, field.chunks[-3])
 

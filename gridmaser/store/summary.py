@@ -23,13 +23,9 @@ def summarize(store: Store) -> dict[str, Any]:
     for chain in store.chains():
         records = store.read_records(chain, ("status", "peak_i", "peak_rate"))
         status = records["status"]
-        valid = assumptions_hold(
-            records["peak_i"], records["peak_rate"], store.parameters(chain)["zeeman_shift"]
-        )
+        valid = assumptions_hold(records["peak_i"], records["peak_rate"], store.parameters(chain)["zeeman_shift"])
         counts = [*(status == state for state in Status), (status == Status.DONE) & ~valid]
-        chains.append(
-            place(chain) | {name: int(mask.sum()) for name, mask in zip(COUNTS, counts, strict=True)}
-        )
+        chains.append(place(chain) | {name: int(mask.sum()) for name, mask in zip(COUNTS, counts, strict=True)})
         for point in np.argwhere(status == Status.FAILED):
             reason = reasons.get(layout.label((*chain, *point)), "no reason was recorded")
             failures.append(place((*chain, *point)) | {"reason": reason})

@@ -29,9 +29,8 @@ def verify(store: Store, repair: bool = False) -> tuple[int, list[Damage]]:
     """The number of sound points, and the damage. `repair` needs a writable store."""
     if repair and not store.is_whole:
         raise BadInput(f"{store.name} is a packed part of a sweep, which cannot be repaired; pack it again.")
-    sound, found = 0, []
     with owning(store.path) if repair else contextlib.nullcontext():
-        found += _check_coordinates(store, repair)
+        sound, found = 0, list(_check_coordinates(store, repair))
         for chain in store.chains():
             points, damage = _check_chain(store, chain, repair)
             sound, found = sound + points, found + damage
@@ -62,9 +61,7 @@ def _check_chain(store: Store, chain: Chain, repair: bool) -> tuple[int, list[Da
             records["status"][store.job.skipped(chain)] = Status.SKIPPED
             store.write_records(chain, records)
     done = records["status"] == Status.DONE
-    recorded = np.isfinite(
-        records["residual"] + records["iterations"] + records["peak_i"] + records["peak_rate"]
-    )
+    recorded = np.isfinite(records["residual"] + records["iterations"] + records["peak_i"] + records["peak_rate"])
     for theta in range(len(done)):
         for span in layout.blocks:
             if not done[theta, span].any():

@@ -30,9 +30,7 @@ def clouds_of(job: Job, chain: Chain, theta: int, depths: Iterable[int]) -> list
     keys = job.parameters(chain)
     names = "rays zeeman_shift doppler_width phi alpha_minus alpha_plus eta_minus eta_plus seed counter_seed"
     shared = {name: keys[name] for name in names.split()} | {"faraday": keys["faraday_coefficient"]}
-    return [
-        Cloud(theta=job.axes["theta"][theta], tau_f=job.axes["tau_f"][depth], **shared) for depth in depths
-    ]
+    return [Cloud(theta=job.axes["theta"][theta], tau_f=job.axes["tau_f"][depth], **shared) for depth in depths]
 
 
 def store_solution(solution: Solution, loss_rate: float, fields: np.ndarray) -> Outcome:

@@ -26,24 +26,16 @@ def solve_seconds(job: Job, chain: Chain) -> np.ndarray:
     bins, points = job.grid.varpi_bins / (2 if folded else 1), job.grid.tau_points
     if job.solver.method == "newton-krylov":
         residuals = np.interp(tau_f, (0, 3, 4.5, 6), (5, 14, 70, 420))
-        seconds = (
-            residuals * keys["rays"] * (job.grid.varpi_bins * points * 1e-6 + 1e-3) * (0.5 + 1.5 * saturation)
-        )
+        seconds = residuals * keys["rays"] * (job.grid.varpi_bins * points * 1e-6 + 1e-3) * (0.5 + 1.5 * saturation)
     elif keys["transfer"] == "published":
-        seconds = (
-            bins * points * 1e-9 * (80 + 330 * saturation if two else 24 + 56 * saturation)
-            + 5e-4
-            + 2e-3 * two
-        )
+        seconds = bins * points * 1e-9 * (80 + 330 * saturation if two else 24 + 56 * saturation) + 5e-4 + 2e-3 * two
     else:
         turning = abs(keys["faraday_coefficient"] * np.cos(np.radians(job.axes["theta"])))[:, None]
         steps = 6 + 7 * np.minimum(tau_f, 6) + tau_f * (0.7 + 1.1 * turning)
         shared = np.diff(steps, prepend=0)
-        seconds = (
-            (bins + 40) * 1.3e-7 * (steps * (4 + 16 * saturation) if two else shared) + 5e-4 + 2e-3 * two
-        )
+        seconds = (bins + 40) * 1.3e-7 * (steps * (4 + 16 * saturation) if two else shared) + 5e-4 + 2e-3 * two
     if not mirrored and job.solver.method == "march":
-        seconds = seconds * (3 + 12 * saturation)
+        seconds = seconds * (3 + 30 * saturation)
     return np.broadcast_to(seconds, job.shape[-2:])
 
 
@@ -70,9 +62,7 @@ def worker_bytes(job: Job, layout: Layout) -> int:
         solving = 160 * table + 2 * layout.block * table
     elif "ordered" in job.values("transfer"):
         mesh = table / grid.tau_points * (17 + 10 * max(job.axes["tau_f"])) * (rays == 2)
-        solving = max(
-            layout.block * table * layout.tau.size / grid.tau_points, mesh * (1.5 if mirrored else 14)
-        )
+        solving = max(layout.block * table * layout.tau.size / grid.tau_points, mesh * (1.5 if mirrored else 14))
     else:
         solving = table * (3 if mirrored else 30)
     return int(300e6 + block + max(solving + 3 * solution, 0.45 * block))

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
 
+import numpy as np
 from distributed import Future, KilledWorker
 
 from gridmaser.cluster.workers import Workers
@@ -40,9 +41,7 @@ class Driver:
     A task is submitted when the one it starts from has ended, and goes on without a guess if that failed.
     """
 
-    def __init__(
-        self, run: Run, roots: Iterator[Task], workers: Workers, ledger: Ledger, progress: Progress
-    ) -> None:
+    def __init__(self, run: Run, roots: Iterator[Task], workers: Workers, ledger: Ledger, progress: Progress) -> None:
         self.run, self.roots, self.workers, self.ledger, self.progress = run, roots, workers, ledger, progress
         self.ready: deque[_Attempt] = deque()
         self.flying: dict[str, _Attempt] = {}
@@ -79,8 +78,10 @@ class Driver:
         self.submitted += 1
         name = attempt.name = str(self.submitted)
         others = [depth for depth in range(task.span.start, task.span.stop) if depth not in task.depths]
-        status = self.ledger.store.read("status", (*task.chain, task.theta)) if others else []
-        held = tuple(depth for depth in others if status[depth] == Status.DONE)
+        done = (
+            np.flatnonzero(self.ledger.store.read("status", (*task.chain, task.theta)) == Status.DONE) if others else ()
+        )
+        held = tuple(depth for depth in others if depth in done)
         order = Order(name, task.chain, task.theta, task.span, task.depths, held, bool(task.followers))
         token = self.run.token
         attempt.report = attempt.result = client.submit(
@@ -136,10 +137,7 @@ class Driver:
     def _record(self, task: Task, report: Report, result: Future | None) -> None:
         for depth, outcome in report.outcomes.items():
             self.ledger.record(task.chain, task.theta, depth, outcome)
-        failed, progress = (
-            sum(isinstance(outcome, str) for outcome in report.outcomes.values()),
-            self.progress,
-        )
+        failed, progress = (sum(isinstance(outcome, str) for outcome in report.outcomes.values()), self.progress)
         progress.points += len(report.outcomes) - len(task.depths)
         progress.failed += failed
         progress.copied += report.copied

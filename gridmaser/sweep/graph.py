@@ -59,12 +59,11 @@ def chain_roots(job: Job, layout: Layout, chain: Chain, wanted: np.ndarray) -> l
     for theta in range(len(wanted)):
         for block, span in enumerate(layout.blocks):
             if depths := (np.flatnonzero(wanted[theta, span]) + span.start).tolist():
-                tasks[theta, block] = Task(
-                    chain, theta, span, tuple(depths), float(seconds[theta, depths].sum())
-                )
+                tasks[theta, block] = Task(chain, theta, span, tuple(depths), float(seconds[theta, depths].sum()))
     if not uses_guess(rays, job.solver.method):
         return list(tasks.values())
-    anchors, roots = _anchors(len(wanted), job.solver.method), []
+    anchors = _anchors(len(wanted), job.solver.method)
+    roots: list[Task] = []
     for (theta, block), task in tasks.items():
         toward = int(np.sign(anchors[abs(anchors - theta).argmin()] - theta))
         sources = [(theta + toward, block), (theta, block - 1)] if toward else [(theta, block - 1)]

@@ -10,16 +10,16 @@ import psutil
 from dask.utils import format_bytes
 
 from gridmaser.errors import BadInput
+from gridmaser.job.document import overridden
 from gridmaser.job.job import Chain, Job
-from gridmaser.solver.continuation import solve_cloud
-from gridmaser.solver.problem import NotConverged
+from gridmaser.solver.continuation import solve_depths
 from gridmaser.store.creation import compressor
 from gridmaser.store.schema import RECORDS, Layout, field_names
 from gridmaser.sweep import cost
-from gridmaser.sweep.clouds import clouds_of, numerics_of, store_solution
+from gridmaser.sweep.clouds import clouds_of, numerics_of, solve_into
 from gridmaser.sweep.graph import Workload, sweep_roots
 
-_SAMPLES, _SAMPLING_SECONDS, _START_SECONDS = 24, 3.0, 3.5
+_SAMPLES, _SAMPLING_SECONDS, _START_SECONDS = 64, 3.0, 3.5
 _TYPICAL_COMPRESSION = 0.7
 
 
@@ -50,35 +50,35 @@ def _sample_points(job: Job, chains: list[Chain]) -> list[tuple[Chain, int, int]
     return sorted(set(points), key=lambda point: rng.random())
 
 
+def _compressed(layout: Layout, block: np.ndarray) -> int:
+    cuts = range(0, layout.tau.size, layout.depths_per_chunk)
+    chunks = (field[cut : cut + cuts.step].transpose(1, 2, 0).copy() for field in block for cut in cuts)
+    return sum(len(compressor().encode(chunk)) for chunk in chunks)
+
+
 def _sample(job: Job, layout: Layout, chains: list[Chain]) -> tuple[float, float]:
-    """Compressed over raw size, and this machine's speed against the cost model, for chains of like rays."""
-    sizes, spent, modelled, compiled = [], 0.0, 0.0, set()
-    rays = layout.rays(chains[0])
+    """Compressed over raw size, and this machine's time over the cost model's, for chains of like rays."""
+    # The march stands in for newton-krylov, which would take hours.
+    marching = Job(overridden(job.to_dict(), ["solver.method=march"]))
+    sizes: list[float] = []
+    spent, modelled, compiled = 0.0, 0.0, set()
     for chain, theta, depth in _sample_points(job, chains):
-        # The march stands in for newton-krylov, which would take hours.
-        numerics = replace(numerics_of(job, chain), method="march")
-        (cloud,) = clouds_of(job, chain, theta, [depth])
-        expected = cost.solve_seconds(job, chain)[theta]
-        marches_through = numerics.transfer == "ordered" and rays == 1
-        seconds = expected[: depth + 1].sum() if marches_through else expected[depth]
-        if job.solver.method == "march" and spent + seconds > _SAMPLING_SECONDS * (1 if sizes else 4):
+        # Two neighbours in a chunk show what the chunk saves on whatever they share.
+        depths = range(max(depth - (layout.block > 1), 0), depth + 1)
+        numerics, expected = numerics_of(marching, chain), cost.solve_seconds(marching, chain)[theta]
+        marches_through = numerics.transfer == "ordered" and layout.rays(chain) == 1
+        seconds = expected[0 if marches_through else depths.start : depths.stop].sum()
+        if spent + seconds > _SAMPLING_SECONDS * (1 if sizes else 4):
             continue
-        try:
-            if numerics.transfer not in compiled:
-                solve_cloud(replace(cloud, tau_f=0.1), numerics)
-                compiled.add(numerics.transfer)
-            start = time.process_time()
-            solution = solve_cloud(cloud, numerics)
-        except NotConverged:
-            continue
-        spent, modelled = spent + time.process_time() - start, modelled + seconds
-        fields = layout.empty_block(chain, 1)[:, :, 0]
-        store_solution(solution, 1.0, fields)
-        cuts = range(0, layout.tau.size, layout.depths_per_chunk)
-        chunks = (field[cut : cut + cuts.step].T.copy() for field in fields for cut in cuts)
-        sizes.append(sum(len(compressor().encode(chunk)) for chunk in chunks) / fields.nbytes)
-        if spent > _SAMPLING_SECONDS:
-            break
+        if numerics.transfer not in compiled:
+            next(solve_depths([replace(clouds_of(job, chain, theta, [depth])[0], tau_f=0.1)], numerics))
+            compiled.add(numerics.transfer)
+        block, start = layout.empty_block(chain, len(depths)), time.thread_time()
+        list(solve_into(marching, chain, theta, {n: block[:, :, n - depths.start] for n in depths}, {}))
+        spent, modelled = spent + time.thread_time() - start, modelled + seconds
+        alone = _compressed(layout, block[:, :, :1])
+        added = _compressed(layout, block) - alone if len(depths) == 2 else alone
+        sizes.append((alone + (layout.block - 1) * added) / layout.block / block[:, :, 0].nbytes)
     speed = spent / modelled if sizes and job.solver.method == "march" else 1.0
     return float(np.mean(sizes)) if sizes else _TYPICAL_COMPRESSION, speed
 
@@ -90,18 +90,14 @@ def make_plan(job: Job) -> Plan:
     chains = files = 0
     disk = seconds = 0.0
     for rays in job.axes["rays"]:
-        active = [
-            chain for chain in job.chains() if layout.rays(chain) == rays and not job.skipped(chain).all()
-        ]
+        active = [chain for chain in job.chains() if layout.rays(chain) == rays and not job.skipped(chain).all()]
         compression, speed = _sample(job, layout, active) if active else (0, 0)
         for chain in active:
             wanted = ~job.skipped(chain)
             shards = sum(int(wanted[:, span].any(axis=1).sum()) for span in layout.blocks)
             chains, files = chains + 1, files + shards * len(field_names(rays)) + len(RECORDS)
             disk += wanted.sum() * cost.solution_bytes(layout, rays) * compression
-            seconds += (speed * cost.solve_seconds(job, chain) + cost.write_seconds(layout, rays))[
-                wanted
-            ].sum()
+            seconds += (speed * cost.solve_seconds(job, chain) + cost.write_seconds(layout, rays))[wanted].sum()
     metadata_files = 2 * (len(layout.coordinates) + 1) + len(RECORDS) + len(layout.fields) + 2
     return Plan(
         chains=chains,

@@ -55,21 +55,10 @@ class Reuse:
         found = differences(_problem(self.job, new), _problem(self.old.job, old))
         if found:
             # Name the keys behind the derived parameters too.
-            causes = (
-                "B",
-                "n_e",
-                "faraday",
-                "frequency",
-                "zeeman_per_gauss",
-                "loss_rate",
-                "einstein_a",
-                "pump_rate",
-            )
+            causes = ("B", "n_e", "faraday", "frequency", "zeeman_per_gauss", "loss_rate", "einstein_a", "pump_rate")
             return differences(*({key: keys.get(key) for key in causes} for keys in (new, old))) + found
         found += [
-            f"output.{name}_stride: some {name} were not kept"
-            for name in ("varpi", "tau")
-            if -1 in self.at[name]
+            f"output.{name}_stride: some {name} were not kept" for name in ("varpi", "tau") if -1 in self.at[name]
         ]
         if np.dtype(self.old.layout.dtype).itemsize < np.dtype(self.layout.dtype).itemsize:
             found.append(f"output.dtype: {self.layout.dtype}, not {self.old.layout.dtype}")
@@ -95,16 +84,12 @@ class Reuse:
                 if (self._usable(chain, self.old.read_records(source)) & ~self.job.skipped(chain)).any():
                     return None
         nearest = min(
-            (self._obstacles(chain, source) for chain in self.job.chains() for source in self.old.chains()),
-            key=len,
+            (self._obstacles(chain, source) for chain in self.job.chains() for source in self.old.chains()), key=len
         )
-        nearest += [
-            f"sweep.{name}: no value in common" for name in ("theta", "tau_f") if self.at[name].max() < 0
-        ]
+        nearest += [f"sweep.{name}: no value in common" for name in ("theta", "tau_f") if self.at[name].max() < 0]
         causes = nearest or ["solver.tolerance is tighter, or the points in common are not solved there"]
-        return (
-            f"Nothing in {self.old.name} can be reused, so all is solved afresh. This job has\n  "
-            + "\n  ".join(causes)
+        return f"Nothing in {self.old.name} can be reused, so all is solved afresh. This job has\n  " + "\n  ".join(
+            causes
         )
 
     def copy(self, chain: Chain, theta: int, slots: dict[int, np.ndarray]) -> dict[int, Outcome]:

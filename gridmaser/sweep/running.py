@@ -44,9 +44,7 @@ def check_run(job: Job, path: Path, reuse: PathLike | None) -> tuple[Store | Non
     check_memory(job, layout)
     if store is None:
         # Before the tasks are counted, which takes long for a sweep that is far too large.
-        check_disk(
-            job, layout, path.absolute(), sum(int((~job.skipped(chain)).sum()) for chain in job.chains())
-        )
+        check_disk(job, layout, path.absolute(), sum(int((~job.skipped(chain)).sum()) for chain in job.chains()))
     workload = Workload.of(_unsolved(job, store))
     if store:
         check_disk(job, layout, path.absolute(), workload.points)

@@ -32,9 +32,7 @@ class Submission:
 
     def example_worker_script(self) -> str:
         keys = Credentials(logs_folder(self.store) / ".tls-KEYS")
-        return worker_script(
-            self.config, "tls://DRIVER:PORT", "worker-0", self.log.with_name("worker-0.log"), keys
-        )
+        return worker_script(self.config, "tls://DRIVER:PORT", "worker-0", self.log.with_name("worker-0.log"), keys)
 
     def submit(self) -> str:
         """Create the store, queue the driver, and return its id."""

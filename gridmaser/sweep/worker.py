@@ -65,11 +65,7 @@ def start_marker(run: Run, name: str) -> Path:
 @functools.lru_cache(maxsize=2)
 def _opened(run: Run) -> tuple[Store, Reuse | None, ThreadpoolController]:
     store = Store(run.store, writable=True)
-    return (
-        store,
-        Reuse(store.job, store.layout, Store(run.reuse)) if run.reuse else None,
-        ThreadpoolController(),
-    )
+    return (store, Reuse(store.job, store.layout, Store(run.reuse)) if run.reuse else None, ThreadpoolController())
 
 
 def _check_ownership(run: Run) -> None:
@@ -101,9 +97,7 @@ def carry_out(run: Run, order: Order, previous: Result | None) -> Result:
     store.write_block(order.chain, order.theta, order.span, block)
     marker.unlink(missing_ok=True)
     own = store.job.axes["tau_f"][order.span]
-    return Result(
-        report, {tau_f: guess for tau_f, guess in guesses.items() if order.hands_on and tau_f in own}
-    )
+    return Result(report, {tau_f: guess for tau_f, guess in guesses.items() if order.hands_on and tau_f in own})
 
 
 def report_of(result: Result) -> Report:

@@ -19,9 +19,7 @@ def _operators(nodes: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, list
         parabola = np.zeros_like(spline)
         for start in np.unique(first):
             three = slice(start, start + 3)
-            parabola[first == start] = make_interp_spline(nodes[three], identity[three], k=2)(
-                targets[first == start]
-            )
+            parabola[first == start] = make_interp_spline(nodes[three], identity[three], k=2)(targets[first == start])
         differences.append((spline - parabola) / 2)
     return spline, differences
 
@@ -33,9 +31,7 @@ def interpolate(
     lines, carried = (np.moveaxis(table, axis, 0).reshape(nodes.size, -1) for table in (values, errors))
     found, doubt = np.full((2, targets.size, lines.shape[1]), np.nan)
     packed = np.ascontiguousarray(np.packbits(np.isfinite(lines), axis=0).T)
-    _, examples, groups = np.unique(
-        packed.view(f"V{packed.shape[1]}").ravel(), return_index=True, return_inverse=True
-    )
+    _, examples, groups = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_index=True, return_inverse=True)
     slack = 1e-9 * abs(nodes).max()
     for group, example in enumerate(examples):
         known, columns = np.flatnonzero(np.isfinite(lines[:, example])), np.flatnonzero(groups == group)

@@ -49,17 +49,16 @@ class Lattice:
         """The least and the most that each measurable field comes to near each flat node."""
         spans = {name: 1.8 * np.linalg.norm(self.slopes[name], axis=0) for name in _MEASURABLE}
         return {
-            name: (self.fields[name].ravel() - span, self.fields[name].ravel() + span)
-            for name, span in spans.items()
+            name: (self.fields[name].ravel() - span, self.fields[name].ravel() + span) for name, span in spans.items()
         }
 
     @cached_property
     def bending(self) -> dict[str, np.ndarray]:
         """How far each measurable field is from linear across half a cell, by flat node."""
-        bends = {}
+        bends: dict[str, np.ndarray] = {}
         for name in ("p", "w", "p_c", "i"):
             slopes = self.slopes[name].reshape(3, *self.shape)
-            bends[name] = sum(abs(_slopes(slopes[axis])[axis]) for axis in range(3)) / np.float64(8)
+            bends[name] = np.sum([abs(_slopes(slopes[axis])[axis]) for axis in range(3)], axis=0) / 8
         return bends | {"m_l": np.hypot(bends["p"], bends["w"])}
 
     def has_neighbour(self, places: np.ndarray, axis: int, side: int) -> np.ndarray:

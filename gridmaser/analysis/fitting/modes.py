@@ -13,10 +13,7 @@ from gridmaser.analysis.fitting.scan import Measured, Scan, linearized
 _SADDLE, _PROMINENCE = 5.5, 2.5
 _DRAWS = 2000
 _SCORES = np.array(
-    [
-        np.random.default_rng(axis).permutation(special.ndtri((np.arange(_DRAWS) + 0.5) / _DRAWS))
-        for axis in range(3)
-    ]
+    [np.random.default_rng(axis).permutation(special.ndtri((np.arange(_DRAWS) + 0.5) / _DRAWS)) for axis in range(3)]
 )
 
 
@@ -106,10 +103,7 @@ def describe(scan: Scan, members: np.ndarray, measured: Measured) -> Mode:
     draws = (last - abs(last - draws)).clip(0, last)
     # Along a ridge of equal χ², report the place nearest the middle of the posterior.
     distance = (
-        (
-            (scan.mean[:, members] - np.median(draws, axis=1, keepdims=True))
-            / (draws.std(axis=1, keepdims=True) + 0.5)
-        )
+        ((scan.mean[:, members] - np.median(draws, axis=1, keepdims=True)) / (draws.std(axis=1, keepdims=True) + 0.5))
         ** 2
     ).sum(axis=0)
     node = int(scan.nodes[members[(scan.misfit[members] + 0.1 * distance).argmin()]])
@@ -126,8 +120,7 @@ def _polished(scan: Scan, node: int, origin: np.ndarray, measured: Measured) -> 
     rows = [linearized(lattice, name, *pair, np.array([node])) for name, pair in measured.items()]
     residuals, slopes = np.array([row[0][0] for row in rows]), np.array([row[1][:, 0] for row in rows])
     low, high = (
-        [side * lattice.has_neighbour(origin, axis, side) + side * 1e-12 for axis in range(3)]
-        for side in (-1, 1)
+        [side * lattice.has_neighbour(origin, axis, side) + side * 1e-12 for axis in range(3)] for side in (-1, 1)
     )
     # A faint pull toward the node keeps the directions that nothing measures in place.
     system = np.vstack([slopes, 0.05 * np.eye(3)]), np.concatenate([-residuals, np.zeros(3)])

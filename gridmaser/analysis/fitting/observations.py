@@ -65,15 +65,11 @@ def _rows(text: str, source: str) -> Rows:
                 continue
             # A comment that lists the columns is no header if a real one follows.
             if line.lstrip().startswith("#") and any(
-                _column(re.split("[\t;,|]", other)[0].strip('"')[:100])[0]
-                for other in lines[start + 1 : start + 50]
+                _column(re.split("[\t;,|]", other)[0].strip('"')[:100])[0] for other in lines[start + 1 : start + 50]
             ):
                 continue
             reader = csv.reader(
-                (f"{row}\n" for row in lines[start:]),
-                delimiter=delimiter,
-                skipinitialspace=True,
-                strict=False,
+                (f"{row}\n" for row in lines[start:]), delimiter=delimiter, skipinitialspace=True, strict=False
             )
             rows, first = [], start + 1
             try:
@@ -96,13 +92,9 @@ class _Reader:
             name, unit = _column(heading[:100])
             if name in self.columns:
                 raise BadInput(f"{source}, line {line}: there are two columns for {name}; keep one.")
-            if (
-                name
-                and name != "name"
-                and unit not in (*_UNITS[name.removesuffix("_err")], "%" * (name == "i_err"))
-            ):
+            if name and name != "name" and unit not in (*_UNITS[name.removesuffix("_err")], "%" * (name == "i_err")):
                 raise BadInput(
-                    f"{source}, line {line}: {heading} is in a unit that cannot be used; see the fitting page of the manual."
+                    f"{source}, line {line}: {heading} should be in %, Isat, deg or rad, as fits the quantity."
                 )
             if name:
                 self.columns[name] = number, unit
@@ -110,21 +102,15 @@ class _Reader:
             if (quantity in self.columns) != (f"{quantity}_err" in self.columns):
                 raise BadInput(f"{source}, line {line}: {quantity} and {quantity}_err must both be columns.")
         if unused := [heading for heading in headings if heading and not _column(heading[:100])[0]]:
-            warnings.warn(
-                f"{source}: these columns are not used: {', '.join(unused)}.", GridmaserWarning, stacklevel=2
-            )
+            warnings.warn(f"{source}: these columns are not used: {', '.join(unused)}.", GridmaserWarning, stacklevel=2)
         self.rows = [
             (line, cells)
             for line, cells in rows[1:]
             if any(cells) and cells != headings and not re.match(r"#(?!\d)", cells[0])
         ]
-        numbers = [
-            self._cell(cells, name) for _, cells in self.rows for name in self.columns if name != "name"
-        ]
+        numbers = [self._cell(cells, name) for _, cells in self.rows for name in self.columns if name != "name"]
         # The marks that some cell shows to be decimal ones.
-        self.decimal_marks = {
-            mark for text in numbers for mark in ",." if mark in text and not _may_be_thousands(text)
-        }
+        self.decimal_marks = {mark for text in numbers for mark in ",." if mark in text and not _may_be_thousands(text)}
 
     def _cell(self, cells: list[str], name: str) -> str:
         number = self.columns[name][0]
@@ -132,16 +118,10 @@ class _Reader:
 
     def _number(self, cells: list[str], name: str) -> tuple[float, str] | None:
         written = self._cell(cells, name)
-        text, unit = (
-            written.lstrip("'±").rstrip("%° "),
-            "%" if written.endswith("%") else self.columns[name][1],
-        )
+        text, unit = (written.lstrip("'±").rstrip("%° "), "%" if written.endswith("%") else self.columns[name][1])
         if text.lower() in _EMPTY:
             return None
-        if _may_be_thousands(text) and self.decimal_marks not in (
-            {text[-4]},
-            set() if text[-4] == "." else None,
-        ):
+        if _may_be_thousands(text) and self.decimal_marks not in ({text[-4]}, set() if text[-4] == "." else None):
             raise ValueError(
                 f"{name} = {written} could have a decimal or a thousands mark; write it without the latter"
             )
@@ -160,31 +140,21 @@ class _Reader:
         (value, unit), (error, error_unit) = found[0], found[1]
         if quantity == "i" and error_unit == "%" != unit and value > 0:
             return value, error * value
-        if unit not in _UNITS[quantity] or any(
-            (unit == mark) != (error_unit == mark) for mark in ("%", "rad")
-        ):
+        if unit not in _UNITS[quantity] or any((unit == mark) != (error_unit == mark) for mark in ("%", "rad")):
             raise ValueError(f"{quantity} and {quantity}_err should be marked with the same unit")
         if value > _FRACTIONS.get(quantity, math.inf):
-            raise ValueError(
-                f"{quantity} = {value:g} is more than full polarization; mark percentages with %"
-            )
+            raise ValueError(f"{quantity} = {value:g} is more than full polarization; mark percentages with %")
         return value, error
 
     def feature(self, line: int, cells: list[str]) -> Feature:
         if any(cells[self.width :]):
-            raise ValueError(
-                "it has more cells than the header; put decimal commas and names with commas in quotes"
-            )
+            raise ValueError("it has more cells than the header; put decimal commas and names with commas in quotes")
         name = self._cell(cells, "name")
         if UNREADABLE in name:
             raise ValueError("the name is not UTF-8; give the table's code page, such as --encoding cp1252")
         if not name or "\n" in name:
             raise ValueError("the name is empty, or a quote in it is left open")
-        found = {
-            quantity: self._measurement(cells, quantity)
-            for quantity in QUANTITIES
-            if quantity in self.columns
-        }
+        found = {quantity: self._measurement(cells, quantity) for quantity in QUANTITIES if quantity in self.columns}
         return Feature(name, line, {quantity: pair for quantity, pair in found.items() if pair})
 
 
@@ -214,9 +184,7 @@ def read_observations(table: PathLike | pd.DataFrame, encoding: str | None = Non
             problems.append(f"{source}, line {line}: {error}.")
     if problems or not features:
         more = [f"… and {len(problems) - _MOST_SHOWN} more."] * (len(problems) > _MOST_SHOWN)
-        raise BadInput(
-            "\n".join(problems[:_MOST_SHOWN] + more) or f"{source} has no feature below its header."
-        )
+        raise BadInput("\n".join(problems[:_MOST_SHOWN] + more) or f"{source} has no feature below its header.")
     return features
 
 
@@ -224,6 +192,5 @@ def feature_named(features: list[Feature], name: str) -> Feature:
     for feature in features:
         if feature.name == name:
             return feature
-    raise BadInput(
-        f"--plot takes NAME=FILE, and no feature is called {name!r}. {suggestion(name, [f.name for f in features[:1000]])}"
-    )
+    advice = suggestion(name, [feature.name for feature in features[:1000]])
+    raise BadInput(f"--plot takes NAME=FILE, and no feature is called {name!r}. {advice}")

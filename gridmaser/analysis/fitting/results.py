@@ -45,14 +45,12 @@ def _notes(mode: Mode, measured: Measured) -> Iterator[str]:
             continue
         sides = [side for side, is_open in zip((-1, 1), lattice.open_ends[name], strict=True) if is_open]
         reached = [side for side in sides if not lattice.has_neighbour(places, axis, side).all()]
-        values = mode.value(
-            axis, np.array([0, *np.quantile(mode.draws[axis], _INTERVAL), lattice.shape[axis]])
-        )
+        values = mode.value(axis, np.array([0, *np.quantile(mode.draws[axis], _INTERVAL), lattice.shape[axis]]))
         first, low, high, last = np.cos(np.radians(values)) if name == "theta" else np.log(values)
         if len(reached) == 2 or (high - low) / (last - first) > _UNCONSTRAINED_SHARE:
             yield f"{name} unconstrained"
         elif reached:
-            yield f"{name} unconstrained {'above' if reached == [1] else 'below'} (as good a fit reaches the grid's edge)"
+            yield f"{name} unconstrained {'above' if reached == [1] else 'below'} (fits as well at the grid's edge)"
         if abs(mode.best[axis] - origin[axis]) < 0.5 and not all(
             lattice.has_neighbour(origin, axis, side) for side in sides
         ):
@@ -78,11 +76,7 @@ def _field_angle(mode: Mode, evpa: float, error: float) -> dict[str, float]:
     model = np.degrees(np.arctan2(w, p)) / 2
     spread = np.quantile(abs((model[1:] - model[0] + 90) % 180 - 90), _INTERVAL[1] - _INTERVAL[0])
     return dict(
-        zip(
-            _ANGLE_COLUMNS,
-            ((evpa - model[0]) % 180, np.hypot(error, spread), (evpa + model[0]) % 180),
-            strict=True,
-        )
+        zip(_ANGLE_COLUMNS, ((evpa - model[0]) % 180, np.hypot(error, spread), (evpa + model[0]) % 180), strict=True)
     )
 
 
@@ -91,11 +85,7 @@ def _row(mode: Mode, feature: Feature) -> dict[str, Any]:
     for axis, name in enumerate(FITTED):
         low, high = np.quantile(mode.draws[axis], _INTERVAL)
         row |= dict(
-            zip(
-                (name, f"{name}_low", f"{name}_high"),
-                mode.value(axis, [mode.best[axis], low, high]),
-                strict=True,
-            )
+            zip((name, f"{name}_low", f"{name}_high"), mode.value(axis, [mode.best[axis], low, high]), strict=True)
         )
     return row | (_field_angle(mode, *feature.measured["evpa"]) if "evpa" in feature.measured else {})
 
@@ -109,9 +99,7 @@ def find_modes(lattice: Lattice, feature: Feature) -> list[Mode]:
         )
     found, limit = scan(lattice, measured), acceptable_chi2(len(measured))
     groups = separate_modes(found, limit, by_side=bool(feature.measured.keys() & {"m_l", "evpa"}))
-    modes = (
-        describe(found, members, measured) for members in groups if found.misfit[members].min() <= limit + 3
-    )
+    modes = (describe(found, members, measured) for members in groups if found.misfit[members].min() <= limit + 3)
     return [mode for mode in modes if mode.chi2 <= limit]
 
 
@@ -131,9 +119,7 @@ def _no_fit_note(families: Sequence[Family], measured: Measured) -> str:
 
 def _rows(families: Sequence[Family], feature: Feature) -> list[dict[str, Any]]:
     identity, measured = {"name": feature.name, "line": feature.line}, constraints(feature)
-    found = [
-        (place, mode) for place, lattice in families if measured for mode in find_modes(lattice, feature)
-    ]
+    found = [(place, mode) for place, lattice in families if measured for mode in find_modes(lattice, feature)]
     if not found:
         return [identity | {"solution": 0, "notes": _no_fit_note(families, measured)}]
     total = sum(mode.weight for _, mode in found)
@@ -147,17 +133,7 @@ def _rows(families: Sequence[Family], feature: Feature) -> list[dict[str, Any]]:
 def fit_features(families: Sequence[Family], features: Sequence[Feature]) -> pd.DataFrame:
     """A row for each solution, the most probable first; a feature that nothing fits gets one empty row."""
     intervals = [f"{name}{end}" for name in FITTED for end in ("", "_low", "_high")]
-    columns = [
-        "name",
-        "solution",
-        *intervals,
-        "chi2",
-        "probability",
-        *_ANGLE_COLUMNS,
-        *families[0][0],
-        "line",
-        "notes",
-    ]
+    columns = ["name", "solution", *intervals, "chi2", "probability", *_ANGLE_COLUMNS, *families[0][0], "line", "notes"]
     return pd.DataFrame([row for feature in features for row in _rows(families, feature)], columns=columns)
 
 

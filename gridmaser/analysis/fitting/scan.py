@@ -78,6 +78,4 @@ def scan(lattice: Lattice, measured: Measured, sigmas: float = 5.0) -> Scan:
         spread *= variance
     weight = lattice.prior[nodes] * np.exp(-misfit / 2) / np.sqrt(spread)
     variances = np.broadcast_to(np.diagonal(covariance).T, shift.shape).clip(min=0)
-    return Scan(
-        lattice, nodes, misfit, weight, np.array(np.unravel_index(nodes, lattice.shape)) + shift, variances
-    )
+    return Scan(lattice, nodes, misfit, weight, np.array(np.unravel_index(nodes, lattice.shape)) + shift, variances)

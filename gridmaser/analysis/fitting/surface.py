@@ -25,18 +25,10 @@ def _observables(family: xr.Dataset) -> dict[str, np.ndarray]:
     p, w = to_field_frame(centre["stokes_q"], centre["stokes_u"], Parameters(family)["phi"])
     i = face["stokes_i"].max("varpi", skipna=False)
     # A band that ends before v peaks cannot give p_c.
-    spans_peak = (
-        v.isel(varpi=[0, -1]).max("varpi", skipna=False) <= 0.999 * v.max("varpi", skipna=False) + 1e-14 * i
-    )
+    spans_peak = v.isel(varpi=[0, -1]).max("varpi", skipna=False) <= 0.999 * v.max("varpi", skipna=False) + 1e-14 * i
     p_c = face.maser.p_c.where(spans_peak) if face.sizes["varpi"] > 1 else i * np.nan
     excess = np.maximum(family["peak_rate"] / family.maser.g_omega, family["peak_i"] / INTENSITY_LIMIT)
-    found = {
-        "p": p / centre["stokes_i"],
-        "w": w / centre["stokes_i"],
-        "p_c": p_c,
-        "i": i,
-        "excess": np.log(excess / i),
-    }
+    found = {"p": p / centre["stokes_i"], "w": w / centre["stokes_i"], "p_c": p_c, "i": i, "excess": np.log(excess / i)}
     table = xr.Dataset({name: values.reset_coords(drop=True) for name, values in found.items()})
     table = table.where(family["status"] == Status.DONE).transpose(*FITTED).compute()
     return {name: table[name].values.astype(float) for name in found}
@@ -67,9 +59,7 @@ class OutOfRange(BadInput):
 def _lattice(family: xr.Dataset, wanted: Mapping[str, Any]) -> Lattice:
     done = family["status"] == Status.DONE
     # A value that the job skipped throughout is no gap in the grid.
-    family = family.isel(
-        {name: done.any([other for other in FITTED if other != name]).values for name in FITTED}
-    )
+    family = family.isel({name: done.any([other for other in FITTED if other != name]).values for name in FITTED})
     nodes, tables = {name: family[name].values.astype(float) for name in FITTED}, _observables(family)
     bounds = {name: _bounds(name, nodes[name], wanted.get(name, slice(None))) for name in FITTED}
     # ln i + load · i is nearly linear in τ_f, before saturation and after. Polarization follows ln(1 + load · i).
@@ -80,10 +70,7 @@ def _lattice(family: xr.Dataset, wanted: Mapping[str, Any]) -> Lattice:
     def progress(tau_f: np.ndarray) -> np.ndarray:
         return np.log1p(wrightomega(np.interp(tau_f, nodes["tau_f"], typical)).real) + np.log1p(tau_f)
 
-    axes = {
-        name: np.linspace(low, high, _NODES[name] if low < high else 1)
-        for name, (low, high) in bounds.items()
-    }
+    axes = {name: np.linspace(low, high, _NODES[name] if low < high else 1) for name, (low, high) in bounds.items()}
     if axes["B"].size > 1:
         axes["B"] = np.geomspace(*bounds["B"], _NODES["B"])
     if axes["tau_f"].size > 1:
@@ -96,9 +83,7 @@ def _lattice(family: xr.Dataset, wanted: Mapping[str, Any]) -> Lattice:
         scales = (nodes["B"], axes["B"]) if name == "p_c" and nodes["B"][0] > 0 else (1.0, 1.0)
         table, doubt = table / scales[0], np.zeros_like(table)
         for number, axis in enumerate(FITTED):
-            places = [
-                progress(x) if axis == "tau_f" and name != "i" else x for x in (nodes[axis], axes[axis])
-            ]
+            places = [progress(x) if axis == "tau_f" and name != "i" else x for x in (nodes[axis], axes[axis])]
             table, doubt = interpolate(table, doubt, places[0], places[1], number)
         fields[name], doubts[name] = table * scales[1], doubt * scales[1]
     if np.isnan(fields["p"]).all():
@@ -112,9 +97,7 @@ def _lattice(family: xr.Dataset, wanted: Mapping[str, Any]) -> Lattice:
         name: tuple(low < high and (name != "theta" or end not in (0, 90, 180)) for end in (low, high))
         for name, (low, high) in bounds.items()
     }
-    return Lattice(
-        axes, fields, doubts, {name: (bool(low), bool(high)) for name, (low, high) in ends.items()}
-    )
+    return Lattice(axes, fields, doubts, {name: (bool(low), bool(high)) for name, (low, high) in ends.items()})
 
 
 def families(sweep: xr.Dataset, selection: Mapping[str, Any]) -> list[Family]:

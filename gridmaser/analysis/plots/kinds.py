@@ -13,46 +13,30 @@ from gridmaser.errors import BadInput, suggestion
 
 KINDS = {
     "spectra": Kind("i, q/i and v/i against frequency", (q.INTENSITY, q.STOKES_Q, q.CIRCULAR), q.FREQUENCY),
-    "polarization": Kind(
-        "m_l and EVPA against θ, with the GKK limit", (q.LINEAR, q.EVPA), q.THETA, with_gkk=True
-    ),
+    "polarization": Kind("m_l and EVPA against θ, with the GKK limit", (q.LINEAR, q.EVPA), q.THETA, with_gkk=True),
     "cos-theta": Kind(
         "m_l and m_c against cos θ, off line centre", (q.LINEAR, q.CIRCULAR), q.COS_THETA, off_centre=True
     ),
     "peak-mc": Kind("peak m_c against τ_f", (q.PEAK_CIRCULAR,), q.TOTAL_DEPTH, hue="B"),
     "watson": Kind("v / (pB ∂i/∂v) against cos θ", (q.WATSON,), q.COS_THETA),
     "rates": Kind(
-        "R₀/R and the peak of v against τ_f",
-        (q.RATE_SHARE, q.V_PEAK_OFFSET, q.V_AT_SHIFT),
-        q.TOTAL_DEPTH,
-        hue="theta",
+        "R₀/R and the peak of v against τ_f", (q.RATE_SHARE, q.V_PEAK_OFFSET, q.V_AT_SHIFT), q.TOTAL_DEPTH, hue="theta"
     ),
     "map-varpi-theta": Kind("m_l and m_c over (ϖ, θ)", (q.LINEAR, q.CIRCULAR), q.FREQUENCY, q.THETA),
     "map-varpi-tauf": Kind("m_l and m_c over (ϖ, τ_f)", (q.LINEAR, q.CIRCULAR), q.FREQUENCY, q.TOTAL_DEPTH),
     "map-theta-tauf": Kind(
-        "m_l, and m_l less peak m_c, over (θ, τ_f)",
-        (q.CENTRE_LINEAR, q.LINEAR_EXCESS),
-        q.THETA,
-        q.TOTAL_DEPTH,
+        "m_l, and m_l less peak m_c, over (θ, τ_f)", (q.CENTRE_LINEAR, q.LINEAR_EXCESS), q.THETA, q.TOTAL_DEPTH
     ),
     "map-theta-rate": Kind(
-        "m_l, EVPA and p_c over (θ, log R₀/gΩ)",
-        (q.CENTRE_LINEAR, q.CENTRE_EVPA, q.PEAK_TO_PEAK),
-        q.THETA,
-        q.SATURATION,
+        "m_l, EVPA and p_c over (θ, log R₀/gΩ)", (q.CENTRE_LINEAR, q.CENTRE_EVPA, q.PEAK_TO_PEAK), q.THETA, q.SATURATION
     ),
     "cloud": Kind(
-        "the inside of one cloud over (ϖ, τ)",
-        (q.INTENSITY, q.LINEAR, q.CIRCULAR, q.INVERSION),
-        q.FREQUENCY,
-        q.DEPTH,
+        "the inside of one cloud over (ϖ, τ)", (q.INTENSITY, q.LINEAR, q.CIRCULAR, q.INVERSION), q.FREQUENCY, q.DEPTH
     ),
 }
 
 
-def draw(
-    sweep: xr.Dataset, kind: str, selection: Mapping[str, Any], other: xr.Dataset | None = None
-) -> Figure:
+def draw(sweep: xr.Dataset, kind: str, selection: Mapping[str, Any], other: xr.Dataset | None = None) -> Figure:
     if kind not in KINDS:
         raise BadInput(f"There is no kind of figure called {kind}. {suggestion(kind, [*KINDS, 'paper'])}")
     data, asked = select(with_all_axes(sweep), selection)

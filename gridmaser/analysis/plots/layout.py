@@ -47,8 +47,7 @@ def _load(kind: Kind, data: xr.Dataset, across: str) -> tuple[np.ndarray, np.nda
     """x, y, and each quantity as (`across`, x), read in one pass."""
     data = _lit_band(data) if kind.x.dim == "varpi" else data
     taken = {
-        str(number): quantity.take(data).reset_coords(drop=True)
-        for number, quantity in enumerate(kind.quantities)
+        str(number): quantity.take(data).reset_coords(drop=True) for number, quantity in enumerate(kind.quantities)
     }
     loaded = xr.Dataset(taken).compute().transpose(across, kind.x.dim)
     y = kind.y.take(data).transpose(across, ...) if kind.y else data[across]
@@ -58,11 +57,7 @@ def _load(kind: Kind, data: xr.Dataset, across: str) -> tuple[np.ndarray, np.nda
 def _hue(kind: Kind, data: xr.Dataset, asked: Collection[str]) -> str:
     """The kind's own, unless it has one value and a chain's axis has several."""
     several = [str(dim) for dim in data["status"].dims[:-2] if data.sizes[dim] > 1]
-    return (
-        kind.hue
-        if data.sizes[kind.hue] > 1 or not several
-        else min(several, key=lambda dim: dim not in asked)
-    )
+    return kind.hue if data.sizes[kind.hue] > 1 or not several else min(several, key=lambda dim: dim not in asked)
 
 
 def _matching(other: xr.Dataset, data: xr.Dataset, kind: Kind, hue: str) -> xr.Dataset:
@@ -92,15 +87,11 @@ def _source_names(data: xr.Dataset, other: xr.Dataset) -> list[str]:
 def _add_key(figure: Figure, hue: str, values: np.ndarray, extra: list[Line2D]) -> None:
     shades, labels = marks.palette(values.size), [caption(hue, value) for value in values]
     if values.size <= _MOST_LEGEND_ENTRIES:
-        extra = [
-            Line2D([], [], color=shade, label=label) for shade, label in zip(shades, labels, strict=True)
-        ] + extra
+        extra = [Line2D([], [], color=shade, label=label) for shade, label in zip(shades, labels, strict=True)] + extra
     else:
         steps = cm.ScalarMappable(colors.Normalize(-0.5, values.size - 0.5), colors.ListedColormap(shades))
         ticks = np.linspace(0, values.size - 1, 8).round().astype(int)
-        figure.colorbar(steps, ax=figure.axes, aspect=30).set_ticks(
-            ticks.tolist(), labels=[labels[n] for n in ticks]
-        )
+        figure.colorbar(steps, ax=figure.axes, aspect=30).set_ticks(ticks.tolist(), labels=[labels[n] for n in ticks])
     if extra:
         figure.legend(handles=extra, loc="outside right center", frameon=False, fontsize="small")
 
@@ -113,16 +104,13 @@ def _stacks(kind: Kind, panels: list[dict[str, Any]]) -> tuple[Figure, list[list
     rows = height * math.ceil(count / columns)
     tall = 3.4 if rows == 1 else 2.7 if kind.y else 2.3
     figure = Figure(
-        figsize=(max(4.0 * columns, 5.2) + (0.6 * columns if kind.y else 1.6), tall * rows + 0.8),
-        layout="constrained",
+        figsize=(max(4.0 * columns, 5.2) + (0.6 * columns if kind.y else 1.6), tall * rows + 0.8), layout="constrained"
     )
     grid, stacks = figure.add_gridspec(rows, columns), []
     for number in range(count):
         top, column = number // columns * height, number % columns
         first = figure.add_subplot(grid[top, column])
-        stacks.append(
-            [first, *(figure.add_subplot(grid[top + row, column], sharex=first) for row in range(1, height))]
-        )
+        stacks.append([first, *(figure.add_subplot(grid[top + row, column], sharex=first) for row in range(1, height))])
     return figure, stacks
 
 
@@ -130,16 +118,12 @@ def _draw_maps(kind: Kind, stack: list[Axes], data: xr.Dataset) -> None:
     assert kind.y is not None
     x, y, tables = _load(kind, data, kind.y.dim)
     for axes, quantity, table in zip(stack, kind.quantities, tables, strict=True):
-        cells = marks.draw_map(
-            axes, x, y, table, quantity.scale, kind.y.may_be_log and marks.spans_decades(y)
-        )
+        cells = marks.draw_map(axes, x, y, table, quantity.scale, kind.y.may_be_log and marks.spans_decades(y))
         axes.figure.colorbar(cells, ax=axes, label=quantity.label)
         axes.set_ylabel(kind.y.label)
 
 
-def _draw_curves(
-    kind: Kind, stack: list[Axes], data: xr.Dataset, hue: str, shades: dict[Any, Any], style: str
-) -> None:
+def _draw_curves(kind: Kind, stack: list[Axes], data: xr.Dataset, hue: str, shades: dict[Any, Any], style: str) -> None:
     x, values, tables = _load(kind, data, hue)
     for axes, quantity, table in zip(stack, kind.quantities, tables, strict=True):
         marks.draw_curves(axes, x, table, [shades[value] for value in values], quantity.scale, style)
@@ -152,11 +136,7 @@ def _draw_curves(
 
 
 def build(
-    kind: Kind,
-    data: xr.Dataset,
-    asked: Collection[str],
-    other: xr.Dataset | None = None,
-    hue: str | None = None,
+    kind: Kind, data: xr.Dataset, asked: Collection[str], other: xr.Dataset | None = None, hue: str | None = None
 ) -> Figure:
     """Draw a selection in which the user narrowed the axes `asked`."""
     if other is not None and kind.y:
@@ -189,7 +169,7 @@ def build(
     if not kind.y:
         extra = [Line2D([], [], label="GKK limit", **_GKK_STYLE)] * kind.with_gkk
         if other is not None:
-            names = zip(_source_names(data, other), ("-", "--"), strict=True)
+            names: Any = zip(_source_names(data, other), ("-", "--"), strict=True)
             extra += [Line2D([], [], color="0.3", linestyle=style, label=name) for name, style in names]
         _add_key(figure, across, values, extra)
     fixed = [
@@ -197,7 +177,5 @@ def build(
         for dim in (*job_of(data)["sweep"], "varpi", "tau")
         if dim in data.coords and dim not in data.dims
     ]
-    figure.suptitle(
-        ", ".join(caption(*pair) for pair in fixed if pair != ("tau", 1)), fontsize="medium", wrap=True
-    )
+    figure.suptitle(", ".join(caption(*pair) for pair in fixed if pair != ("tau", 1)), fontsize="medium", wrap=True)
     return figure

@@ -30,12 +30,8 @@ def draw_likelihood(families: Sequence[Family], feature: Feature) -> Figure:
         cells.set_clim(0, 1)
         modes = find_modes(lattice, feature)
         for mode in modes:
-            axes.plot(
-                mode.value(0, mode.best[0]), mode.value(1, mode.best[1]), "+", color="black", markersize=11
-            )
-        title = ", ".join(caption(dim, value) for dim, value in place.items()) + (
-            "" if modes else ": nothing fits"
-        )
+            axes.plot(mode.value(0, mode.best[0]), mode.value(1, mode.best[1]), "+", color="black", markersize=11)
+        title = ", ".join(caption(dim, value) for dim, value in place.items()) + ("" if modes else ": nothing fits")
         axes.set(xlabel=THETA.label, ylabel=TOTAL_DEPTH.label)
         axes.set_title(title, fontsize="medium")
     figure.colorbar(cells, ax=figure.axes, label=r"exp($-\chi^2/2$) at the best B")

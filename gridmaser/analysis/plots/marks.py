@@ -23,9 +23,7 @@ def spans_decades(values: np.ndarray) -> bool:
     return bool(np.nanmin(values) > 0 and np.nanmax(values) > 30 * np.nanmin(values))
 
 
-def draw_curves(
-    axes: Axes, x: np.ndarray, curves: np.ndarray, shades: Sequence[Any], scale: str, style: str
-) -> None:
+def draw_curves(axes: Axes, x: np.ndarray, curves: np.ndarray, shades: Sequence[Any], scale: str, style: str) -> None:
     """One line for each row of `curves`."""
     if scale == "angle":
         # Unwrapped, so that passing ±90° is no jump, and with each curve's last value in the usual range.

@@ -28,14 +28,9 @@ def _usual(data: xr.Dataset, dim: str) -> Any:
 
 
 def _combinations(data: xr.Dataset, dims: list[str]) -> list[dict[str, Any]]:
-    places = (
-        dict(zip(dims, values, strict=True))
-        for values in itertools.product(*(data[dim].values for dim in dims))
-    )
+    places = (dict(zip(dims, values, strict=True)) for values in itertools.product(*(data[dim].values for dim in dims)))
     done = data["status"] == Status.DONE
-    solved = (
-        place for place in places if done.sel({dim: place[dim] for dim in dims if dim in done.dims}).any()
-    )
+    solved = (place for place in places if done.sel({dim: place[dim] for dim in dims if dim in done.dims}).any())
     return list(itertools.islice(solved, _MOST_PANELS + 1))
 
 

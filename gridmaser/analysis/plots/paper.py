@@ -29,9 +29,7 @@ _FIGURES: dict[str, tuple[Kind, dict[str, Any]]] = {
     "02-splitting-linear": (_only("spectra", q.STOKES_Q), {"B": _ANY, "n_e": 0, "rays": _ANY, "theta": 90}),
     **{
         f"03{letter}-onset-of-the-flip": (_ANGLES, _PLAIN | {"tau_f": slice(*depths)})
-        for letter, depths in zip(
-            "abcde", ((0.1, 1.2), (1.3, 1.6), (1.7, 2.4), (2.5, 3), (4.5, 100)), strict=True
-        )
+        for letter, depths in zip("abcde", ((0.1, 1.2), (1.3, 1.6), (1.7, 2.4), (2.5, 3), (4.5, 100)), strict=True)
     },
     "04-field-strength": (replace(_ANGLES, hue="B"), {"n_e": 0, "rays": _ANY, "tau_f": [2.6, 3, 4.5]}),
     "05a-circular-by-angle": (_only("map-varpi-theta", q.CIRCULAR), _PLAIN | {"tau_f": [3, 10, 100]}),
@@ -50,10 +48,7 @@ _FIGURES: dict[str, tuple[Kind, dict[str, Any]]] = {
         _only("map-theta-rate", q.CENTRE_LINEAR),
         {"B": [5, 10], "n_e": _THIN, "rays": 1},
     ),
-    "14-linear-less-circular": (
-        _only("map-theta-tauf", q.LINEAR_EXCESS),
-        {"B": _FIELDS, "n_e": _ANY, "rays": 1},
-    ),
+    "14-linear-less-circular": (_only("map-theta-tauf", q.LINEAR_EXCESS), {"B": _FIELDS, "n_e": _ANY, "rays": 1}),
     "15-rates": (KINDS["rates"], _PLAIN | {"B": 10}),
 }
 
@@ -66,15 +61,11 @@ def _available(sweep: xr.Dataset, wanted: Mapping[str, Any]) -> xr.Dataset:
             kept = sweep[dim].sel({dim: values}).values
         elif dim == "varpi":
             above = axis[axis > 0]
-            kept = np.unique(
-                [above[abs(above - value).argmin()] for value in values if value <= 1.01 * axis[-1]]
-            )
+            kept = np.unique([above[abs(above - value).argmin()] for value in values if value <= 1.01 * axis[-1]])
         else:
             kept = np.intersect1d(axis, values)
         if not kept.size:
-            shown = (
-                f"from {values.start:g} to {values.stop:g}" if isinstance(values, slice) else f"= {values}"
-            )
+            shown = f"from {values.start:g} to {values.stop:g}" if isinstance(values, slice) else f"= {values}"
             raise BadInput(f"the store has no {dim} {shown}.")
         sweep = sweep.sel({dim: kept})
     return sweep
@@ -83,9 +74,7 @@ def _available(sweep: xr.Dataset, wanted: Mapping[str, Any]) -> xr.Dataset:
 def _in_regime(sweep: xr.Dataset, wide: bool) -> xr.Dataset:
     """The fields that split the line widely (section 5.1), or those that leave it blended (the rest)."""
     splitting = sweep.maser.g_omega / 2 / Parameters(sweep)["doppler_width"]
-    fields = ((splitting >= _SMALLEST_WIDE_SPLITTING) == wide).all(
-        [dim for dim in splitting.dims if dim != "B"]
-    )
+    fields = ((splitting >= _SMALLEST_WIDE_SPLITTING) == wide).all([dim for dim in splitting.dims if dim != "B"])
     if not fields.any():
         raise BadInput(
             f"the store has no splitting {'of' if wide else 'below'} 0.05 Doppler widths{' or more' * wide}."

@@ -32,9 +32,7 @@ def _beside_centre(data: xr.Dataset) -> xr.DataArray:
     """Watson's ratio in the first bin above line centre, as the paper takes it."""
     require_dimension(data, "varpi", "The Watson ratio", least=3)
     first = min(max(int((data["varpi"] <= 0).sum()), 1), data.sizes["varpi"] - 2)
-    return xr.DataArray(
-        data.isel(varpi=slice(first - 1, first + 2)).maser.watson_ratio.isel(varpi=1, drop=True)
-    )
+    return xr.DataArray(data.isel(varpi=slice(first - 1, first + 2)).maser.watson_ratio.isel(varpi=1, drop=True))
 
 
 def _peak_of_v(data: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
@@ -59,16 +57,11 @@ CENTRE_EVPA = Quantity("EVPA at line centre [deg]", lambda data: _centre(data).m
 PEAK_CIRCULAR = Quantity("peak $|m_c|$", lambda data: data.maser.peak_m_c, of_spectrum=True)
 PEAK_TO_PEAK = Quantity("$p_c$", lambda data: data.maser.p_c, of_spectrum=True)
 LINEAR_EXCESS = Quantity(
-    "$m_l$ at centre − peak $|m_c|$",
-    lambda data: _centre(data).maser.m_l - data.maser.peak_m_c,
-    "signed",
-    True,
+    "$m_l$ at centre − peak $|m_c|$", lambda data: _centre(data).maser.m_l - data.maser.peak_m_c, "signed", True
 )
 WATSON = Quantity(r"$v\,/\,(pB\;\partial i/\partial v)$", _beside_centre, of_spectrum=True)
 RATE_SHARE = Quantity("$R_0/R$", lambda data: data.maser.R0 / data.maser.R, of_spectrum=True)
-V_PEAK_OFFSET = Quantity(
-    "peak of $v$ [kHz]", lambda data: abs(_peak_of_v(data)[1]) / (2e3 * np.pi), of_spectrum=True
-)
+V_PEAK_OFFSET = Quantity("peak of $v$ [kHz]", lambda data: abs(_peak_of_v(data)[1]) / (2e3 * np.pi), of_spectrum=True)
 V_AT_SHIFT = Quantity(r"$v_k\,/\,v_\mathrm{max}$", _v_at_shift, of_spectrum=True)
 
 
