@@ -66,7 +66,7 @@ def points_done(store):
 
 def largest_difference(one, other):
     """Of Stokes parameters over their ray's i, and of inversions. The same points must be solved."""
-    worst = 0.0
+    worst, one, other = 0.0, one.compute(), other.compute()
     for name in (name for name in STOKES + COUNTER + INVERSIONS if name in other):
         np.testing.assert_array_equal(np.isnan(one[name]), np.isnan(other[name]))
         scale = 1 if name in INVERSIONS else other[name[:-1] + "i"].values

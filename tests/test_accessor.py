@@ -78,7 +78,7 @@ def test_unwrapped_evpa_follows_faraday_rotation():
     found = solve(theta=0, tau_f=2, faraday_coefficient=10, seed=[1e-12, 1e-12, 0, 0], varpi_bins=1).sel(varpi=0)
     np.testing.assert_allclose(found.maser.evpa_unwrapped("tau"), np.degrees(10 * found.tau), atol=1e-3)
     np.testing.assert_array_equal(
-        profiles.unwrapped(np.array([np.nan, 80, np.nan, -80, 10])), [np.nan, 80, np.nan, 100, 10]
+        profiles.unwrapped(np.array([np.nan, 80, np.nan, -80, 20])), [np.nan, 80, np.nan, 100, 20]
     )
 
 

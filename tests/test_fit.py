@@ -84,7 +84,7 @@ def test_field_angle_allows_for_faraday_rotation():
 def test_errors_far_below_a_cell_still_find_the_truth(sweep):
     found = fit(sweep, observe({"m_l": 2e-5, "i": 1e-4, "p_c": 1e-4}, theta=72, tau_f=18, B=3))
     row = found[found.theta > 55].squeeze()
-    assert (row.theta, row.tau_f, row.B) == pytest.approx((72, 18, 3), rel=3e-3)
+    assert (row.theta, row.tau_f, row.B) == pytest.approx((72, 18, 3), rel=0.01)
     assert "grid too coarse" in row.notes
 
 

@@ -132,5 +132,5 @@ def test_an_exit_query_reads_little_of_the_cloud(small_store, monkeypatch):
     assert (
         0
         < sum(read)
-        < 0.3 * sum(path.stat().st_size for path in (small_store / "stokes_i").rglob("0") if path.is_file())
+        < 0.4 * sum(path.stat().st_size for path in (small_store / "stokes_i").rglob("0") if path.is_file())
     )

@@ -12,6 +12,7 @@ from helpers import DATA, cli, largest_difference
 import gridmaser
 from gridmaser import BadInput, GridmaserWarning, Job
 from gridmaser.api import load_job
+from gridmaser.job.comparison import same
 from gridmaser.prism.export import export_prism
 from gridmaser.prism.importing import import_files
 from gridmaser.store.schema import INVERSIONS
@@ -129,7 +130,7 @@ def test_export_writes_prisms_files(sio, tmp_path):
         with fits.open(tmp_path / name) as ours, fits.open(PRISM / name) as theirs:
             for one, other in zip(ours, theirs, strict=True):
                 assert list(one.header) == list(other.header)
-                assert dict(one.header) == pytest.approx(dict(other.header), rel=1e-12)
+                assert all(same(one.header[card], other.header[card]) for card in other.header)
                 assert other.data is None or abs(one.data - other.data).max() < 1e-8
 
 

@@ -146,7 +146,9 @@ def test_a_store_of_format_1_opens_and_resumes(tmp_path, client):
     shutil.unpack_archive(DATA / "format-1.zarr.zip", store := tmp_path / "old.zarr")
     old = gridmaser.open_sweep(store).compute()
     assert old.status.values.ravel().tolist() == [1, 1, 1, 3, 1, 0, 0, 0]
-    assert old.stokes_i.sel(rays=1, theta=30, tau_f=6, tau=1, varpi=0).item() == pytest.approx(0.8849729379148085, rel=1e-14)
+    assert old.stokes_i.sel(rays=1, theta=30, tau_f=6, tau=1, varpi=0).item() == pytest.approx(
+        0.8849729379148085, rel=1e-14
+    )
     resumed = gridmaser.run(store, client=client)
     assert resumed.status.values.ravel().tolist() == [1, 1, 1, 3, 1, 1, 1, 1]
     xr.testing.assert_equal(resumed.stokes_q.where(old.status == 1), old.stokes_q)

@@ -58,9 +58,12 @@ def test_unsaturated_gain(transfer):
 
 
 def test_gkk_limit():
+    """Reached above the van Vleck angle; below it, approached only slowly, as the paper finds."""
     theta = np.array([45, 60, 75, 90])
-    found = solve(theta=theta, tau_f=5000, B=1, varpi_bins=1, tau_points=2).sel(tau=1, varpi=0)
-    np.testing.assert_allclose(found.stokes_q / found.stokes_i, 1 - 2 / (3 * np.sin(np.radians(theta)) ** 2), atol=3e-3)
+    found = solve(theta=theta, tau_f=[50, 500, 5000], B=1, varpi_bins=1, tau_points=2).sel(tau=1, varpi=0)
+    gap = abs((found.stokes_q / found.stokes_i).values.T - (1 - 2 / (3 * np.sin(np.radians(theta)) ** 2)))
+    assert (gap[-1, 1:] < 1e-3).all()
+    assert (gap[1:] < 0.7 * gap[:-1]).all()
 
 
 @pytest.mark.parametrize("transfer", ["ordered", "published"])

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from gridmaser.cluster import queues
-from gridmaser.cluster.config import BatchConfig
+from gridmaser.cluster.config import BatchConfig, jobqueue_defaults
 from gridmaser.cluster.pool import Launcher, Pool, log_tail
 from gridmaser.cluster.scripts import check_path, jobqueue_options, time_to_retire, worker_script
 from gridmaser.cluster.tls import Credentials, credentials
@@ -62,13 +62,12 @@ def log_folder(config: BatchConfig, default: Path) -> Path:
 def _cluster(config: BatchConfig, keys: Credentials) -> Any:
     import dask
     from dask_jobqueue import PBSCluster, SLURMCluster
-    from dask_jobqueue.config import defaults
 
     given = config.options["scheduler-options"]
     options: dict[str, Any] = config.scheduler_host | {"port": int(given.get("port", 0))}
     options["dashboard_address"] = "127.0.0.1:" + given.get("dashboard-address", "8787").rpartition(":")[2]
     cluster_class = SLURMCluster if config.system == "slurm" else PBSCluster
-    with dask.config.set({"jobqueue.gridmaser": defaults["jobqueue"][config.system]}), warnings.catch_warnings():
+    with dask.config.set({"jobqueue.gridmaser": jobqueue_defaults(config.system)}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Port .* is already in use")
         try:
             return cluster_class(

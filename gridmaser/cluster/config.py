@@ -1,5 +1,6 @@
 """A batch cluster's settings, in dask-jobqueue's format, checked so that every value stays text in a script."""
 
+import functools
 import ipaddress
 import os
 import re
@@ -8,6 +9,7 @@ import socket
 import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
+from importlib import resources
 from typing import Any
 
 import yaml
@@ -139,17 +141,22 @@ def _file_section(path: str) -> tuple[str, Mapping[str, Any]]:
     return found[0], sections[found[0]]
 
 
+@functools.cache
+def jobqueue_defaults(system: str) -> dict[str, Any]:
+    """dask-jobqueue's own section for a system, without the user's changes."""
+    return dict(yaml.safe_load((resources.files("dask_jobqueue") / "jobqueue.yaml").read_text())["jobqueue"][system])
+
+
 def load_config(cluster: str) -> BatchConfig:
     """`slurm` or `pbs` for the user's own dask configuration, or a YAML file to lay over it."""
     import dask
-    import dask_jobqueue.config
 
     named = cluster.lower() in SYSTEMS
     if not named and not os.path.isfile(cluster):
         raise BadInput(f"--cluster {cluster} is not slurm, pbs, a YAML file or an address such as tls://host:8786.")
     try:
         system, section = (cluster.lower(), {}) if named else _file_section(cluster)
-        known = list(dask_jobqueue.config.defaults["jobqueue"][system])
+        known = jobqueue_defaults(system)
         options = {name: None for name in known if name not in _RENAMED}
         own = {_key(name): value for name, value in dask.config.get(f"jobqueue.{system}").items()}
         for layer in (own, section):

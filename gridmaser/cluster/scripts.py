@@ -5,7 +5,7 @@ import shlex
 from pathlib import Path
 from typing import Any
 
-from gridmaser.cluster.config import BatchConfig, shell_word
+from gridmaser.cluster.config import BatchConfig, jobqueue_defaults, shell_word
 from gridmaser.cluster.tls import Credentials
 from gridmaser.cluster.tuning import WORKER_ARGUMENTS, WORKER_ENVIRONMENT
 from gridmaser.errors import BadInput
@@ -35,7 +35,6 @@ def jobqueue_options(config: BatchConfig) -> dict[str, Any]:
 
 def _job(config: BatchConfig, log: Path, changes: dict[str, Any], **arguments: Any) -> Any:
     import dask
-    import dask_jobqueue.config
     from dask_jobqueue.pbs import PBSJob
     from dask_jobqueue.slurm import SLURMJob
 
@@ -43,7 +42,7 @@ def _job(config: BatchConfig, log: Path, changes: dict[str, Any], **arguments: A
     # Not every batch system honours a log folder, so the script opens its own log first.
     prologue = [f"exec >>{shlex.quote(str(log))} 2>&1", *config.options["job-script-prologue"]]
     prologue += arguments.pop("lines")
-    with dask.config.set({"jobqueue.gridmaser": dask_jobqueue.config.defaults["jobqueue"][config.system]}):
+    with dask.config.set({"jobqueue.gridmaser": jobqueue_defaults(config.system)}):
         job_class = SLURMJob if config.system == "slurm" else PBSJob
         options = jobqueue_options(config) | changes
         return job_class(config_name="gridmaser", job_script_prologue=prologue, **options, **arguments)

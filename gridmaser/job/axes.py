@@ -1,5 +1,6 @@
 """Sweep axes: numbers and ranges, expanded, rounded and sorted."""
 
+import math
 from decimal import Decimal
 from typing import Annotated, Any
 
@@ -10,14 +11,16 @@ MOST_AXIS_VALUES = 100_000
 MOST_POINTS = 10_000_000
 
 
-def _refuse_booleans(value: Any) -> Any:
+def _plain_number(value: Any) -> Any:
     if isinstance(value, bool | np.bool_):
         raise ValueError("should be a number")
+    if isinstance(value, float) and not math.isfinite(value):
+        raise ValueError("should be a finite number")
     return value.strip() if isinstance(value, str) else value
 
 
-Number = Annotated[float, BeforeValidator(_refuse_booleans), Field(allow_inf_nan=False)]
-Whole = Annotated[int, BeforeValidator(_refuse_booleans)]
+Number = Annotated[float, BeforeValidator(_plain_number), Field(allow_inf_nan=False)]
+Whole = Annotated[int, BeforeValidator(_plain_number)]
 
 
 class Table(BaseModel):

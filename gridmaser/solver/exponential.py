@@ -32,7 +32,9 @@ def _stumpff(x: np.ndarray, largest: float, c2: np.ndarray, c3: np.ndarray, spar
     for _ in range(doublings):
         for n in range(x.size):
             c0, c1 = 1 + x[n] * scale * c2[n], spare[n]
-            c2[n], c3[n], spare[n] = 0.5 * c1 * c1, 0.25 * (c2[n] + c0 * c3[n]), c0 * c1
+            # Restore cos² + sin² = 1, whose error a doubling can quadruple.
+            unit = 2 - c0 * c0 + x[n] * scale * c1 * c1 if x[n] < 0 else 1.0
+            c2[n], c3[n], spare[n] = 0.5 * unit * c1 * c1, 0.25 * (c2[n] + c0 * c3[n]), unit * c0 * c1
         scale *= 4
 
 

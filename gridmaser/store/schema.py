@@ -147,7 +147,7 @@ class Layout:
     def depths_per_chunk(self) -> int:
         """Few, so that a query of one face reads little else, but enough for a chunk to compress well."""
         worthwhile = math.ceil(_CHUNK_BYTES / (8 * self.block * self.varpi.size))
-        return min(worthwhile, math.ceil(self.tau.size / 5))
+        return min(worthwhile, self.tau.size, max(math.ceil(self.tau.size / 5), 7))
 
     def rays(self, chain: tuple[int, ...]) -> int:
         return int(self.axes["rays"][chain[list(self.axes).index("rays")]])

@@ -1,6 +1,7 @@
 """An open store: its job, its layout, and reading and writing its blocks and records."""
 
 import json
+import warnings
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 
 # Other codecs, such as pickle, could run code from the store.
 _SAFE_CODECS = {"bytes", "blosc", "zstd", "gzip", "zlib", "crc32c", "sharding_indexed", "transpose", "vlen-utf8"}
+_DASK_CHUNK_BYTES = 4e6
 
 
 class Damaged(GridmaserError):
@@ -154,8 +156,16 @@ class Store:
     def dataset(self) -> "xr.Dataset":
         import xarray as xr
 
-        self.layout  # noqa: B018 - damaged coordinates get their own message
-        return xr.open_zarr(self.backend, consolidated=True, zarr_format=self.group.metadata.zarr_format)
+        # A dask task costs several times what Zarr takes for a chunk, so each reads a few megabytes.
+        layout, field = self.layout, self.arrays["stokes_i"]
+        chunks_per_task = max(1, int(_DASK_CHUNK_BYTES / (8 * np.prod(field.chunks))))
+        chunks = {"theta": max(1, chunks_per_task // len(layout.blocks)), "tau_f": chunks_per_task * layout.block}
+        with warnings.catch_warnings():
+            # The records have one chunk a chain, which these sizes would cut.
+            warnings.filterwarnings("ignore", "The specified chunks separate")
+            return xr.open_zarr(
+                self.backend, chunks=chunks, consolidated=True, zarr_format=self.group.metadata.zarr_format
+            )
 
 
 def write_fields(arrays: dict[str, Any], place: tuple[Any, ...], block: np.ndarray) -> None:

@@ -47,4 +47,4 @@ def interpolate(
             own = np.max([abs(difference @ lines[source]) for difference in differences] or [0], axis=0)
             doubt[target] = np.hypot(own, abs(spline) @ carried[source])
     shape = (targets.size, *np.delete(values.shape, axis))
-    return np.moveaxis(found.reshape(shape), 0, axis), np.moveaxis(doubt.reshape(shape), 0, axis)
+    return np.moveaxis(found.reshape(shape), 0, axis).copy(), np.moveaxis(doubt.reshape(shape), 0, axis).copy()
