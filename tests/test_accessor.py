@@ -96,6 +96,12 @@ def test_unsaturated_line_shape():
     assert face.maser.p_c == pytest.approx(2 * 740.48 * 0.5 * float(slope), rel=1e-4)
 
 
+def test_the_empty_ends_of_a_published_band_are_no_peak():
+    face = solve(theta=0, tau_f=[0.1, 100], transfer=["ordered", "published"], tau_stride=100).maser.exit().maser
+    for found in (face.p_c, face.peak_m_c):
+        np.testing.assert_allclose(found.sel(transfer="published"), found.sel(transfer="ordered"), rtol=0.03)
+
+
 @pytest.mark.parametrize("field", [10, 3.7])
 def test_rates_and_gain_satisfy_the_models_equations(field):
     found = solve(tau_f=6, B=field, varpi_step=7404.8, varpi_bins=41, tau_points=601, **ASYMMETRIC)

@@ -78,10 +78,11 @@ class MaserAccessor:
 
     @property
     def p_c(self) -> xr.DataArray:
-        """(v_max − v_min) / i_max over the selected bins."""
+        """(v_max − v_min) / i_max over the selected `interior` bins."""
         self._spectrum("p_c")
-        v, i = self._data["stokes_v"], self._data["stokes_i"]
-        ratio = (v.max("varpi", skipna=False) - v.min("varpi", skipna=False)) / i.max("varpi", skipna=False)
+        v, inside = self._data["stokes_v"], self.interior
+        highest, lowest = ((sign * v).where(inside, -np.inf).max("varpi", skipna=False) for sign in (1, -1))
+        ratio = (highest + lowest).where(inside.any("varpi")) / self._data["stokes_i"].max("varpi", skipna=False)
         return labelled(ratio, "p_c", "peak-to-peak circular polarization")
 
     @property

@@ -25,7 +25,10 @@ def _observables(family: xr.Dataset) -> dict[str, np.ndarray]:
     p, w = to_field_frame(centre["stokes_q"], centre["stokes_u"], Parameters(family)["phi"])
     i = face["stokes_i"].max("varpi", skipna=False)
     # A band that ends before v peaks cannot give p_c.
-    spans_peak = v.isel(varpi=[0, -1]).max("varpi", skipna=False) <= 0.999 * v.max("varpi", skipna=False) + 1e-14 * i
+    inside = face.maser.interior
+    core = inside & inside.shift(varpi=1, fill_value=False) & inside.shift(varpi=-1, fill_value=False)
+    at_ends, within = (v.where(bins, 0).max("varpi", skipna=False) for bins in (inside & ~core, core))
+    spans_peak = at_ends <= 0.999 * within + 1e-14 * i
     p_c = face.maser.p_c.where(spans_peak) if face.sizes["varpi"] > 1 else i * np.nan
     excess = np.maximum(family["peak_rate"] / family.maser.g_omega, family["peak_i"] / INTENSITY_LIMIT)
     found = {"p": p / centre["stokes_i"], "w": w / centre["stokes_i"], "p_c": p_c, "i": i, "excess": np.log(excess / i)}

@@ -57,7 +57,7 @@ def draw_map(axes: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, scale
     """`values` is (y, x). `y` may be so too, where each column has depths of its own."""
     style: dict[str, Any] = {"cmap": _COLOUR_MAPS[scale], "norm": _norm(values, scale), "rasterized": True}
     across = _edges(x, False)
-    axes.set_facecolor(_GAP)
+    axes.patch.set(facecolor=_GAP, hatch="////", edgecolor="white")
     if log_y:
         axes.set_yscale("log")
     if y.ndim == 1:

@@ -13,6 +13,7 @@ from gridmaser.analysis.plots import quantities as q
 from gridmaser.analysis.plots.kinds import KINDS
 from gridmaser.analysis.plots.layout import Kind, build
 from gridmaser.errors import BadInput
+from gridmaser.store.schema import INVERSIONS
 
 _ANY, _FIELDS, _THIN, _DENSE = slice(None), [1, 5, 10], 7.85e3, 1.57e5
 _PLAIN: dict[str, Any] = {"B": 1, "n_e": 0, "rays": 1}
@@ -84,7 +85,8 @@ def _in_regime(sweep: xr.Dataset, wide: bool) -> xr.Dataset:
 
 def draw_all(sweep: xr.Dataset, selection: Mapping[str, Any]) -> Iterator[tuple[str, Figure | str]]:
     """Each figure's name, with the figure or the reason that it is left out."""
-    sweep, asked = select(sweep, selection)
+    sweep, asked = select(sweep.drop_vars([*INVERSIONS, "optical_depth"]), selection)
+    sweep = sweep.maser.exit()
     for name, (kind, wanted) in _FIGURES.items():
         try:
             data = _available(_in_regime(sweep, wide="splitting" in name), wanted)

@@ -37,7 +37,9 @@ def _beside_centre(data: xr.Dataset) -> xr.DataArray:
 
 def _peak_of_v(data: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
     require_dimension(data, "varpi", "The peak of v")
-    return tuple(along(profiles.peak, "varpi", data["stokes_v"], outputs=2, x=data["varpi"].values))
+    return tuple(
+        along(profiles.peak, "varpi", data["stokes_v"].where(data.maser.interior), outputs=2, x=data["varpi"].values)
+    )
 
 
 def _v_at_shift(data: xr.Dataset) -> xr.DataArray:

@@ -1,0 +1,59 @@
+"""Timing calls and commands, and printing the results as rows of a Markdown table."""
+
+import contextlib
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+JOBS = Path(__file__).resolve().parent.parent / "jobs"
+
+
+def row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def best_seconds(work: Callable[[], object], repeats: int = 5) -> float:
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+@dataclass
+class Usage:
+    """Wall seconds, and the peak resident megabytes of a command and of its largest child."""
+
+    seconds: float
+    driver: float
+    worker: float
+
+
+def python(*words: object) -> Usage:
+    start, driver, worker = time.perf_counter(), 0, 0
+    process = psutil.Popen([sys.executable, *map(str, words)], stdout=subprocess.DEVNULL)
+    while process.poll() is None:
+        with contextlib.suppress(psutil.Error):
+            driver = max(driver, process.memory_info().rss)
+            worker = max([worker, *(child.memory_info().rss for child in process.children())])
+        with contextlib.suppress(psutil.TimeoutExpired):
+            process.wait(0.1)
+    if process.returncode:
+        raise SystemExit(f"{words} ended with {process.returncode}")
+    return Usage(time.perf_counter() - start, driver / 1e6, worker / 1e6)
+
+
+def gridmaser(*words: object) -> Usage:
+    return python("-m", "gridmaser", *words)
+
+
+def folder_bytes(folder: Path) -> int:
+    return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
