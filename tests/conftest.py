@@ -1,6 +1,8 @@
 import os
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
+# The tests start Python hundreds of times.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 import shutil
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tomli_w
-import xarray as xr
+import zarr
 
 from gridmaser.store.schema import COUNTER, INVERSIONS, STOKES
 
@@ -54,14 +54,14 @@ def wait_for(condition, seconds=90):
     deadline = time.monotonic() + seconds
     while not (found := condition()):
         assert time.monotonic() < deadline, "waited too long"
-        time.sleep(0.02)
+        time.sleep(0.05)
     return found
 
 
 def points_done(store):
     if not (store / "zarr.json").exists():
         return 0
-    return int((xr.open_zarr(store, chunks=None)["status"] == 1).sum())
+    return int((zarr.open_array(store / "status", mode="r")[...] == 1).sum())
 
 
 def largest_difference(one, other):

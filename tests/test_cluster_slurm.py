@@ -35,9 +35,8 @@ JOB = changed(SMALL_JOB, sweep={"theta": {"start": 0, "stop": 90, "step": 10}})
 # Loaded by workers, so that a fault can arrive while a task runs.
 SLOW_TASKS = """
 import time
-from gridmaser.sweep import worker
-solve = worker.solve_into
-worker.solve_into = lambda *arguments: time.sleep({seconds}) or solve(*arguments)
+from gridmaser.sweep import clouds, worker
+worker.solve_into = lambda *arguments: time.sleep({seconds}) or clouds.solve_into(*arguments)
 """
 
 

@@ -60,14 +60,13 @@ def log_folder(config: BatchConfig, default: Path) -> Path:
 
 
 def _cluster(config: BatchConfig, keys: Credentials) -> Any:
-    import dask
     from dask_jobqueue import PBSCluster, SLURMCluster
 
     given = config.options["scheduler-options"]
     options: dict[str, Any] = config.scheduler_host | {"port": int(given.get("port", 0))}
     options["dashboard_address"] = "127.0.0.1:" + given.get("dashboard-address", "8787").rpartition(":")[2]
     cluster_class = SLURMCluster if config.system == "slurm" else PBSCluster
-    with dask.config.set({"jobqueue.gridmaser": jobqueue_defaults(config.system)}), warnings.catch_warnings():
+    with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Port .* is already in use")
         try:
             return cluster_class(
@@ -84,6 +83,7 @@ def _cluster(config: BatchConfig, keys: Credentials) -> Any:
 @contextlib.contextmanager
 def batch_workers(needs: Needs, config: BatchConfig, count: int | None) -> Iterator[Workers]:
     """`count` worker processes, in as many jobs as that takes; by default one job."""
+    import dask
     from dask.utils import format_bytes, parse_bytes
     from distributed import Client
 
@@ -100,6 +100,7 @@ def batch_workers(needs: Needs, config: BatchConfig, count: int | None) -> Itera
     with contextlib.ExitStack() as stack:
         stack.enter_context(scheduler_settings())
         keys = stack.enter_context(credentials(_folder(options["shared-temp-directory"], needs.logs)))
+        stack.enter_context(dask.config.set({"jobqueue.gridmaser": jobqueue_defaults(config.system)}))
         cluster = stack.enter_context(_cluster(config, keys))
         client = stack.enter_context(Client(cluster, set_as_default=False))
         address = options["scheduler-options"].get("contact-address", cluster.scheduler_address)
