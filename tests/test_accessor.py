@@ -102,6 +102,11 @@ def test_the_empty_ends_of_a_published_band_are_no_peak():
         np.testing.assert_allclose(found.sel(transfer="published"), found.sel(transfer="ordered"), rtol=0.03)
 
 
+def test_dark_ends_hide_nothing_of_a_resolved_line():
+    face = solve(theta=0, tau_f=6, B=20_000, varpi_step=74048, varpi_bins=1101, transfer="published").maser.exit()
+    assert face.maser.peak_m_c == pytest.approx(1)
+
+
 @pytest.mark.parametrize("field", [10, 3.7])
 def test_rates_and_gain_satisfy_the_models_equations(field):
     found = solve(tau_f=6, B=field, varpi_step=7404.8, varpi_bins=41, tau_points=601, **ASYMMETRIC)

@@ -121,7 +121,8 @@ def site(slurm, tmp_path, shared_store):
 
 @pytest.mark.parametrize("system", ["slurm", "pbs"])
 def test_a_sweep_in_an_awkward_folder(system, site):
-    site.store = site.folder / "it's a $(dir) 100%j" / "out.zarr"
+    # The Torque wrappers let Slurm expand a % in the working folder.
+    site.store = site.folder / ("it's a $(dir)" + " 100%j" * (system == "slurm")) / "out.zarr"
     options = {"resource_spec": "nodes=1:ppn=1"} if system == "pbs" else {}
     site.check_finished(site.start(2, system=system, **options))
     assert not list(site.folder.rglob("*.pem"))

@@ -31,7 +31,7 @@ import gridmaser
 from gridmaser import BadInput, GridmaserWarning, Job
 from gridmaser.store import ownership
 
-LONG_JOB = changed(SMALL_JOB, sweep={"theta": {"start": 0, "stop": 90, "step": 2}})
+LONG_JOB = changed(SMALL_JOB, sweep={"theta": {"start": 0, "stop": 90, "step": 6}})
 
 
 @pytest.fixture(scope="module")

@@ -10,7 +10,7 @@ from gridmaser.analysis import rates as coupled
 from gridmaser.analysis.context import Parameters, along, at, labelled, require_dimension
 from gridmaser.errors import BadInput
 from gridmaser.job.parameters import depth_per_cm, zeeman_shift
-from gridmaser.physics.line import radio_velocity
+from gridmaser.physics.line import pump_profile, radio_velocity
 from gridmaser.physics.polarization import assumptions_hold, gkk_polarization
 from gridmaser.store.schema import COUNTER, STOKES
 
@@ -87,10 +87,11 @@ class MaserAccessor:
 
     @property
     def interior(self) -> xr.DataArray:
-        """False in the outer 4k bins of published transfer, whose polarization comes from the band's empty ends."""
+        """False in the outer 4k bins of published transfer, if the band's empty ends cut into the line."""
         keys = Parameters(self._data)
-        edge = (keys["varpi_bins"] // 2 + 0.5) * keys["varpi_step"] - 4 * zeeman_shift(keys)
-        inside = (abs(self._data["varpi"]) < edge) | (keys["transfer"] == "ordered")
+        cut = (keys["varpi_bins"] // 2 + 0.5) * keys["varpi_step"] - 2 * zeeman_shift(keys)
+        harmless = (keys["transfer"] == "ordered") | ((cut > 0) & (pump_profile(cut, keys["doppler_width"]) < 1e-6))
+        inside = (abs(self._data["varpi"]) < cut - 2 * zeeman_shift(keys)) | harmless
         return labelled(inside, "interior", "clear of the band's ends")
 
     def _peak_m_c(self) -> tuple[xr.DataArray, xr.DataArray]:

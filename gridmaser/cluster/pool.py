@@ -90,7 +90,7 @@ class Pool(Workers):
                 job.full_at = now
         # The batch system is asked only while a job is short of workers.
         if any(job.full_at != now for job in self.jobs.values()) and now - self.polled >= self._poll_interval(now):
-            self._poll(now)
+            self._poll(now, present)
         self._resize(math.ceil(min(self.wanted, tasks_left) / self.launcher.processes), now)
 
     def _poll_interval(self, now: float) -> float:
@@ -98,7 +98,7 @@ class Pool(Workers):
         waiting = all(job.state not in (RUNNING, "submitted") or job.full_at == now for job in self.jobs.values())
         return self.launcher.poll_seconds * (4 if waiting else 1)
 
-    def _poll(self, now: float) -> None:
+    def _poll(self, now: float, present: list[str]) -> None:
         self.polled = now
         try:
             states = self.launcher.states([job.id for job in self.jobs.values()])
@@ -114,7 +114,9 @@ class Pool(Workers):
             job.state = states[job.id]
             job.started = min(job.started, now) if job.state == RUNNING else math.inf
             stalled = now - job.full_at > _SHORT_HANDED_SECONDS and job.state == RUNNING
-            if stalled or (now - job.started > _START_SECONDS and job.full_at == math.inf):
+            # A retired worker may still be waiting for its abandoned task, and holds up its replacement.
+            retired = job.joined and now - job.started > self.launcher.lifetime and name not in present
+            if stalled or retired or (now - job.started > _START_SECONDS and job.full_at == math.inf):
                 self.launcher.cancel([job.id])
                 self._ended(name)
 

@@ -8,7 +8,6 @@ import warnings
 from pathlib import Path
 from typing import Any, Literal
 
-import numcodecs
 import numpy as np
 import psutil
 import zarr
@@ -18,12 +17,8 @@ from gridmaser.errors import BadInput
 from gridmaser.job.comparison import job_differences
 from gridmaser.job.job import Job
 from gridmaser.store.schema import RECORDS, Layout, Status, attributes_of, dataset_attributes
+from gridmaser.store.shards import compressor
 from gridmaser.store.store import Store
-
-
-def compressor() -> numcodecs.Blosc:
-    """lz4 after a byte shuffle: zstd was slower and no smaller."""
-    return numcodecs.Blosc("lz4", 5, numcodecs.Blosc.SHUFFLE)
 
 
 def create_arrays(

@@ -13,9 +13,9 @@ from zarr.storage import MemoryStore
 from gridmaser.errors import BadInput
 from gridmaser.files import written_whole
 from gridmaser.store.creation import create_arrays
-from gridmaser.store.schema import REASONS_KEY, Layout, Status, fits
+from gridmaser.store.schema import REASONS_KEY, Layout, Status, field_names, fits
 from gridmaser.store.selection import selected_indices
-from gridmaser.store.store import Damaged, Store, write_fields
+from gridmaser.store.store import Damaged, Store
 from gridmaser.store.verification import sound_points
 
 
@@ -91,7 +91,8 @@ def _copy(
                 block[:, :, ~done[span]] = np.nan
                 if not fits(block[0], layout.dtype):
                     raise BadInput("Some intensities lie outside the range of float32; pack without --float32.")
-                write_fields(arrays, (*chain, theta, span), block.astype(layout.dtype, copy=False))
+                for name, field in zip(field_names(layout.rays(chain)), block, strict=True):
+                    arrays[name][(*chain, theta, span)] = field.transpose(1, 2, 0).astype(layout.dtype, copy=False)
                 solved += int(done[span].sum())
                 drain()
     drain()

@@ -17,6 +17,7 @@ from gridmaser.files import PathLike, written_whole
 from gridmaser.job.job import Chain, Job
 from gridmaser.store.location import locate
 from gridmaser.store.schema import FORMAT_VERSION, REASONS_KEY, RECORDS, Layout, field_names
+from gridmaser.store.shards import encode_shard
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -130,16 +131,10 @@ class Store:
 
     def write_block(self, chain: Chain, theta: int, tau_f: slice, block: np.ndarray) -> None:
         """Write whole shards, once: two writers in one shard would silently lose each other's data."""
-        try:
-            write_fields(self.arrays, (*chain, theta, tau_f), block)
-        except OSError:
-            raise
-        except Exception:
-            # Zarr reads a shard before it replaces it, and so trips over a damaged one.
-            place = "/".join(map(str, (*chain, theta, tau_f.start // self.layout.block, 0, 0)))
-            for name in self.layout.fields:
-                (self.path / name / "c" / place).unlink(missing_ok=True)
-            write_fields(self.arrays, (*chain, theta, tau_f), block)
+        place = Path("c", *map(str, (*chain, theta, tau_f.start // self.layout.block, 0, 0)))
+        for name, field in zip(field_names(self.layout.rays(chain)), block, strict=True):
+            with written_whole(self.path / name / place) as scratch:
+                scratch.write_bytes(encode_shard(field, self.layout.block, self.arrays[name].chunks[-1]))
 
     def read_reasons(self) -> dict[str, str]:
         """Why points failed, by their label."""
@@ -166,13 +161,6 @@ class Store:
             return xr.open_zarr(
                 self.backend, chunks=chunks, consolidated=True, zarr_format=self.group.metadata.zarr_format
             )
-
-
-def write_fields(arrays: dict[str, Any], place: tuple[Any, ...], block: np.ndarray) -> None:
-    """Write a (field, τ, τ_f, ϖ) block."""
-    names = field_names(1 if len(block) == len(field_names(1)) else 2)
-    for name, values in zip(names, block, strict=True):
-        arrays[name][place] = values.transpose(1, 2, 0)
 
 
 def _as_slice(index: Any) -> Any:

@@ -7,7 +7,7 @@ from gridmaser.store.schema import Layout, field_names
 
 # Saturation, as the share of its full cost that a solution has at each τ_f.
 _DEPTHS, _SATURATION = (0, 2.5, 4.5, 6, 16, 100), (0, 0, 0.3, 0.55, 0.8, 1)
-_SECONDS_PER_SHARD, _SECONDS_PER_CHUNK, _BYTES_PER_SECOND = 1.5e-3, 4e-4, 450e6
+_SECONDS_PER_SHARD, _SECONDS_PER_CHUNK, _BYTES_PER_SECOND = 4e-4, 5e-5, 450e6
 
 
 def _symmetries(job: Job, chain: Chain) -> tuple[bool, bool]:
@@ -47,7 +47,7 @@ def solution_bytes(layout: Layout, rays: int) -> int:
 def write_seconds(layout: Layout, rays: int) -> float:
     """One solution's share of its task's writing."""
     chunks = np.ceil(layout.tau.size / layout.depths_per_chunk)
-    overhead = 6e-3 + len(field_names(rays)) * (_SECONDS_PER_SHARD + chunks * _SECONDS_PER_CHUNK)
+    overhead = 12e-3 + len(field_names(rays)) * (_SECONDS_PER_SHARD + chunks * _SECONDS_PER_CHUNK)
     return overhead * len(layout.blocks) / layout.shape[-1] + solution_bytes(layout, rays) / _BYTES_PER_SECOND
 
 

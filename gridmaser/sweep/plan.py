@@ -13,8 +13,8 @@ from gridmaser.errors import BadInput
 from gridmaser.job.document import overridden
 from gridmaser.job.job import Chain, Job
 from gridmaser.solver.continuation import solve_depths
-from gridmaser.store.creation import compressor
 from gridmaser.store.schema import RECORDS, Layout, field_names
+from gridmaser.store.shards import encode_shard
 from gridmaser.sweep import cost
 from gridmaser.sweep.clouds import clouds_of, numerics_of, solve_into
 from gridmaser.sweep.graph import Workload, sweep_roots
@@ -51,9 +51,7 @@ def _sample_points(job: Job, chains: list[Chain]) -> list[tuple[Chain, int, int]
 
 
 def _compressed(layout: Layout, block: np.ndarray) -> int:
-    cuts = range(0, layout.tau.size, layout.depths_per_chunk)
-    chunks = (field[cut : cut + cuts.step].transpose(1, 2, 0).copy() for field in block for cut in cuts)
-    return sum(len(compressor().encode(chunk)) for chunk in chunks)
+    return sum(len(encode_shard(field, block.shape[2], layout.depths_per_chunk)) for field in block)
 
 
 def _sample(job: Job, layout: Layout, chains: list[Chain]) -> tuple[float, float]:

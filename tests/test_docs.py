@@ -1,0 +1,48 @@
+"""The manual's `python` and `console` examples run, and its links and job reference are current."""
+
+import re
+import runpy
+import shlex
+import subprocess
+import sys
+
+import pytest
+from helpers import ROOT, cli
+
+from gridmaser.analysis.accessor import MaserAccessor
+from gridmaser.analysis.plots.kinds import KINDS
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"(?ms)^```{language}\n(.*?)^```", page.read_text())
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.stem)
+def test_examples_run(page, quickstart_store, tmp_path):
+    for target in (quickstart_store, ROOT / "docs", ROOT / "tests"):
+        (tmp_path / target.name).symlink_to(target)
+    for line in "".join(blocks(page, "console")).splitlines():
+        cli(*shlex.split(line)[1:], cwd=tmp_path)
+    script = "\nimport matplotlib.pyplot; matplotlib.pyplot.close('all')\n".join(blocks(page, "python"))
+    done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        assert (target := page.parent / path).is_file()
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", target.read_text())
+            assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+def test_the_job_reference_is_current():
+    assert runpy.run_path(ROOT / "docs" / "job_reference.py")["page"]() == (ROOT / "docs" / "job.md").read_text()
+
+
+def test_every_quantity_and_kind_is_listed():
+    text = (ROOT / "docs" / "queries.md").read_text()
+    assert [name for name in [*dir(MaserAccessor), *KINDS] if name[0] != "_" and f"`{name}" not in text] == []
