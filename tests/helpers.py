@@ -1,16 +1,22 @@
 """What many tests do: call the command line, write jobs, and compare sweeps."""
 
+import contextlib
+import io
 import os
 import subprocess
 import sys
 import time
+import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
 import tomli_w
 import zarr
 
+from gridmaser import GridmaserWarning
+from gridmaser.cli.main import main
 from gridmaser.store.schema import COUNTER, INVERSIONS, STOKES
 
 ROOT = Path(__file__).parent.parent
@@ -26,12 +32,33 @@ SMALL_JOB = {
 
 
 def cli(*words, expect=0, **options):
-    """Run the command, check its exit code and that it shows no traceback, and return all that it printed."""
-    done = subprocess.run([*COMMAND, *map(str, words)], capture_output=True, text=True, **options)
-    output = done.stdout + done.stderr
-    assert done.returncode == expect, output
+    """Run the command, check its exit code and that it shows no traceback, and return all that it printed.
+
+    Commands that start no workers run in this process, which spares the imports.
+    """
+    words = [str(word) for word in words]
+    if words[0] in ("run", "submit"):
+        done = subprocess.run([*COMMAND, *words], capture_output=True, text=True, **options)
+        code, output = done.returncode, done.stdout + done.stderr
+    else:
+        code, output = _in_this_process(words, **options)
+    assert code == expect, output
     assert "Traceback" not in output or "Its log" in output, output
     return output
+
+
+def _in_this_process(words, cwd="."):
+    printed = io.StringIO()
+    with (
+        mock.patch("sys.argv", ["gridmaser", *words]),
+        contextlib.chdir(cwd),
+        contextlib.redirect_stdout(printed),
+        contextlib.redirect_stderr(printed),
+        warnings.catch_warnings(action="always", category=GridmaserWarning),
+        pytest.raises(SystemExit) as stop,
+    ):
+        main()
+    return stop.value.code, printed.getvalue()
 
 
 def start(*words, log, **options):

@@ -188,16 +188,17 @@ def test_a_task_that_kills_its_worker_fails_and_its_chain_goes_on(tmp_path, smal
     assert largest_difference(found.sel(theta=[30, 56, 90]), small.sel(n_e=[0], rays=[2], theta=[30, 56, 90])) < 6e-10
 
 
-def test_a_disk_that_takes_no_more_gives_a_clear_error_and_resumes(tmp_path, small):
-    job, store = write_job(tmp_path / "job.toml", SMALL_JOB), tmp_path / "out.zarr"
+def test_a_disk_that_takes_no_more_gives_a_clear_error_and_resumes(tmp_path, client):
+    deep = changed(SMALL_JOB, sweep={"theta": 30}, grid={"tau_points": 201})
+    job, store = write_job(tmp_path / "job.toml", deep), tmp_path / "out.zarr"
+    fresh = gridmaser.run(job, tmp_path / "fresh.zarr", client)
 
     def limit_files():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (41_000, 41_000))
+        resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
 
     assert "free some space" in cli("run", job, "-o", store, expect=1, preexec_fn=limit_files)
     cli("verify", store)
-    cli("run", job, "-o", store)
-    assert largest_difference(gridmaser.open_sweep(store), small) < 6e-10
+    assert largest_difference(gridmaser.run(job, store, client), fresh) < 6e-10
 
 
 def test_verify_finds_damage_and_repair_restores_it(small_copy, small, client):
