@@ -31,7 +31,7 @@ def read_text(path: PathLike, most_bytes: int = MOST_SETTINGS_BYTES, encoding: s
     if len(raw) > most_bytes:
         raise BadInput(f"{path} is larger than the limit of {most_bytes // 10**6} MB.")
     encoding = encoding or next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
-    if encoding is None and b"\0" in raw[:200]:
+    if encoding is None and raw[:200].count(0) > len(raw[:200]) / 5:
         encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
     try:
         text = raw.decode(encoding or "utf-8", errors="replace")

@@ -1,5 +1,6 @@
 """The `gridmaser` command: its subcommands, and how errors and warnings reach the terminal."""
 
+import io
 import os
 import sys
 import warnings
@@ -43,6 +44,9 @@ def _options(
 def main() -> None:
     # No command gains from threads in BLAS, and on a shared node they cost much.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # Messages have Greek letters, which not every terminal's encoding does.
+        sys.stdout.reconfigure(errors="replace")
     show_others = warnings.showwarning
 
     def show(message: Any, category: type[Warning], *place: Any, **options: Any) -> None:

@@ -29,8 +29,10 @@ def pack(
         raise BadInput(f"The archive's name should end in .zip, unlike {output}.")
     chosen = parse_selection(selection or ())
     points = packing.pack(Store(store), output, chosen, exit_only, float32, 2 if zarr_format == 2 else 3)
-    say(f"Wrote {output}: {counted(points, 'solution')}, {size(output.stat().st_size)}. With xarray, zarr and fsspec:")
-    say(f"  import xarray; ds = xarray.open_zarr({json.dumps(f'zip::{output}', ensure_ascii=False)})")
+    say(f"Wrote {output}: {counted(points, 'solution')}, {size(output.stat().st_size)}. To open it without gridmaser:")
+    # ZipStore locks its file. fsspec's "zip::" does not, which early releases of Python 3.12 need.
+    name = json.dumps(str(output), ensure_ascii=False)
+    say(f'  import xarray, zarr; ds = xarray.open_zarr(zarr.storage.ZipStore({name}, mode="r"))')
 
 
 def export(

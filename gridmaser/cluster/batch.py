@@ -65,6 +65,8 @@ def _cluster(config: BatchConfig, keys: Credentials) -> Any:
     given = config.options["scheduler-options"]
     options: dict[str, Any] = config.scheduler_host | {"port": int(given.get("port", 0))}
     options["dashboard_address"] = "127.0.0.1:" + given.get("dashboard-address", "8787").rpartition(":")[2]
+    if given.get("dashboard", "").lower() in ("false", "no", "off"):
+        options["dashboard"] = False
     cluster_class = SLURMCluster if config.system == "slurm" else PBSCluster
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Port .* is already in use")

@@ -233,7 +233,7 @@ def _checked(system: str, given: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _scheduler_options(given: Any) -> dict[str, str]:
-    known = ("host", "interface", "port", "dashboard-address", "contact-address")
+    known = ("host", "interface", "port", "dashboard", "dashboard-address", "contact-address")
     if not isinstance(given, Mapping):
         raise BadInput("scheduler-options should be a table of keys.")
     options = {

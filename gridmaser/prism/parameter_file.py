@@ -54,8 +54,8 @@ class _Entries:
 
     def __init__(self, text: str) -> None:
         # A list may go on over lines that are not indented.
-        bare = re.sub(r"(?m)(#|(^|\s);).*$", "", text)
-        joined = re.sub(r"[\[(][^\[\]:=]*[\])]", lambda found: found[0].replace("\n", " "), bare)
+        bare = re.sub(r"(?m)(#|(^|\s);).*$", "", re.sub(r"[^\S\n]+", " ", text))
+        joined = re.sub(r"\[[^\[\]:=]*\]", lambda found: found[0].replace("\n", " "), bare)
         joined = re.sub(r"(?m)^[ \t]+(?=\w+\s*[:=]|\[[A-Za-z_ ]+\])", "", joined)
         parser = configparser.ConfigParser(interpolation=None, allow_no_value=False)
         try:

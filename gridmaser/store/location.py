@@ -1,6 +1,7 @@
 """Finding the Zarr store in a folder, a zip file or an fsspec URL."""
 
 import os
+import threading
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -34,12 +35,22 @@ class _WholeFileReplies(WrapperStore[Any]):
             yield batch
 
 
+class _OneReaderZip(ZipFileSystem):
+    """Early releases of Python 3.12 mix up the members of a zip that threads read at once."""
+
+    _turn = threading.Lock()
+
+    def cat_file(self, *arguments: Any, **options: Any) -> Any:
+        with self._turn:
+            return super().cat_file(*arguments, **options)
+
+
 def is_url(location: PathLike) -> bool:
     return not os.path.exists(location) and ("://" in str(location) or "::" in str(location))
 
 
 def _in_zip(file: OpenFile, name: str) -> Store:
-    archive = ZipFileSystem(file, skip_instance_cache=True)
+    archive = _OneReaderZip(file, skip_instance_cache=True)
     markers = [path for path in archive.zip.namelist() if path.split("/")[-1] in ("zarr.json", ".zgroup")]
     folders = sorted({path.rpartition("/")[0] for path in markers}, key=len)
     roots = [folder for folder in folders if folders[0] and not f"{folder}/".startswith(f"{folders[0]}/")]

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
+import zarr
 from zarr.storage import MemoryStore
 
 from gridmaser.errors import BadInput
@@ -50,8 +51,10 @@ def pack(
     changes += ["float32"] * (layout.dtype != source.dtype) + ["Zarr format 2"] * (zarr_format == 2)
     changes += [] if store.is_whole else [store.attributes["packed_as"]]
     attributes = store.attributes | ({"packed_as": ", ".join(changes)} if changes else {})
+    # A format 2 integer has no fill value, so even a chunk of zeros must be written.
+    every_chunk = zarr.config.set({"array.write_empty_chunks": zarr_format == 2})
     # Members are stored as they are: chunks are compressed already, and readers must seek in them.
-    with written_whole(target) as scratch, zipfile.ZipFile(scratch, "w") as archive:
+    with written_whole(target) as scratch, zipfile.ZipFile(scratch, "w") as archive, every_chunk:
         return _copy(store, layout, chosen, attributes, zarr_format, archive)
 
 
