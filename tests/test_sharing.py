@@ -16,6 +16,7 @@ from helpers import DATA, SMALL_JOB, changed, cli, largest_difference, skip_unle
 
 import gridmaser
 from gridmaser import BadInput, GridmaserWarning, Job
+from gridmaser.store.creation import ensure_store
 from gridmaser.store.packing import pack
 from gridmaser.store.store import Store
 
@@ -58,6 +59,12 @@ def test_a_pack_holds_the_whole_store(zarr_format, small_store, small, tmp_path)
     names = zipfile.ZipFile(archive).namelist()
     assert len(names) == len(set(names))
     assert "48 points" in cli("verify", archive)
+
+
+def test_format_2_writes_the_status_of_an_unsolved_chain(tmp_path):
+    """zarr-python 2 reads a missing chunk with no fill value as arbitrary memory."""
+    pack(ensure_store(tmp_path / "empty.zarr", Job(SMALL_JOB)), tmp_path / "old.zip", {}, zarr_format=2)
+    assert "status/0.0.0.0.0" in zipfile.ZipFile(tmp_path / "old.zip").namelist()
 
 
 def test_a_small_pack_serves_every_command(small_store, small, tmp_path):

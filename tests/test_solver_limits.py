@@ -8,8 +8,10 @@ from numba import njit
 from scipy import constants
 
 from gridmaser import GridmaserError, GridmaserWarning, solve
+from gridmaser.solver import continuation
 from gridmaser.solver.compiled import vector_exp
 from gridmaser.solver.exponential import SCRATCH_ROWS, propagate
+from gridmaser.solver.problem import NotConverged
 
 ASYMMETRIC = {
     "phi": 20,
@@ -154,6 +156,23 @@ def test_warm_start_changes_nothing(transfer):
             largest_difference(warm, solve(theta=30, tau_f=13, **keys | extra))
             < {"ordered": 1e-6, "published": 6e-10}[transfer]
         )
+
+
+def test_a_failure_is_retried_with_smaller_steps(monkeypatch):
+    keys = COARSE | {"theta": 30, "tau_f": 20, "rays": 2, "transfer": "published"}
+    direct, march, tried = solve(**keys), continuation.solve_published, []
+
+    def needs_a_guess(cloud, numerics, guess):
+        tried.append((cloud.tau_f, numerics.tolerance))
+        if guess is None and cloud.tau_f > 10:
+            raise NotConverged("too far")
+        return march(cloud, numerics, guess)
+
+    monkeypatch.setattr(continuation, "solve_published", needs_a_guess)
+    assert largest_difference(solve(**keys), direct) < 6e-10
+    assert tried[0] == tried[-1] == (20, 6e-10)
+    assert len(tried) > 2
+    assert all(tau_f < 20 and tolerance == 1e-3 for tau_f, tolerance in tried[1:-1])
 
 
 def test_opposed_circular_seeds_converge_when_deeply_saturated():

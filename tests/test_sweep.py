@@ -79,6 +79,13 @@ def test_newton_krylov_runs_in_the_same_chains(tmp_path, client, small):
     assert (found.series_convergence < 1e-12).all()
 
 
+def test_a_task_starts_from_its_neighbours_solution(tmp_path, client):
+    sweep = {"n_e": 0, "rays": 1, "theta": [30, 30 + 1e-9, 60], "tau_f": 4}
+    job = changed(SMALL_JOB, sweep=sweep, solver={"method": "newton-krylov"})
+    anchor, follower, _ = gridmaser.run(Job(job), tmp_path / "out.zarr", client).iterations.values.ravel()
+    assert follower < anchor / 2
+
+
 def test_a_script_needs_no_main_guard(tmp_path):
     write_job(tmp_path / "job.toml", changed(SMALL_JOB, sweep={"theta": 30}))
     (tmp_path / "script.py").write_text(

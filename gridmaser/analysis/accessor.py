@@ -126,7 +126,7 @@ class MaserAccessor:
     def tau_f_at(self, intensity: float) -> xr.DataArray:
         """The τ_f at which i leaves with this value at line centre; NaN beyond the sweep."""
         require_dimension(self._data, "tau_f", "The depth for an intensity")
-        face = self._data if "ray" in self._data.coords else self.exit()
+        face = self._data if self._data.coords.get("ray", 1) == 2 else self.exit()
         centre = at(face, "varpi", 0, "The depth for an intensity")["stokes_i"]
         options: Any = {"tau_f": self._data["tau_f"].values, "target": intensity}
         depth = along(profiles.depth_reaching, "tau_f", centre, Parameters(self._data)["rays"], **options)

@@ -14,8 +14,9 @@ from typing import Any
 
 import yaml
 
+from gridmaser.cluster.yaml_file import key_spelling, read_yaml
 from gridmaser.errors import BadInput, suggestion
-from gridmaser.files import MOST_NESTING, UNREADABLE, read_text
+from gridmaser.files import UNREADABLE
 
 SYSTEMS = ("slurm", "pbs")
 _COUNTS = ("cores", "processes", "job-cpu")
@@ -30,7 +31,6 @@ _RENAMED = {
 }
 # These go unquoted into directives or the worker's command.
 _PLAIN = ("name", "queue", "account", "walltime", "resource-spec", "job-mem", "interface", "death-timeout")
-_MOST_NODES = 100_000
 
 
 @dataclass(frozen=True)
@@ -94,46 +94,8 @@ def walltime_seconds(system: str, walltime: str) -> float:
     return float(seconds)
 
 
-def _key(name: Any) -> str:
-    return str(name).strip().lower().replace("_", "-")
-
-
-def _read_yaml(path: str) -> Any:
-    """Scalars stay text: YAML itself would read a walltime of 1:00:00 as the number 3600."""
-    budget = _MOST_NODES
-
-    def convert(node: Any, depth: int) -> Any:
-        nonlocal budget
-        if (budget := budget - 1) < 0 or depth > MOST_NESTING:
-            raise BadInput(f"it is past the limits of {_MOST_NODES:,} values and {MOST_NESTING} levels.")
-        if isinstance(node, yaml.ScalarNode):
-            return None if node.tag.endswith(":null") else node.value
-        if isinstance(node, yaml.SequenceNode):
-            return [convert(item, depth + 1) for item in node.value]
-        table: dict[str, Any] = {}
-        merged: dict[str, Any] = {}
-        for key, value in node.value:
-            name, content = _key(key.value), convert(value, depth + 1)
-            if name == "<<" and isinstance(content, dict):
-                merged |= content
-            elif name in table:
-                raise BadInput(f"{name} is given twice; keep one.")
-            else:
-                table[name] = content
-        return merged | table
-
-    text = read_text(path)
-    if re.search(rf"([\[{{]\s*){{{MOST_NESTING},}}", text):
-        raise BadInput(f"it is nested deeper than the limit of {MOST_NESTING}.")
-    try:
-        root = yaml.compose(text, yaml.SafeLoader)
-    except (yaml.YAMLError, RecursionError) as error:
-        raise BadInput(f"not valid YAML: {' '.join(str(error).split())}") from error
-    return convert(root, 0) if root else {}
-
-
 def _file_section(path: str) -> tuple[str, Mapping[str, Any]]:
-    document = _read_yaml(path)
+    document = read_yaml(path)
     sections = document.get("jobqueue", document) if isinstance(document, dict) else None
     found = [name for name in SYSTEMS if isinstance(sections, dict) and isinstance(sections.get(name), dict)]
     if not sections or len(found) != 1:
@@ -158,7 +120,7 @@ def load_config(cluster: str) -> BatchConfig:
         system, section = (cluster.lower(), {}) if named else _file_section(cluster)
         known = jobqueue_defaults(system)
         options = {name: None for name in known if name not in _RENAMED}
-        own = {_key(name): value for name, value in dask.config.get(f"jobqueue.{system}").items()}
+        own = {key_spelling(name): value for name, value in dask.config.get(f"jobqueue.{system}").items()}
         for layer in (own, section):
             # Old names last, so that the default of a new name does not hide them.
             for name in sorted(layer, key=_RENAMED.__contains__):
@@ -237,7 +199,9 @@ def _scheduler_options(given: Any) -> dict[str, str]:
     if not isinstance(given, Mapping):
         raise BadInput("scheduler-options should be a table of keys.")
     options = {
-        _key(name): _text(f"scheduler-options.{name}", value) for name, value in given.items() if value is not None
+        key_spelling(name): _text(f"scheduler-options.{name}", value)
+        for name, value in given.items()
+        if value is not None
     }
     for name in options.keys() - set(known):
         raise BadInput(f"unknown key scheduler-options.{name}. {suggestion(name, known)}")

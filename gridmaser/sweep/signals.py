@@ -19,6 +19,6 @@ def stop_requests() -> Iterator[threading.Event]:
         yield requested
     finally:
         for number, handler in previous.items():
-            signal.signal(number, handler)
+            signal.signal(number, handler or signal.SIG_DFL)
     if requested.is_set():
         raise KeyboardInterrupt

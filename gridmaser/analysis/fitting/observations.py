@@ -1,38 +1,20 @@
-"""A table of observed features, as observers save it."""
+"""Observed features: the numbers and units in a table's cells."""
 
-import csv
 import math
 import re
 import warnings
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import pandas as pd
 
+from gridmaser.analysis.fitting.rows import QUANTITIES, Rows, column_of, frame_rows, text_rows
 from gridmaser.errors import BadInput, GridmaserWarning, suggestion
 from gridmaser.files import UNREADABLE, PathLike, read_text
 
-QUANTITIES = ("m_l", "p_c", "i", "evpa")
 _FRACTIONS = {"m_l": 1, "p_c": 2}  # and the most that each can be
-_MOST_BYTES, _MOST_TITLE_LINES, _MOST_SHOWN = 50_000_000, 1000, 10
+_MOST_BYTES, _MOST_SHOWN = 50_000_000, 10
 _EMPTY = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "–", "—")
-_COLUMNS = {"name": "name", "feature": "name"} | {
-    spelling.format(quantity.replace("_", "")): quantity + suffix
-    for quantity in QUANTITIES
-    for spelling, suffix in (("{}", ""), ("{}err", "_err"), ("{}error", "_err"))
-}
 _UNITS = {"m_l": ("", "%"), "p_c": ("", "%"), "i": ("", "isat"), "evpa": ("", "deg", "rad")}
-_UNIT_SPELLINGS = {
-    "percent": "%",
-    "pct": "%",
-    "degree": "deg",
-    "degrees": "deg",
-    "°": "deg",
-    "radians": "rad",
-    "fraction": "",
-}
-
-Rows = list[tuple[int, list[str]]]
 
 
 @dataclass(frozen=True)
@@ -44,52 +26,12 @@ class Feature:
     measured: dict[str, tuple[float, float]]
 
 
-def _column(heading: str) -> tuple[str | None, str]:
-    """The column that a heading names, and its unit."""
-    found = re.fullmatch(r"(.*?)(?:[(\[](.*)[)\]]|(%|°|percent|pct|deg|rad))?\s*", heading.lower(), re.DOTALL)
-    assert found is not None
-    name, unit = (re.sub(r"[\s_#-]|^in ", "", part or "") for part in (found[1], found[2] or found[3]))
-    return _COLUMNS.get(name), _UNIT_SPELLINGS.get(unit, unit)
-
-
-def _rows(text: str, source: str) -> Rows:
-    """The header and the rows below it, with their line numbers."""
-    lines = text.split("\n")
-    for start, line in enumerate(lines[:_MOST_TITLE_LINES]):
-        for delimiter in "\t;,|":
-            names = {
-                _column(cell[:100])[0]
-                for cell in next(csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True), [])
-            }
-            if "name" not in names or not names & set(QUANTITIES):
-                continue
-            # A comment that lists the columns is no header if a real one follows.
-            if line.lstrip().startswith("#") and any(
-                _column(re.split("[\t;,|]", other)[0].strip('"')[:100])[0] for other in lines[start + 1 : start + 50]
-            ):
-                continue
-            reader = csv.reader(
-                (f"{row}\n" for row in lines[start:]), delimiter=delimiter, skipinitialspace=True, strict=False
-            )
-            rows, first = [], start + 1
-            try:
-                for cells in reader:
-                    rows.append((first, [cell.strip() for cell in cells]))
-                    first = start + reader.line_num + 1
-            except csv.Error as error:
-                raise BadInput(f"{source}, line {first}: {error}; is a quote left open?") from None
-            return rows
-    raise BadInput(
-        f"{source} has no header row with name and any of {', '.join(QUANTITIES)}, each with its _err column."
-    )
-
-
 class _Reader:
     def __init__(self, rows: Rows, source: str) -> None:
         (line, headings), self.width = rows[0], len(rows[0][1])
         self.columns: dict[str, tuple[int, str]] = {}
         for number, heading in enumerate(headings):
-            name, unit = _column(heading[:100])
+            name, unit = column_of(heading[:100])
             if name in self.columns:
                 raise BadInput(f"{source}, line {line}: there are two columns for {name}; keep one.")
             if name and name != "name" and unit not in (*_UNITS[name.removesuffix("_err")], "%" * (name == "i_err")):
@@ -101,7 +43,7 @@ class _Reader:
         for quantity in QUANTITIES:
             if (quantity in self.columns) != (f"{quantity}_err" in self.columns):
                 raise BadInput(f"{source}, line {line}: {quantity} and {quantity}_err must both be columns.")
-        if unused := [heading for heading in headings if heading and not _column(heading[:100])[0]]:
+        if unused := [heading for heading in headings if heading and not column_of(heading[:100])[0]]:
             warnings.warn(f"{source}: these columns are not used: {', '.join(unused)}.", GridmaserWarning, stacklevel=2)
         self.rows = [
             (line, cells)
@@ -162,18 +104,11 @@ def _may_be_thousands(text: str) -> bool:
     return bool(re.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", text.rstrip("%° ")))
 
 
-def _frame_rows(frame: pd.DataFrame) -> Iterator[tuple[int, list[str]]]:
-    frame = frame.reset_index() if frame.index.name else frame
-    yield 1, [str(heading) for heading in frame.columns]
-    for line, row in enumerate(frame.itertuples(index=False), 2):
-        yield line, ["" if pd.isna(cell) else str(cell) for cell in row]
-
-
 def read_observations(table: PathLike | pd.DataFrame, encoding: str | None = None) -> list[Feature]:
     if isinstance(table, pd.DataFrame):
-        source, rows = "the table", list(_frame_rows(table))
+        source, rows = "the table", list(frame_rows(table))
     else:
-        source, rows = str(table), _rows(read_text(table, _MOST_BYTES, encoding), str(table))
+        source, rows = str(table), text_rows(read_text(table, _MOST_BYTES, encoding), str(table))
     reader, features, problems = _Reader(rows, source), [], []
     if "name" not in reader.columns:
         raise BadInput(f"{source} has no name column.")
