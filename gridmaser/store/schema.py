@@ -146,6 +146,8 @@ class Layout:
     @property
     def depths_per_chunk(self) -> int:
         """Few, so that a query of one face reads little else, but enough for a chunk to compress well."""
+        if self.tau.size == 2:
+            return 1
         worthwhile = math.ceil(_CHUNK_BYTES / (8 * self.block * self.varpi.size))
         return min(worthwhile, self.tau.size, max(math.ceil(self.tau.size / 5), 7))
 
