@@ -41,6 +41,12 @@ def test_closed_form_exponential(turn):
         np.testing.assert_allclose(found, wanted, rtol=0, atol=2e-11 * wanted[0])
 
 
+@pytest.mark.parametrize("turn", [100.0, 5000.0, -1e5])
+def test_a_long_rotation_loses_no_more_digits_than_its_angle(turn):
+    found = _propagate(np.zeros((3, 1)), turn, np.array([1, 1.0, 0, 0]))[:, 0]
+    np.testing.assert_allclose(found, [1, np.cos(turn), -np.sin(turn), 0], rtol=0, atol=1e-15 * abs(turn))
+
+
 def test_vector_exp():
     x = np.linspace(-690, 700, 2001)
     np.testing.assert_allclose([vector_exp(value) for value in x], np.exp(x), rtol=1e-15)

@@ -80,7 +80,7 @@ def test_newton_krylov_runs_in_the_same_chains(tmp_path, client, small):
 
 
 def test_a_task_starts_from_its_neighbours_solution(tmp_path, client):
-    sweep = {"n_e": 0, "rays": 1, "theta": [30, 30 + 1e-9, 60], "tau_f": 4}
+    sweep = {"n_e": 0, "rays": 1, "theta": [30, 30 + 1e-9, 60], "tau_f": 8}
     job = changed(SMALL_JOB, sweep=sweep, solver={"method": "newton-krylov"})
     anchor, follower, _ = gridmaser.run(Job(job), tmp_path / "out.zarr", client).iterations.values.ravel()
     assert follower < anchor / 2

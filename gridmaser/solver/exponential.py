@@ -13,6 +13,7 @@ from gridmaser.physics import saturation
 from gridmaser.solver.compiled import INVERSE_FACTORIALS, from_bits, inlined, kernel, running_max, vector_exp
 
 SCRATCH_ROWS = 8
+_TINY = 1e-100
 _polarize = inlined(saturation.polarizing_gain)
 
 
@@ -42,15 +43,17 @@ def _stumpff(x: np.ndarray, largest: float, c2: np.ndarray, c3: np.ndarray, spar
 def propagate(total: np.ndarray, turn: float, seed: np.ndarray, out: np.ndarray, scratch: np.ndarray) -> None:
     """out = exp(G) seed, for `total` = (G_i, G_p, G_v) by bin and `turn` = r = γ_qu τ."""
     bins = total.shape[1]
-    boost, spin, share = scratch[0], scratch[1], scratch[2]
+    boost, spin, per_gap = scratch[0], scratch[1], scratch[2]
     largest_boost = largest_spin = 0
     for n in range(bins):
-        half = 0.5 * (total[1, n] ** 2 + total[2, n] ** 2 - turn * turn)
-        root = math.sqrt(half * half + (total[2, n] * turn) ** 2)
-        boost[n], spin[n] = half + root, half - root
-        share[n] = (root - half) / (2 * root + 1e-300)
-        largest_boost = running_max(largest_boost, half + root)
-        largest_spin = running_max(largest_spin, half - root)
+        half, product = 0.5 * (total[1, n] ** 2 + total[2, n] ** 2 - turn * turn), (total[2, n] * turn) ** 2
+        # a² and β² are the roots of a quadratic. The smaller comes from their product, to keep its digits.
+        larger = abs(half) + math.sqrt(half * half + product) + _TINY
+        smaller = product / larger
+        boost[n], spin[n] = (larger, -smaller) if half >= 0 else (smaller, -larger)
+        per_gap[n] = 1 / (larger + smaller)
+        largest_boost = running_max(largest_boost, boost[n])
+        largest_spin = running_max(largest_spin, spin[n])
     boost2, boost3, spin2, spin3 = scratch[3], scratch[4], scratch[5], scratch[6]
     _stumpff(boost, from_bits(largest_boost), boost2, boost3, scratch[7])
     _stumpff(spin, from_bits(largest_spin), spin2, spin3, scratch[7])
@@ -59,8 +62,10 @@ def propagate(total: np.ndarray, turn: float, seed: np.ndarray, out: np.ndarray,
         growth[n] = vector_exp(total[0, n])
     i0, p0, w0, v0 = seed[0], seed[1], seed[2], seed[3]
     for n in range(bins):
-        even, odd = share[n] * (boost2[n] - spin2[n]), share[n] * (boost3[n] - spin3[n])
-        k0, k1, k2, k3 = 1 + boost[n] * even, 1 + boost[n] * odd, boost2[n] - even, boost3[n] - odd
+        of_boost, of_spin = boost[n] * per_gap[n], -spin[n] * per_gap[n]
+        k0 = 1 + boost[n] * of_spin * (boost2[n] - spin2[n])
+        k1 = 1 + boost[n] * of_spin * (boost3[n] - spin3[n])
+        k2, k3 = of_boost * boost2[n] + of_spin * spin2[n], of_boost * boost3[n] + of_spin * spin3[n]
         gain_p, gain_v = total[1, n], total[2, n]
         i, p, w, v = _polarize(k3 * i0, k3 * p0, k3 * w0, k3 * v0, gain_p, gain_v, turn)
         i, p, w, v = _polarize(i + k2 * i0, p + k2 * p0, w + k2 * w0, v + k2 * v0, gain_p, gain_v, turn)
