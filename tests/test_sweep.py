@@ -108,7 +108,7 @@ def test_an_interrupted_sweep_resumes_to_the_same_store(stop, code, tmp_path, wh
     done = points_done(store)
     assert 0 < done < whole.status.size
     cli("verify", store)
-    assert f"Solved {whole.status.size - done} points" in cli("run", job, "-o", store, "--workers", 1)
+    assert f"Solved {whole.status.size - done} points" in cli("run", job, "-o", store)
     assert largest_difference(gridmaser.open_sweep(store), whole) < 6e-10
     assert "Nothing to solve" in cli("run", job, "-o", store)
 
