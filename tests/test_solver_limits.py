@@ -10,8 +10,8 @@ from scipy import constants
 from gridmaser import GridmaserError, GridmaserWarning, solve
 from gridmaser.solver import continuation
 from gridmaser.solver.compiled import vector_exp
-from gridmaser.solver.exponential import SCRATCH_ROWS, propagate
 from gridmaser.solver.problem import NotConverged
+from gridmaser.solver.published.exponential import SCRATCH_ROWS, propagate
 
 ASYMMETRIC = {
     "phi": 20,

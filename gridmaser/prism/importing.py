@@ -15,7 +15,7 @@ from gridmaser.job.job import Job
 from gridmaser.job.parameters import faraday_coefficient
 from gridmaser.job.sections import EXTRA_AXES, Line
 from gridmaser.prism.headers import fits_module, header_keys
-from gridmaser.solver.published import from_inversions
+from gridmaser.solver.published.solving import from_inversions
 from gridmaser.store.creation import ensure_store
 from gridmaser.store.ledger import Ledger
 from gridmaser.store.ownership import owning

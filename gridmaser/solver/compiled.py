@@ -26,7 +26,7 @@ def _cache_folder() -> Path | None:
     cache over NFS corrupt it, hence the host name.
     """
     package = Path(__file__).parent.parent
-    sources = sorted([*package.glob("physics/*.py"), *package.glob("solver/*.py")])
+    sources = sorted([*package.glob("physics/*.py"), *package.glob("solver/**/*.py")])
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
     base = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or "~/.cache"
     folder = Path(os.path.expanduser(base), "gridmaser", f"{digest}-{socket.gethostname()}")

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridmaser.solver.newton_krylov import longest_step, solve_newton_krylov
-from gridmaser.solver.ordered import solve_one_ray, solve_ordered
+from gridmaser.solver.newton_krylov.solving import longest_step, solve_newton_krylov
+from gridmaser.solver.ordered.solving import solve_one_ray, solve_ordered
 from gridmaser.solver.problem import Cloud, Guess, NotConverged, Numerics, Solution
-from gridmaser.solver.published import solve_published
+from gridmaser.solver.published.solving import solve_published
 
 _LOOSE_TOLERANCE = {"march": 1e-3, "newton-krylov": 0.3}
 

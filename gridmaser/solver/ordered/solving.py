@@ -8,12 +8,14 @@ from typing import TypeVar
 
 import numpy as np
 
-from gridmaser.solver import log_stokes, ordered_kernels, scalar_model
-from gridmaser.solver.band import Band, field_frame_seeds, unsaturated_gain
-from gridmaser.solver.ordered_band import candidate_bands, interpolation_error
+from gridmaser.solver import scalar_model
+from gridmaser.solver.ordered import kernels
 from gridmaser.solver.problem import Cloud, Guess, NotConverged, Numerics, Solution
-from gridmaser.solver.transfer import Transfer
-from gridmaser.solver.two_rays import solve_two_rays
+from gridmaser.solver.response.triplet import Band, field_frame_seeds, unsaturated_gain
+from gridmaser.solver.response.triplet_bands import candidate_bands, interpolation_error
+from gridmaser.solver.two_rays import log_stokes
+from gridmaser.solver.two_rays.iteration import solve_two_rays
+from gridmaser.solver.two_rays.transfer import Transfer
 
 T = TypeVar("T")
 
@@ -33,7 +35,7 @@ def _march(
 ) -> tuple[int, float]:
     if start.ndim == 1:
         start = np.repeat(start[:, None], band.varpi.size, axis=1)
-    steps, error = ordered_kernels.march(
+    steps, error = kernels.march(
         band.medium, start, depths, opposed, float(band.cloud.tau_f), light, max(tolerance, _FINEST)
     )
     if not math.isfinite(error):
@@ -65,8 +67,8 @@ def mesh_nodes(cloud: Cloud, tolerance: float) -> int:
     centres = cloud.zeeman_shift * np.array([-1.0, 0.0, 1.0])
     gain = scalar_model.fastest_gain(unsaturated_gain(cloud, centres)).max()
     rate = max(gain, abs(cloud.faraday * math.cos(math.radians(cloud.theta))))
-    spacing = 0.4 * (tolerance / 1e-6) ** (1 / ordered_kernels.MESH_STENCIL) / (rate + 1e-300)
-    return 2 * max(math.ceil(cloud.tau_f / spacing / 2), ordered_kernels.MESH_STENCIL) + 1
+    spacing = 0.4 * (tolerance / 1e-6) ** (1 / kernels.MESH_STENCIL) / (rate + 1e-300)
+    return 2 * max(math.ceil(cloud.tau_f / spacing / 2), kernels.MESH_STENCIL) + 1
 
 
 class _Ordered(Transfer):

@@ -10,10 +10,11 @@ import numpy as np
 from scipy import optimize
 from scipy.interpolate import make_interp_spline
 
-from gridmaser.solver import log_stokes, scalar_model
-from gridmaser.solver.band import unsaturated_gain
+from gridmaser.solver import scalar_model
 from gridmaser.solver.problem import Guess, NotConverged, Solution
-from gridmaser.solver.transfer import Transfer
+from gridmaser.solver.response.triplet import unsaturated_gain
+from gridmaser.solver.two_rays import log_stokes
+from gridmaser.solver.two_rays.transfer import Transfer
 
 _HISTORY_BYTES = 500e6
 _GUESS_DEPTHS = 33

@@ -13,8 +13,8 @@ import numpy as np
 
 from gridmaser.physics.shift import STENCIL_REACH, is_whole
 from gridmaser.solver import scalar_model
-from gridmaser.solver.band import Band, field_frame_seeds, unsaturated_gain
 from gridmaser.solver.problem import Cloud, Numerics
+from gridmaser.solver.response.triplet import Band, field_frame_seeds, unsaturated_gain
 
 _ORDER = 2 * STENCIL_REACH + 1
 # The most that a disturbance keeps of its size in one hop of two Zeeman shifts, in saturated gas.

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from gridmaser.solver import published_kernels
-from gridmaser.solver.band import Band
 from gridmaser.solver.problem import Cloud, Guess, NotConverged, Numerics, Solution
-from gridmaser.solver.transfer import Transfer
-from gridmaser.solver.two_rays import solve_two_rays
+from gridmaser.solver.published import kernels
+from gridmaser.solver.response.triplet import Band
+from gridmaser.solver.two_rays.iteration import solve_two_rays
+from gridmaser.solver.two_rays.transfer import Transfer
 
 # The integrated gain is about 20, so rounding hides any smaller mismatch.
 _FINEST = 5e-14
@@ -25,7 +25,7 @@ def _spacing(band: Band) -> float:
 def _radiated(band: Band, delta: np.ndarray, iterations: int) -> Solution:
     kept = np.array(band.numerics.kept_depths)
     light = np.empty((band.cloud.rays, kept.size, 4, band.varpi.size))
-    residual = published_kernels.radiate(band.medium, band.seeds, _spacing(band), delta, kept, light)
+    residual = kernels.radiate(band.medium, band.seeds, _spacing(band), delta, kept, light)
     return band.solution(light, delta[kept], residual, iterations)
 
 
@@ -46,7 +46,7 @@ class _Published(Transfer):
         if self.mirrored and last - first + 1 == self.nodes:
             opposed = opposed.copy()
         tables = opposed, self.light[ray], self.delta[ray], self.gains[ray]
-        passes, stuck = published_kernels.march(
+        passes, stuck = kernels.march(
             band.medium, band.seeds[ray], spacing, first, last, total, *tables, max(accuracy, _FINEST)
         )
         self.passes += passes

@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from gridmaser.solver.band import Band
 from gridmaser.solver.problem import Solution
+from gridmaser.solver.response.triplet import Band
 
 
 class Transfer(ABC):

@@ -7,7 +7,7 @@ from scipy.integrate import DOP853
 
 from gridmaser.physics import saturation
 from gridmaser.solver.compiled import entry_point, from_bits, inlined, kernel, running_max
-from gridmaser.solver.medium import Medium, copy_row, respond
+from gridmaser.solver.response.triplet_kernels import Medium, copy_row, respond
 
 MESH_STENCIL = 8
 _MOST_STEPS = 2_000_000

@@ -9,8 +9,8 @@ from gridmaser.physics.line import pump_profile
 from gridmaser.physics.polarization import angle_factors, to_field_frame
 from gridmaser.physics.saturation import line_gain
 from gridmaser.physics.shift import STENCIL_REACH, is_whole, lagrange_weights
-from gridmaser.solver.medium import Medium, respond_at_depths
 from gridmaser.solver.problem import Cloud, Numerics, Solution
+from gridmaser.solver.response.triplet_kernels import Medium, respond_at_depths
 
 
 def unsaturated_gain(cloud: Cloud, varpi: np.ndarray) -> np.ndarray:

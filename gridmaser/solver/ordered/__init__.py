@@ -1,0 +1,1 @@
+"""Ordered transfer: one march for every response."""

@@ -1,0 +1,1 @@
+"""Published transfer: PRISM's discrete problem."""

@@ -1,0 +1,1 @@
+"""How the gas answers the light."""

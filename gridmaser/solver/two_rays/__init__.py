@@ -1,0 +1,1 @@
+"""The iteration of two opposed rays, for either transfer."""
