@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from gridmaser.errors import BadInput, GridmaserWarning, counted
-from gridmaser.files import PathLike
+from gridmaser.files import PathLike, local_path
 from gridmaser.job.document import from_bare_keys, is_single
 from gridmaser.job.job import Job
+from gridmaser.job.recorded import warn_of_same_bins
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -49,7 +50,7 @@ def run(
 
     if store is None and isinstance(job, Job):
         raise BadInput("A Job has no file name to name its store after; give the store's path.")
-    path = Path(store) if store is not None else default_store(str(job))
+    path = local_path(store) if store is not None else default_store(str(job))
     loaded = job if isinstance(job, Job) else load_job(job)
     progress = run_sweep(loaded, path, choose_workers(cluster, workers, client), Observer(), reuse)
     if progress.failed:
@@ -101,7 +102,7 @@ def _dataset(sweep: Any) -> "xr.Dataset":
 
 
 def _is_store(source: PathLike) -> bool:
-    return Path(source).is_dir() or str(source).lower().endswith(".zip") or "://" in str(source)
+    return Path(source).expanduser().is_dir() or str(source).lower().endswith(".zip") or "://" in str(source)
 
 
 def load_job(source: PathLike, settings: Iterable[str] = ()) -> Job:
@@ -110,7 +111,11 @@ def load_job(source: PathLike, settings: Iterable[str] = ()) -> Job:
         from gridmaser.job.document import overridden
         from gridmaser.store.store import Store
 
-        return Job(overridden(Store(source).job.to_dict(), settings))
+        store = Store(source)
+        job = Job(overridden(store.job.to_dict(), settings))
+        if job.values("counter_doppler") == ["same"]:
+            warn_of_same_bins(store.attributes, store.name)
+        return job
     if str(source).lower().endswith(".par"):
         from gridmaser.prism.parameter_file import read_parameter_file
 
@@ -120,4 +125,5 @@ def load_job(source: PathLike, settings: Iterable[str] = ()) -> Job:
 
 def default_store(source: PathLike) -> Path:
     """A store's folder itself; for any other job, its name with .zarr in the current folder."""
-    return Path(source) if Path(source).is_dir() else Path(Path(source).stem.removesuffix(".zarr") + ".zarr")
+    path = Path(str(source).removeprefix("file://")).expanduser()
+    return path if path.is_dir() else Path(path.stem.removesuffix(".zarr") + ".zarr")

@@ -16,6 +16,14 @@ class BadInput(GridmaserError, ValueError):
     exit_code = 2
 
 
+class Damaged(GridmaserError):
+    """Part of a store was read, and is corrupt or missing."""
+
+
+class Unreadable(GridmaserError):
+    """Part of a store cannot be read now, and may well be sound."""
+
+
 class GridmaserWarning(UserWarning):
     """A result that was computed but needs care."""
 

@@ -2,9 +2,11 @@
 
 import codecs
 import contextlib
+import errno
 import os
+import re
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from gridmaser.errors import BadInput
@@ -21,10 +23,18 @@ _MARKS = {
 }
 
 
+def local_path(path: PathLike) -> Path:
+    """A place on this machine, with ~ expanded. A URL is refused, also after `Path` has merged its slashes."""
+    name = re.sub(r"^file:/+(localhost/)?", "/", os.fspath(path))
+    if scheme := re.match(r"([A-Za-z][A-Za-z0-9+.-]+)(:/|::)", name):
+        raise BadInput(f"A {scheme[1]}: URL cannot be used here; name a local path, and copy to or from it yourself.")
+    return Path(os.path.expanduser(name))
+
+
 def read_text(path: PathLike, most_bytes: int = MOST_SETTINGS_BYTES, encoding: str | None = None) -> str:
     """UTF-8, -16 or -32 text with plain newlines. Bytes of a legacy code page become `UNREADABLE`."""
     try:
-        with open(path, "rb") as file:
+        with open(local_path(path), "rb") as file:
             raw = file.read(most_bytes + 1)
     except OSError as error:
         raise BadInput(f"Cannot read {path}: {error.strerror}.") from error
@@ -44,7 +54,7 @@ def read_text(path: PathLike, most_bytes: int = MOST_SETTINGS_BYTES, encoding: s
 @contextlib.contextmanager
 def written_whole(path: PathLike) -> Iterator[Path]:
     """A scratch name beside `path`, with the same suffix, that becomes `path` if the block succeeds."""
-    target = Path(path)
+    target = local_path(path)
     if target.is_dir():
         raise BadInput(f"{target} is a folder; name a file to write.")
     target.parent.mkdir(parents=True, exist_ok=True)
@@ -54,3 +64,33 @@ def written_whole(path: PathLike) -> Iterator[Path]:
         scratch.replace(target)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def write_durably(contents: Iterable[tuple[Path, bytes]]) -> None:
+    """Replace each file whole, in order, and return once all of them would survive a power cut."""
+    with contextlib.ExitStack() as renames:
+        pending = []
+        for path, content in contents:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            scratch = path.with_name(f".{uuid.uuid4().hex[:8]}.partial")
+            renames.callback(scratch.unlink, missing_ok=True)
+            scratch.write_bytes(content)
+            pending.append((scratch, path))
+        for scratch, _ in pending:
+            _flush(scratch)
+        for scratch, path in pending:
+            scratch.replace(path)
+    for folder in {path.parent for _, path in pending}:
+        _flush(folder)
+
+
+def _flush(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        # Some file systems cannot flush a folder, or anything.
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.EBADF):
+            raise
+    finally:
+        os.close(descriptor)

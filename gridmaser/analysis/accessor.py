@@ -7,11 +7,12 @@ import xarray as xr
 
 from gridmaser.analysis import profiles
 from gridmaser.analysis import rates as coupled
-from gridmaser.analysis.context import Parameters, along, at, labelled, require_dimension
+from gridmaser.analysis.context import along, at, labelled, require_dimension, rising
+from gridmaser.analysis.setting import Setting
 from gridmaser.errors import BadInput
-from gridmaser.job.parameters import depth_per_cm, zeeman_shift
 from gridmaser.physics.line import pump_profile, radio_velocity
-from gridmaser.physics.polarization import assumptions_hold, gkk_polarization
+from gridmaser.physics.polarization import gkk_polarization
+from gridmaser.physics.validity import excess
 from gridmaser.store.schema import COUNTER, STOKES
 
 # A fractional polarization below this is rounding.
@@ -25,19 +26,31 @@ class MaserAccessor:
         self._data = dataset
 
     def _fraction(self, name: str) -> xr.DataArray:
-        return self._data[f"stokes_{name}"] / self._data["stokes_i"]
+        return self._variable(f"stokes_{name}") / self._variable("stokes_i")
 
-    def _spectrum(self, quantity: str) -> np.ndarray:
-        require_dimension(self._data, "varpi", quantity)
-        return self._data["varpi"].values
+    def _variable(self, name: str) -> xr.DataArray:
+        if name not in self._data:
+            raise BadInput(f"This quantity needs {name}; keep it in the selection.")
+        return self._data[name]
+
+    def _along(self, dim: str, quantity: str) -> "MaserAccessor":
+        return MaserAccessor(rising(self._data, dim, quantity))
+
+    @property
+    def _keys(self) -> Setting:
+        return Setting(self._data)
 
     def exit(self, ray: int = 1) -> xr.Dataset:
         """The face where a ray leaves, with that ray as `stokes_*` in its own frame, and the other as `counter_*`."""
         if ray == 1:
+            if "ray" in self._data.coords and (self._data["ray"] == 2).any():
+                raise BadInput("This dataset holds ray 2 as `stokes_*` already; take exit() from the sweep itself.")
             return at(self._data, "tau", 1, "The light that leaves")
         if ray != 2 or COUNTER[0] not in self._data:
             raise BadInput(f"This sweep has no ray {ray}.")
         face = at(self._data, "tau", 0, "The light that leaves as ray 2")
+        if "ray" in face.coords and (face["ray"] == 2).all():
+            return face
         swapped = {new: face[old] for new, old in zip(STOKES + COUNTER, COUNTER + STOKES, strict=True)}
         return face.assign(swapped).assign_coords(ray=2)
 
@@ -50,6 +63,7 @@ class MaserAccessor:
             self._data.drop_vars(COUNTER, errors="ignore")
             .assign(light)
             .assign_coords(ray=self._data.coords.get("ray", 1))
+            .assign_attrs({coupled.SUMMED: 1})
         )
 
     @property
@@ -73,30 +87,36 @@ class MaserAccessor:
         """The EVPA plus multiples of 180°, so that no step along `dim` exceeds 90°."""
         require_dimension(self._data, dim, "The unwrapped EVPA", least=1)
         angle = self.evpa
-        result = along(profiles.unwrapped, dim, angle, new={dim: angle.sizes[dim]})
+        # A joined axis may be in any order; one that only falls keeps its own.
+        is_mixed = dim in angle.indexes and not angle.indexes[dim].is_monotonic_decreasing
+        order = np.argsort(angle[dim].values, kind="stable") if is_mixed else np.arange(angle.sizes[dim])
+        result = along(profiles.unwrapped, dim, angle.isel({dim: order}), new={dim: angle.sizes[dim]})
+        result = result.isel({dim: np.argsort(order)})
         return labelled(result.transpose(*angle.dims), "evpa", "EVPA, unwrapped", "degree")
 
     @property
     def p_c(self) -> xr.DataArray:
         """(v_max − v_min) / i_max over the selected `interior` bins."""
-        self._spectrum("p_c")
-        v, inside = self._data["stokes_v"], self.interior
+        require_dimension(self._data, "varpi", "p_c")
+        v, inside = self._variable("stokes_v"), self.interior
         highest, lowest = ((sign * v).where(inside, -np.inf).max("varpi", skipna=False) for sign in (1, -1))
-        ratio = (highest + lowest).where(inside.any("varpi")) / self._data["stokes_i"].max("varpi", skipna=False)
+        ratio = (highest + lowest).where(inside.any("varpi")) / self._variable("stokes_i").max("varpi", skipna=False)
         return labelled(ratio, "p_c", "peak-to-peak circular polarization")
 
     @property
     def interior(self) -> xr.DataArray:
         """False in the outer 4k bins of published transfer, if the band's empty ends cut into the line."""
-        keys = Parameters(self._data)
-        cut = (keys["varpi_bins"] // 2 + 0.5) * keys["varpi_step"] - 2 * zeeman_shift(keys)
+        keys = self._keys
+        cut = (keys["varpi_bins"] // 2 + 0.5) * keys["varpi_step"] - 2 * keys["zeeman_shift"]
         harmless = (keys["transfer"] == "ordered") | ((cut > 0) & (pump_profile(cut, keys["doppler_width"]) < 1e-6))
-        inside = (abs(self._data["varpi"]) < cut - 2 * zeeman_shift(keys)) | harmless
+        inside = (abs(self._data["varpi"]) < cut - 2 * keys["zeeman_shift"]) | harmless
         return labelled(inside, "interior", "clear of the band's ends")
 
     def _peak_m_c(self) -> tuple[xr.DataArray, xr.DataArray]:
-        varpi = self._spectrum("The peak of m_c")
-        return tuple(along(profiles.peak, "varpi", self.m_c.where(self.interior), outputs=2, x=varpi))
+        line = self._along("varpi", "The peak of m_c")
+        return tuple(
+            along(profiles.peak, "varpi", line.m_c.where(line.interior), outputs=2, x=line._data["varpi"].values)
+        )
 
     @property
     def peak_m_c(self) -> xr.DataArray:
@@ -111,25 +131,26 @@ class MaserAccessor:
     @property
     def fwhm(self) -> xr.DataArray:
         """The full width of i at half its maximum, in ϖ; NaN if the selected band is narrower."""
-        width = along(profiles.full_width, "varpi", self._data["stokes_i"], x=self._spectrum("The FWHM"))
+        intensity = self._along("varpi", "The FWHM")._variable("stokes_i")
+        width = along(profiles.full_width, "varpi", intensity, x=intensity["varpi"].values)
         return labelled(width, "fwhm", "full width at half maximum", "s^-1")
 
     @property
     def flip_angles(self) -> xr.DataArray:
         """The θ at which q changes sign, rising along the dimension `flip` and padded with NaN."""
-        require_dimension(self._data, "theta", "Finding where q changes sign")
-        theta = self._data["theta"].values
+        fraction = self._along("theta", "Finding where q changes sign")._fraction("q")
+        theta = fraction["theta"].values
         options: Any = {"new": {"flip": theta.size - 1}, "x": theta, "zero": _NO_POLARIZATION}
-        angles = along(profiles.sign_changes, "theta", self._fraction("q"), **options)
+        angles = along(profiles.sign_changes, "theta", fraction, **options)
         return labelled(angles, "flip_angles", "angle at which q changes sign", "degree")
 
     def tau_f_at(self, intensity: float) -> xr.DataArray:
         """The τ_f at which i leaves with this value at line centre; NaN beyond the sweep."""
-        require_dimension(self._data, "tau_f", "The depth for an intensity")
-        face = self._data if self._data.coords.get("ray", 1) == 2 else self.exit()
+        data = rising(self._data, "tau_f", "The depth for an intensity")
+        face = data if self._keys.is_ray_2.all() else MaserAccessor(data).exit()
         centre = at(face, "varpi", 0, "The depth for an intensity")["stokes_i"]
-        options: Any = {"tau_f": self._data["tau_f"].values, "target": intensity}
-        depth = along(profiles.depth_reaching, "tau_f", centre, Parameters(self._data)["rays"], **options)
+        options: Any = {"tau_f": data["tau_f"].values, "target": intensity}
+        depth = along(profiles.depth_reaching, "tau_f", centre, self._keys["rays"], **options)
         return labelled(depth, "tau_f_at", f"total optical depth for i = {intensity:g}")
 
     @property
@@ -150,7 +171,7 @@ class MaserAccessor:
     @property
     def g_omega(self) -> xr.DataArray:
         """gΩ = 2 Δω."""
-        return labelled(2 * zeeman_shift(Parameters(self._data)), "g_omega", "Zeeman rate", "s^-1")
+        return labelled(2 * self._keys["zeeman_shift"], "g_omega", "Zeeman rate", "s^-1")
 
     def _over_g_omega(self, rate: xr.DataArray, cyclic: bool) -> xr.DataArray:
         ratio = rate / self.g_omega * (2 * np.pi if cyclic else 1)
@@ -172,18 +193,28 @@ class MaserAccessor:
     @property
     def gkk(self) -> xr.DataArray:
         """m_l in the saturated limit of Goldreich, Keeley & Kwan (1973)."""
-        return labelled(abs(gkk_polarization(Parameters(self._data)["theta"])), "gkk", "m_l in the GKK limit")
+        return labelled(abs(gkk_polarization(self._keys["theta"])), "gkk", "m_l in the GKK limit")
 
     @property
     def gain(self) -> xr.Dataset:
         """`gamma_i`, `gamma_q`, `gamma_u`, `gamma_v` and `gamma_qu`, per unit optical depth."""
         return coupled.gain_matrix(self._data)
 
+    def _excess(self, circular: bool) -> xr.DataArray:
+        keys = self._keys
+        most_rate = keys.each(lambda chain: chain.limits.circular if circular else chain.limits.linear)
+        most_i = keys.each(lambda chain: chain.limits.intensity)
+        return xr.DataArray(excess(self._variable("peak_i"), self._variable("peak_rate"), most_rate, most_i))
+
     @property
     def valid(self) -> xr.DataArray:
-        """Whether a point is solved, with R₀ < gΩ and i < 135 throughout its cloud."""
-        holds = assumptions_hold(self._data["peak_i"], self._data["peak_rate"], zeeman_shift(Parameters(self._data)))
-        return labelled(holds, "valid", "the model's assumptions hold")
+        """Whether a point is solved, and the model holds there for i and linear polarization."""
+        return labelled(self._excess(circular=False) < 1, "valid", "the model holds")
+
+    @property
+    def valid_circular(self) -> xr.DataArray:
+        """The same for circular polarization, which is stricter."""
+        return labelled(self._excess(circular=True) < 1, "valid_circular", "the model holds for circular polarization")
 
     @property
     def frequency_offset(self) -> xr.DataArray:
@@ -193,14 +224,14 @@ class MaserAccessor:
     @property
     def velocity(self) -> xr.DataArray:
         """−c Δν / ν: the radio convention."""
-        speed = radio_velocity(self._data["varpi"], Parameters(self._data)["frequency"]) / 1000
+        speed = radio_velocity(self._data["varpi"], self._keys["frequency"]) / 1000
         return labelled(speed + 0.0, "velocity", "radio velocity", "km/s")
 
     @property
     def depth(self) -> xr.DataArray:
         """The distance from the face where ray 1 enters."""
-        keys = Parameters(self._data)
-        return labelled(keys["tau_f"] * self._data["tau"] / depth_per_cm(keys), "depth", "depth into the cloud", "cm")
+        keys = self._keys
+        return labelled(keys["tau_f"] * self._data["tau"] / keys["depth_per_cm"], "depth", "depth into the cloud", "cm")
 
     def with_physical_coords(self) -> xr.Dataset:
         """The dataset with `frequency_offset`, `velocity` and `depth` as coordinates."""

@@ -1,14 +1,14 @@
-"""What a selection of a sweep still knows: its dimensions, and the job's parameters."""
+"""Selecting from a sweep, and working along its dimensions."""
 
-import json
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from gridmaser.errors import BadInput
-from gridmaser.job.parameters import with_shorthands
+from gridmaser.errors import BadInput, Damaged
+from gridmaser.job.sections import SECTION_OF
+from gridmaser.store.schema import STOKES
 from gridmaser.store.selection import selected_indices
 
 
@@ -18,56 +18,52 @@ def labelled(values: Any, name: str, long_name: str, units: str = "1") -> xr.Dat
     return result
 
 
-def job_of(dataset: xr.Dataset) -> dict[str, Any]:
-    if "job" not in dataset.attrs:
-        raise BadInput("This dataset has lost its `job` attribute, which holds the model's parameters.")
-    return dict(json.loads(dataset.attrs["job"]))
-
-
-class Parameters(dict[str, Any]):
-    """The job's keys: a coordinate where one is an axis, and otherwise the recorded number."""
-
-    def __init__(self, dataset: xr.Dataset) -> None:
-        job = job_of(dataset)
-        keys = job["grid"] | job["model"] | job["line"]
-        self.dropped = set()
-        for axis, values in job["sweep"].items():
-            if axis in dataset.coords:
-                keys[axis] = dataset[axis].reset_coords(drop=True)
-            elif len(values) == 1:
-                keys[axis] = values[0]
-            else:
-                self.dropped |= set(with_shorthands({axis: None}))
-        super().__init__(with_shorthands(keys))
-        if "ray" in dataset.coords and int(dataset["ray"]) == 2:
-            # Ray 2 sees the field reversed, and the sky from behind.
-            self |= {key: origin - self[key] for key, origin in (("theta", 180), ("phi", 0)) if key in self}
-
-    def __contains__(self, key: object) -> bool:
-        return super().__contains__(key) or key in self.dropped
-
-    def __missing__(self, key: str) -> Any:
-        raise BadInput(f"This quantity needs the coordinate {key}; select it without drop=True.")
-
-
 def require_dimension(dataset: xr.Dataset | xr.DataArray, dim: str, quantity: str, least: int = 2) -> None:
     if dataset.sizes.get(dim, 0) < least:
         raise BadInput(f"{quantity} needs the dimension {dim}, with at least {least} values; do not select one {dim}.")
+
+
+def rising(dataset: xr.Dataset, dim: str, quantity: str, least: int = 2) -> xr.Dataset:
+    """The dataset sorted along a dimension, which selections and joins need not leave it."""
+    require_dimension(dataset, dim, quantity, least)
+    if dim not in dataset.coords or dataset[dim].dims != (dim,):
+        raise BadInput(f"{quantity} needs the coordinate {dim} along its own dimension.")
+    values = dataset[dim].values
+    if np.unique(values).size < values.size:
+        raise BadInput(f"{quantity} needs each {dim} once; use drop_duplicates({dim!r}).")
+    return dataset if (values[1:] > values[:-1]).all() else dataset.sortby(dim)
 
 
 def at(dataset: Any, dim: str, value: float, quantity: str) -> Any:
     """The selection at one value of a dimension, which it may have been narrowed to already."""
     if dim not in dataset.coords or value not in dataset[dim].values:
         raise BadInput(f"{quantity} needs {dim} = {value:g}, which this selection of the dimension {dim} lacks.")
-    return dataset.sel({dim: value}) if dim in dataset.dims else dataset
+    if dim in dataset.dims:
+        return dataset.isel({dim: int((dataset[dim].values == value).argmax())})
+    if (dataset[dim] != value).any():
+        raise BadInput(f"{quantity} needs {dim} = {value:g} at every point of this selection.")
+    return dataset
 
 
 def with_all_axes(sweep: xr.Dataset) -> xr.Dataset:
-    """A dataset with the axes that were selected away as dimensions of length 1 again."""
-    axes = [axis for axis in job_of(sweep)["sweep"] if axis in sweep.coords]
+    """A dataset with sorted axes in a store's order, and those that were selected away as dimensions again."""
+    if lacking := [name for name in ("status", "peak_i", "peak_rate", *STOKES, "theta", "tau_f") if name not in sweep]:
+        raise BadInput(f"This needs {lacking[0]}; keep it in the selection.")
+    axes = [axis for axis in SECTION_OF if axis in sweep.coords and sweep[axis].dims in ((), (axis,))]
+    axes = sorted(axes, key=lambda axis: (axis == "tau_f", axis == "theta"))
+    axes[:-2] = [*axes[:-2], *(str(dim) for dim in sweep["status"].dims if dim not in axes)]
+    if not {"theta", "tau_f"} <= set(axes):
+        raise BadInput("This needs theta and tau_f as dimensions or single values; unstack the selection.")
     sweep = sweep.drop_vars("optical_depth", errors="ignore")
     sweep = sweep.expand_dims([axis for axis in axes if axis not in sweep.dims])
+    for dim in [dim for dim in (*SECTION_OF, "varpi", "tau") if dim in sweep.dims]:
+        sweep = rising(sweep, dim, "This", least=1)
     return sweep.transpose(*axes, ...)
+
+
+def require_data(light: np.ndarray, done: np.ndarray) -> None:
+    if (done & np.isnan(light)).any():
+        raise Damaged("Some points are marked done but have no data; run gridmaser verify --repair, then the job.")
 
 
 def select(dataset: xr.Dataset, selection: Mapping[str, Any]) -> tuple[xr.Dataset, set[str]]:

@@ -6,96 +6,133 @@ import numpy as np
 import xarray as xr
 
 from gridmaser.analysis import profiles
-from gridmaser.analysis.context import Parameters, along, at, labelled, require_dimension
+from gridmaser.analysis.context import along, at, labelled, rising
+from gridmaser.analysis.setting import Setting
 from gridmaser.errors import BadInput
-from gridmaser.job.parameters import faraday_coefficient, zeeman_shift
 from gridmaser.physics import saturation
 from gridmaser.physics.polarization import angle_factors, to_field_frame
 from gridmaser.physics.shift import STENCIL_REACH
-from gridmaser.store.schema import COUNTER, STOKES
+from gridmaser.store.schema import COUNTER, INVERSIONS, STOKES
+
+# The attribute of a dataset whose `stokes_*` hold both rays.
+SUMMED = "summed_rays"
+
+
+def _counter(dataset: xr.Dataset, keys: Setting) -> list[xr.DataArray] | None:
+    """(i, q, u, v) of the other ray in this one's frame, or None if no more light is to be added."""
+    if not all(name in dataset for name in COUNTER):
+        if SUMMED not in dataset.attrs and (keys["rays"] == 2).any():
+            raise BadInput("This quantity needs both rays; keep the counter_* variables in the selection.")
+        return None
+    signs = zip(COUNTER, (1, 1, -1, -1), strict=True)
+    # NaN cannot tell one ray from a lost file.
+    two = keys["rays"] == 2
+    return [(sign * dataset[name]).where(two, 0) for name, sign in signs]
 
 
 def both_rays(dataset: xr.Dataset) -> list[xr.DataArray]:
     """(i, q, u, v) of ray 1 plus ray 2, in ray 1's frame."""
-    own = [dataset[name] for name in STOKES]
-    if not dataset.keys() & set(COUNTER):
-        if "ray" not in dataset.coords and np.any(Parameters(dataset)["rays"] == 2):
-            raise BadInput("This quantity needs both rays; keep the counter_* variables in the selection.")
-        return own
-    signs = zip(own, COUNTER, (1, 1, -1, -1), strict=True)
-    return [values + sign * dataset[name].fillna(0) for values, name, sign in signs]
+    own, counter = [dataset[name] for name in STOKES], _counter(dataset, Setting(dataset))
+    return [one + other for one, other in zip(own, counter, strict=True)] if counter else own
 
 
-def _spacing(dataset: xr.Dataset, quantity: str) -> float:
-    require_dimension(dataset, "varpi", quantity)
+def _evenly_rising(dataset: xr.Dataset, quantity: str) -> tuple[xr.Dataset, float]:
+    dataset = rising(dataset, "varpi", quantity)
     steps = np.diff(dataset["varpi"].values)
-    if not np.allclose(steps, steps[0], rtol=1e-6) or steps[0] <= 0:
-        raise BadInput(f"{quantity} needs evenly rising values along the dimension varpi.")
-    return float(steps.mean())
+    if not np.allclose(steps, steps[0], rtol=1e-6):
+        raise BadInput(f"{quantity} needs evenly spaced values along the dimension varpi.")
+    return dataset, float(steps.mean())
 
 
-def _at_shift(dataset: xr.Dataset, values: xr.DataArray, side: int, quantity: str) -> xr.DataArray:
-    """Values at ϖ + side · Δω."""
-    bins = side * zeeman_shift(Parameters(dataset)) / _spacing(dataset, quantity)
-    moved = along(profiles.shifted, "varpi", values, bins, new={"varpi": dataset.sizes["varpi"]})
+def _at_offset(values: xr.DataArray, bins: xr.DataArray) -> xr.DataArray:
+    """Values that many bins further up."""
+    moved = along(profiles.shifted, "varpi", values, bins, new={"varpi": values.sizes["varpi"]})
     return xr.DataArray(moved.transpose(..., *values.dims))
 
 
-def _by_frequency(dataset: xr.Dataset) -> list[xr.DataArray]:
-    keys = Parameters(dataset)
-    i, q, u, v = both_rays(dataset)
-    along_field, _ = to_field_frame(q, u, keys["phi"])
+def _reversed_where(condition: xr.DataArray, values: xr.DataArray) -> xr.DataArray:
+    """Values at −ϖ where the condition holds; NaN where the selection lacks that bin."""
+    if not condition.any():
+        return values
+    varpi = values["varpi"]
+    mirrored = values.reindex(varpi=-varpi.values).assign_coords(varpi=varpi)
+    return xr.DataArray(xr.where(condition, mirrored, values).transpose(..., *values.dims))
+
+
+def _by_frequency(light: list[xr.DataArray], keys: Setting) -> list[xr.DataArray]:
+    i, q, u, v = light
+    across_field, _ = to_field_frame(q, u, keys["phi"])
     rates = saturation.absorption_rates(
-        i, along_field, v, *angle_factors(keys["theta"]), keys["eta_minus"], keys["eta_plus"]
+        i, across_field, v, *angle_factors(keys["theta"]), keys["eta_minus"], keys["eta_plus"]
     )
     return [(rate * keys["loss_rate"]).transpose(..., *i.dims) for rate in rates]
 
 
+def _by_velocity(light: list[xr.DataArray], keys: Setting, spacing: float) -> list[xr.DataArray]:
+    """Γ (a₋, a₀, a₊) by the molecules' Doppler shift toward this light."""
+    minus, pi, plus = _by_frequency(light, keys)
+    shift = keys["zeeman_shift"] / spacing
+    return [_at_offset(minus, shift), pi, _at_offset(plus, -shift)]
+
+
 def transition_rates(dataset: xr.Dataset) -> xr.Dataset:
-    minus, pi, plus = _by_frequency(dataset)
-    quantity = "A stimulated emission rate"
-    rates = {"minus": _at_shift(dataset, minus, 1, quantity), "pi": pi, "plus": _at_shift(dataset, plus, -1, quantity)}
+    """By the Doppler shift toward ray 1, as the inversions are."""
+    keys, (even, spacing) = Setting(dataset), _evenly_rising(dataset, "A stimulated emission rate")
+    opposite, counter = keys["opposite"], _counter(even, keys)
+    if SUMMED in dataset.attrs and opposite.any():
+        raise BadInput("The molecules meet the two rays at opposite shifts, so take `rates` before `total`.")
+    rays = [([even[name] for name in STOKES], keys.is_ray_2)] + ([(counter, ~keys.is_ray_2)] if counter else [])
+    parts = [
+        [_reversed_where(opposite & is_second, rate) for rate in _by_velocity(light, keys, spacing)]
+        for light, is_second in rays
+    ]
+    if counter:
+        # A chain with one ray needs no bin at −ϖ.
+        parts[1] = [rate.where(keys["rays"] == 2, 0) for rate in parts[1]]
     names = {"minus": "sigma-", "pi": "pi", "plus": "sigma+"}
-    return xr.Dataset(
-        {
-            f"rate_{key}": labelled(rate, key, f"{names[key]} stimulated emission rate", "s^-1")
-            for key, rate in rates.items()
-        }
-    )
+    rates = {
+        f"rate_{key}": labelled(sum(terms), key, f"{names[key]} stimulated emission rate", "s^-1")
+        for key, terms in zip(names, zip(*parts, strict=True), strict=True)
+    }
+    return xr.Dataset(rates)
 
 
 def centre_rate(dataset: xr.Dataset) -> xr.DataArray:
-    reach = float(np.max(zeeman_shift(Parameters(dataset)))) + (STENCIL_REACH + 1) * _spacing(dataset, "R0")
-    rates = at(transition_rates(dataset.sel(varpi=slice(-reach, reach))), "varpi", 0, "R0")
-    total = (rates["rate_minus"] + rates["rate_pi"] + rates["rate_plus"]).drop_vars("varpi")
+    # Molecules at rest meet both rays alike, whatever counter_doppler is.
+    keys, (even, spacing) = Setting(dataset), _evenly_rising(dataset, "R0")
+    reach = float(keys["zeeman_shift"].max()) + (STENCIL_REACH + 1) * spacing
+    at(even, "varpi", 0, "R0")
+    minus, pi, plus = _by_velocity(both_rays(even.sel(varpi=slice(-reach, reach))), keys, spacing)
+    total = at(minus + pi + plus, "varpi", 0, "R0").drop_vars("varpi")
     return labelled(total, "R0", "stimulated emission rate at line centre", "s^-1")
 
 
 def total_rate(dataset: xr.Dataset) -> xr.DataArray:
     # The sum over bins does not feel the shift. Each kept bin stands for those left out beside it.
-    weight = _spacing(dataset, "R") / Parameters(dataset)["varpi_step"]
-    minus, pi, plus = _by_frequency(dataset)
-    return labelled(
-        (minus + pi + plus).sum("varpi", skipna=False) * weight, "R", "stimulated emission rate of all bins", "s^-1"
-    )
+    keys, (even, spacing) = Setting(dataset), _evenly_rising(dataset, "R")
+    minus, pi, plus = _by_frequency(both_rays(even), keys)
+    total = (minus + pi + plus).sum("varpi", skipna=False) * spacing / keys["varpi_step"]
+    return labelled(total, "R", "stimulated emission rate of all bins", "s^-1")
 
 
 def watson_ratio(dataset: xr.Dataset) -> xr.DataArray:
-    spacing, intensity = _spacing(dataset, "The Watson ratio"), dataset["stokes_i"].astype(float)
+    dataset, spacing = _evenly_rising(dataset, "The Watson ratio")
+    intensity = dataset["stokes_i"].astype(float)
     # Radio velocity falls as ϖ rises.
-    change = (intensity.shift(varpi=1) - intensity.shift(varpi=-1)) * zeeman_shift(Parameters(dataset)) / (2 * spacing)
+    change = (intensity.shift(varpi=1) - intensity.shift(varpi=-1)) * Setting(dataset)["zeeman_shift"] / (2 * spacing)
     ratio = dataset["stokes_v"] / change.where(abs(change) > 1e-14 * intensity)
     return labelled(ratio, "watson_ratio", "v / (pB di/dv)")
 
 
 def gain_matrix(dataset: xr.Dataset) -> xr.Dataset:
-    keys = Parameters(dataset)
+    keys, (even, spacing) = Setting(dataset), _evenly_rising(dataset, "The gain")
     c, s2 = angle_factors(keys["theta"])
-    minus, plus = (
-        _at_shift(dataset, dataset[name], side, "The gain") for name, side in (("delta_minus", -1), ("delta_plus", 1))
-    )
+    if lacking := [name for name in INVERSIONS if name not in even]:
+        raise BadInput(f"The gain needs {lacking[0]}; keep it in the selection.")
+    minus, pi, plus = (_reversed_where(keys["opposite"] & keys.is_ray_2, even[name]) for name in INVERSIONS)
+    shift = keys["zeeman_shift"] / spacing
     gain_i, gain_p, gain_v = saturation.line_gain(
-        minus, dataset["delta_pi"], plus, c, s2, keys["eta_minus"], keys["eta_plus"]
+        _at_offset(minus, -shift), pi, _at_offset(plus, shift), c, s2, keys["eta_minus"], keys["eta_plus"]
     )
     gain_q, gain_u = to_field_frame(gain_p, 0, -keys["phi"])
     elements: dict[str, Any] = {
@@ -103,7 +140,7 @@ def gain_matrix(dataset: xr.Dataset) -> xr.Dataset:
         "q": gain_q,
         "u": gain_u,
         "v": gain_v,
-        "qu": -faraday_coefficient(keys) * c,
+        "qu": -keys["faraday_coefficient"] * c,
     }
     return xr.Dataset(
         {f"gamma_{key}": labelled(value, key, f"gain matrix element {key}") for key, value in elements.items()}

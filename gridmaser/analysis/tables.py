@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gridmaser.analysis.context import at, select
+from gridmaser.analysis.context import at, require_data, select, with_all_axes
 from gridmaser.errors import BadInput
 from gridmaser.files import written_whole
 from gridmaser.store.schema import COUNTER, STOKES, Status
@@ -21,7 +21,7 @@ def _observables(face: xr.Dataset, varpi: float) -> dict[str, xr.DataArray]:
     channel = at(face, "varpi", varpi, "A table")
     columns = {name[-1]: channel[name] for name in STOKES}
     columns |= {name: getattr(channel.maser, name) for name in ("m_l", "evpa", "m_c")}
-    if face.sizes["varpi"] > 1:
+    if face.sizes.get("varpi", 0) > 1:
         columns |= {name: getattr(face.maser, name) for name in ("p_c", "peak_m_c", "peak_m_c_varpi", "fwhm")}
     return columns
 
@@ -32,18 +32,24 @@ def _chain_tables(sweep: xr.Dataset, varpi: float) -> Iterator[pd.DataFrame]:
         chain = sweep.isel({axis: [n] for axis, n in zip(axes, index, strict=False)})
         status = chain["status"].compute()
         columns = {"status": status} | _observables(chain.maser.exit(), varpi)
-        if COUNTER[0] in chain and 0 in chain["tau"]:
+        if COUNTER[0] in chain and 0 in chain["tau"].values:
             columns |= {f"counter_{name}": values for name, values in _observables(chain.maser.exit(2), varpi).items()}
         columns |= {"R0": chain["peak_rate"], "residual": chain["residual"]}
         found = xr.Dataset({name: values.reset_coords(drop=True) for name, values in columns.items()})
-        found = found.where(status == Status.DONE).assign(status=status, valid=chain.maser.valid)
+        found = found.where(status == Status.DONE).assign(
+            status=status, valid=chain.maser.valid, valid_circular=chain.maser.valid_circular
+        )
         table = found.to_dataframe(axes).reset_index()
+        require_data(
+            table[list("iquv")].sum(axis=1, skipna=False).to_numpy(), table["status"].to_numpy() == Status.DONE
+        )
         table["status"] = np.array([state.name.lower() for state in Status])[table["status"]]
         yield table
 
 
 def write_csv(sweep: xr.Dataset, selection: Mapping[str, Any], path: Path) -> None:
     """One row a point. Stokes parameters are at line centre, or at the one `varpi` that is selected."""
+    sweep = with_all_axes(sweep)
     bins = {key: value for key, value in selection.items() if key.lower() == "varpi"}
     varpi = select(sweep, bins)[0]["varpi"].values if bins else np.zeros(1)
     # Several bins narrow the band; a single one moves the channel.

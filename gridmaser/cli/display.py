@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
+from gridmaser.errors import counted
 from gridmaser.sweep.progress import Observer, Progress
 
 
@@ -81,3 +82,14 @@ def progress_display() -> Iterator[Observer]:
     )
     with progress.Progress(*columns, refresh_per_second=4, transient=True) as bar:
         yield _Bar(bar)
+
+
+def validity_lines(summary: dict[str, Any]) -> list[str]:
+    """How many of a store's points lie outside the model, if any do."""
+    linear, circular = summary["outside_validity"], summary["outside_circular_validity"]
+    if not circular:
+        return []
+    return [
+        f"Outside the model's validity: {counted(linear, 'point')}, and {circular:,} for circular polarization; "
+        "see ds.maser.valid and valid_circular."
+    ]

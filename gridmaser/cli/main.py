@@ -44,6 +44,8 @@ def _options(
 def main() -> None:
     # No command gains from threads in BLAS, and on a shared node they cost much.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # A scheduler named in the user's dask settings is not meant for reading a store.
+    os.environ["DASK_SCHEDULER"] = "threads"
     if isinstance(sys.stdout, io.TextIOWrapper):
         # Messages have Greek letters, which not every terminal's encoding does.
         sys.stdout.reconfigure(errors="replace")
@@ -63,4 +65,10 @@ def main() -> None:
         sys.exit(error.exit_code)
     except OSError as error:
         print(f"Error: {error.filename or 'a file'}: {error.strerror or error}.", file=sys.stderr)
+        sys.exit(2)
+    except ValueError as error:
+        # dask raises this on import, wherever that first happens.
+        if "dask config file" not in str(error):
+            raise
+        print(f"Error: {' '.join(str(error).split())}", file=sys.stderr)
         sys.exit(2)

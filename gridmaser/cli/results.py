@@ -6,8 +6,8 @@ from typing import Annotated, Any
 
 from typer import Argument, Exit, Option
 
-from gridmaser.cli.display import say
-from gridmaser.cli.options import Output, Selection, StoreSource
+from gridmaser.cli.display import say, validity_lines
+from gridmaser.cli.options import Output, Selection, StoreSource, as_local
 from gridmaser.errors import BadInput, counted
 
 _MOST_LINES = 20
@@ -28,13 +28,17 @@ def status(
     job: Annotated[bool, Option("--job", help="Print the store's job instead, as a file that runs.")] = False,
 ) -> None:
     """Show progress by chain, and why points failed."""
+    from gridmaser.job.recorded import warn_of_same_bins
     from gridmaser.store.store import Store
-    from gridmaser.store.summary import COUNTS, summarize
+    from gridmaser.store.summary import STATES, summarize
 
+    source = Store(store)
     if job:
-        say(Store(store).job.to_toml())
+        say(source.job.to_toml())
         return
-    summary = summarize(Store(store))
+    summary = summarize(source)
+    if not as_json:
+        warn_of_same_bins(source.attributes, store)
     if as_json:
         say(json.dumps(summary, indent=2))
     else:
@@ -42,11 +46,9 @@ def status(
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         say(f"{store}: format {summary['format_version']}, made by gridmaser {summary['versions'].get('gridmaser')}")
         say("\n".join("  ".join(map(str.rjust, row, widths)) for row in rows))
-        say(
-            ", ".join(f"{summary[name]:,} {name}" for name in COUNTS[:-1])
-            + f" of {counted(summary['total'], 'point')}."
-        )
-        say(f"Outside the model's validity (R0 < gΩ, i < 135): {counted(summary['outside_validity'], 'point')}.")
+        say(", ".join(f"{summary[name]:,} {name}" for name in STATES) + f" of {counted(summary['total'], 'point')}.")
+        for line in validity_lines(summary):
+            say(line)
         if summary["failures"]:
             lines = [
                 " ".join(f"{key}={_cell(value)}" for key, value in failure.items() if key != "reason")
@@ -65,14 +67,19 @@ def verify(
     from gridmaser.store import verification
     from gridmaser.store.store import Store
 
-    sound, damage = verification.verify(Store(store, writable=repair), repair)
-    if not damage:
-        say(f"No damage: {counted(sound, 'point')} checked.")
+    verdict = verification.verify(Store(store, writable=repair), repair)
+    unsolved = f"{verdict.pending:,} pending" + f", {verdict.failed:,} failed" * bool(verdict.failed)
+    if not verdict.damage and not verdict.unreadable:
+        say(f"No damage: {counted(verdict.sound, 'point')} checked; {unsolved}.")
         return
-    say(f"Damage found:\n{_listed([f'{item.place}: {item.cause}' for item in damage], '')}")
-    lost = counted(sum(item.points for item in damage), "point")
-    cure = f"now pending; gridmaser run {store} solves them" if repair else "damaged; --repair marks them pending"
-    say(f"{sound:,} sound, {lost} {cure}.")
+    if verdict.unreadable:
+        say(f"Not checked, and left as they are:\n{_listed(verdict.unreadable, '')}")
+    found = f"{verdict.sound:,} sound"
+    if verdict.damage:
+        say(f"Damage found:\n{_listed([f'{item.place}: {item.cause}' for item in verdict.damage], '')}")
+        cure = f"now pending (gridmaser run {store} solves them)" if repair else "damaged (--repair marks them pending)"
+        found += f", {counted(sum(item.points for item in verdict.damage), 'point')} {cure}"
+    say(f"{found}; {unsolved}{' before' * repair}.")
     raise Exit(1)
 
 
@@ -80,7 +87,7 @@ def plot(
     store: StoreSource,
     kind: Annotated[str, Argument(help="What to draw: `paper` for all the paper's figures, or `list` for the kinds.")],
     output: Annotated[
-        Path | None, Option("--output", "-o", help="A .png, .pdf or .svg; for `paper`, a folder.")
+        Path | None, Option("--output", "-o", help="A .png, .pdf or .svg; for `paper`, a folder.", callback=as_local)
     ] = None,
     selection: Selection = None,
     against: Annotated[str | None, Option(metavar="STORE", help="Overlay a second store, dashed.")] = None,
@@ -112,7 +119,9 @@ def plot(
 
 def fit(
     store: StoreSource,
-    observations: Annotated[Path, Argument(help="A table of features: name, and m_l, p_c, i or evpa with _err.")],
+    observations: Annotated[
+        Path, Argument(help="A table of features: name, and m_l, p_c, i or evpa with _err.", callback=as_local)
+    ],
     output: Output,
     selection: Selection = None,
     plots: Annotated[

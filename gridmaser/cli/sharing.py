@@ -10,6 +10,7 @@ from typer import Argument, Option
 from gridmaser.cli.display import say, size
 from gridmaser.cli.options import Output, Selection, StoreSource
 from gridmaser.errors import BadInput, counted
+from gridmaser.files import local_path
 
 
 def pack(
@@ -69,7 +70,7 @@ def import_prism(
     """Gather PRISM's FITS output into a store."""
     from gridmaser.prism.importing import import_files
 
-    imported, pending = import_files(paths, output)
+    imported, pending = import_files([local_path(path) for path in paths], output)
     say(f"Imported {counted(imported, 'solution')} into {output}.")
     if pending:
         say(f"{counted(pending, 'point')} had no file; gridmaser run {shlex.quote(str(output))} solves them.")

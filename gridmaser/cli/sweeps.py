@@ -8,15 +8,15 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from gridmaser.cli.display import duration, progress_display, say, size
-from gridmaser.cli.options import JobSource, OutputStore, ReuseSource, Settings, WorkerCount
+from gridmaser.cli.display import duration, progress_display, say, size, validity_lines
+from gridmaser.cli.options import JobSource, OutputStore, ReuseSource, Settings, WorkerCount, as_local
 from gridmaser.errors import BadInput, GridmaserError, counted
 
 _CLUSTER_HELP = "slurm or pbs (your dask-jobqueue configuration), or a YAML file in its format"
 
 
 def init(
-    file: Annotated[Path, Argument(help="The job file to write.")] = Path("job.toml"),
+    file: Annotated[Path, Argument(help="The job file to write.", callback=as_local)] = Path("job.toml"),
     source: Annotated[
         str | None, Option("--from", metavar="JOB", help="Convert a PRISM .par file, or take a store's job.")
     ] = None,
@@ -50,7 +50,7 @@ def plan(job: JobSource, workers: WorkerCount = None, settings: Settings = None)
         "Solutions": f"{found.solutions:,}" + (f" ({found.skipped:,} skipped)" if found.skipped else ""),
         "Tasks": f"{found.tasks:,}, enough to keep {counted(round(found.parallelism), 'worker')} busy",
         "Disk": size(found.disk_bytes),
-        "Files": f"{found.files:,}",
+        "Files": f"{found.files:,} in {found.folders:,} folders",
         "Memory per worker": size(found.worker_bytes),
         "Estimated time": f"{duration(found.seconds(workers))} on {counted(workers, 'worker')}",
     }
@@ -92,8 +92,8 @@ def run(
     work = f"Solved {counted(progress.solved, 'point')}" + (f" and reused {progress.copied:,}" if reuse else "")
     work = f"{work} in {duration(time.monotonic() - began)}" if progress.points else "Nothing to solve"
     say(f"{work}. {store} has {summary['done']:,} of {summary['total'] - summary['skipped']:,} done.")
-    if outside := summary["outside_validity"]:
-        say(f"Outside the model's validity (R0 < gΩ, i < 135): {counted(outside, 'point')}; see ds.maser.valid.")
+    for line in validity_lines(summary):
+        say(line)
     if progress.tasks_left and successor and cluster:
         _hand_over(cluster, successor, made_progress=progress.solved + progress.copied > 0)
     elif progress.tasks_left:

@@ -113,7 +113,7 @@ def load_config(cluster: str) -> BatchConfig:
     """`slurm` or `pbs` for the user's own dask configuration, or a YAML file to lay over it."""
     import dask
 
-    named = cluster.lower() in SYSTEMS
+    named, cluster = cluster.lower() in SYSTEMS, os.path.expanduser(cluster)
     if not named and not os.path.isfile(cluster):
         raise BadInput(f"--cluster {cluster} is not slurm, pbs, a YAML file or an address such as tls://host:8786.")
     try:

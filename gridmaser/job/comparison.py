@@ -32,6 +32,8 @@ def job_differences(new: Job, old: Job) -> list[str]:
 def _flat(job: Job) -> dict[str, Any]:
     document = job.to_dict()
     flat = {"skip": sorted(document.pop("skip"), key=repr)}
+    if job.axes["rays"] == [1]:
+        document["model"].pop("counter_doppler", None)
     if job.solver.method == "march":
         document["solver"].pop("terms", None)
     return flat | {f"{name}.{key}": value for name, table in document.items() for key, value in table.items()}

@@ -1,12 +1,13 @@
 """Rules that tie one key of a job to another."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from fractions import Fraction
 
 import numpy as np
 
 from gridmaser.errors import BadInput
+from gridmaser.job.parameters import Parameters
 from gridmaser.job.sections import Grid
 from gridmaser.physics.shift import is_whole
 
@@ -28,6 +29,15 @@ def check_faraday(n_e: Sequence[float], conventions: Sequence[str], coefficients
 def check_method(method: str, transfers: Sequence[str]) -> None:
     if method == "newton-krylov" and "ordered" in transfers:
         raise BadInput('solver.method = "newton-krylov" needs model.transfer = "published".')
+
+
+def check_published_model(chains: Iterable[Parameters]) -> None:
+    for chain in chains:
+        if chain.transfer == "published" and chain.counter_doppler == "opposite":
+            raise BadInput(
+                'model.counter_doppler = "opposite" needs model.transfer = "ordered": published transfer is the '
+                "paper's own problem. Leave the key out, or [[skip]] that combination."
+            )
 
 
 def check_published_grid(shifts: np.ndarray, grid: Grid) -> None:

@@ -113,6 +113,9 @@ def _replace(document: Document, section: str, table: Document) -> None:
         for other in overlapping_keys(key):
             document["sweep"].pop(other, None)
             document[SECTION_OF[other]].pop(other, None)
+        # A job that was written out names the default of its old transfer.
+        if key == "transfer" and document["model"].get("counter_doppler") == "opposite" and value != "ordered":
+            del document["model"]["counter_doppler"]
         document[section][key] = value
 
 

@@ -1,6 +1,7 @@
 """A validated job."""
 
 import math
+import os
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -9,15 +10,23 @@ import numpy as np
 import tomli_w
 
 from gridmaser.errors import BadInput
-from gridmaser.files import PathLike, read_text
+from gridmaser.files import MOST_SETTINGS_BYTES, PathLike, local_path, read_text
 from gridmaser.job import sections
 from gridmaser.job.axes import MOST_POINTS, Bounds
-from gridmaser.job.consistency import check_faraday, check_method, check_published_grid, coarse_steps_warning
+from gridmaser.job.consistency import (
+    check_faraday,
+    check_method,
+    check_published_grid,
+    check_published_model,
+    coarse_steps_warning,
+)
 from gridmaser.job.document import Document, normalized, overlapping_keys, overridden, parse_toml
-from gridmaser.job.parameters import derived, with_shorthands
+from gridmaser.job.parameters import DEFAULT_COUNTER_DOPPLER, Parameters, parameters_of, without_shorthands
 from gridmaser.job.validation import axis_values, skip_condition, validated
 
 Chain = tuple[int, ...]
+# Axes that were typed as ranges are printed in full, which can pass the limit on a file's size.
+_PRINTED_MARK, _MOST_PRINTED_BYTES = "# Printed by gridmaser; this line lifts the limit on the file's size.\n", 10**9
 
 
 class Job:
@@ -36,14 +45,19 @@ class Job:
         self.skips = [self._skip(table) for table in given["skip"]]
         check_faraday(self.values("n_e"), self.values("faraday"), self.values("faraday_coefficient"))
         check_method(self.solver.method, self.values("transfer"))
+        self.names_counter_doppler = "counter_doppler" in given["model"] | given["sweep"]
         if "published" in self.values("transfer"):
             shifts = np.outer(self.values("B"), self.values("zeeman_per_gauss"))
             check_published_grid(np.unique(shifts), self.grid)
+            if "opposite" in self.values("counter_doppler"):
+                check_published_model(
+                    self.parameters(chain) for chain in self.chains() if not self.skipped(chain).all()
+                )
 
     @classmethod
     def from_file(cls, path: PathLike, settings: Iterable[str] = ()) -> "Job":
         """Read a TOML job. `settings` are `section.key=value` overrides."""
-        text = read_text(path)
+        text = read_text(path, _MOST_PRINTED_BYTES if _is_printed(path) else MOST_SETTINGS_BYTES)
         try:
             return cls(overridden(parse_toml(text), settings))
         except BadInput as error:
@@ -69,7 +83,8 @@ class Job:
 
     def to_toml(self) -> str:
         """A job file that gives this job."""
-        return tomli_w.dumps({name: table for name, table in self.to_dict().items() if table})
+        text = tomli_w.dumps({name: table for name, table in self.to_dict().items() if table})
+        return text if len(text) < MOST_SETTINGS_BYTES / 4 else _PRINTED_MARK + text
 
     def __repr__(self) -> str:
         return f"<Job {' × '.join(f'{len(values)} {key}' for key, values in self.axes.items())}>"
@@ -90,6 +105,11 @@ class Job:
         last = self.grid.tau_points - 1
         return (*range(0, last, self.output.tau_stride), last)
 
+    @property
+    def kept_shape(self) -> tuple[int, int]:
+        """How many ϖ and τ a solution keeps."""
+        return self.grid.varpi_bins // 2 // self.output.varpi_stride * 2 + 1, len(self.kept_depths)
+
     def chains(self) -> Iterator[Chain]:
         """Indices into every axis but θ and τ_f."""
         return np.ndindex(self.shape[:-2])
@@ -97,9 +117,8 @@ class Job:
     def chain_values(self, chain: Chain) -> dict[str, Any]:
         return {key: values[index] for (key, values), index in zip(self.axes.items(), chain, strict=False)}
 
-    def parameters(self, chain: Chain) -> dict[str, Any]:
-        """Every model and line parameter of a chain, with shorthands resolved and the derived ones added."""
-        return derived(self.fixed | self.chain_values(chain))
+    def parameters(self, chain: Chain) -> Parameters:
+        return parameters_of(self.fixed | self.chain_values(chain))
 
     def skipped(self, chain: Chain) -> np.ndarray:
         """Which (θ, τ_f) of a chain are left out."""
@@ -130,6 +149,17 @@ class Job:
         return {key: skip_condition(key, table[key], axis) for key, axis in self.axes.items() if key in table}
 
 
+def _is_printed(path: PathLike) -> bool:
+    # A pipe can be read only once.
+    if not os.path.isfile(local_path(path)):
+        return False
+    try:
+        with open(local_path(path), "rb") as file:
+            return _PRINTED_MARK.strip().encode() in file.read(400).replace(b"\0", b"")
+    except OSError:
+        return False
+
+
 def _axes(given: Document) -> dict[str, list[Any]]:
     sweep = {"B": 1.0, "n_e": 0.0, "rays": 1} | given["sweep"]
     for key in ("theta", "tau_f"):
@@ -154,7 +184,9 @@ def _fixed(given: Document, axes: Mapping[str, Any], method: str) -> dict[str, A
     implied = {"transfer": "published"} if method == "newton-krylov" else {}
     fixed = validated(sections.Model, "model", implied | given["model"]).model_dump(exclude_none=True)
     fixed |= validated(sections.Line, "line", given["line"]).model_dump()
-    fixed = {key: value for key, value in with_shorthands(fixed).items() if key not in sections.SHORTHANDS}
+    fixed = without_shorthands(fixed)
+    if "transfer" not in axes:
+        fixed.setdefault("counter_doppler", DEFAULT_COUNTER_DOPPLER[fixed["transfer"]])
     swept = {key for axis in axes for key in overlapping_keys(axis)}
     if "seed" not in swept and fixed.get("counter_seed") == fixed["seed"]:
         del fixed["counter_seed"]

@@ -62,13 +62,19 @@ class Grid(Table):
 
 class Model(Table):
     transfer: Annotated[Literal["ordered", "published"], _Word] = _key("ordered", "kind of radiative transfer")
+    counter_doppler: Annotated[Literal["opposite", "same"], _Word] | None = _key(
+        None, "Doppler shift of ray 2 beside ray 1's; by default opposite (ordered) or same (published)"
+    )
     faraday: Annotated[Literal["published", "si"], _Word] | None = _key(
         None, "Faraday convention; needed when some n_e > 0"
     )
     faraday_coefficient: Number | None = _key(
         None, "-gamma_qu / cos(theta), instead of n_e and faraday", ge=-1e4, le=1e4
     )
-    phi: Number = _key(0.0, "position angle of the field on the sky", "degree", ge=-360, le=360)
+    field_angle: Number | None = _key(
+        None, "position angle of the projected field; phi + 90, so 90 by default", "degree", ge=-270, le=450
+    )
+    phi: Number = _key(0.0, "position angle at right angles to the projected field", "degree", ge=-360, le=360)
     alpha: _Ratio | None = _key(None, "both sigma pump rates over the pi one")
     alpha_plus: _Ratio = _key(1.0, "sigma+ pump rate over the pi one")
     alpha_minus: _Ratio = _key(1.0, "sigma- pump rate over the pi one")
@@ -116,7 +122,12 @@ SECTIONS: dict[str, type[Table]] = {
 SECTION_OF = {key: name for name, section in SECTIONS.items() for key in section.model_fields}
 EXTRA_AXES = [key for key in (*Model.model_fields, *Line.model_fields) if key not in ("seed", "counter_seed")]
 # Keys that stand for others.
-SHORTHANDS = {"alpha": ("alpha_plus", "alpha_minus"), "eta": ("eta_plus", "eta_minus"), "seed_intensity": ("seed",)}
+SHORTHANDS = {
+    "alpha": ("alpha_plus", "alpha_minus"),
+    "eta": ("eta_plus", "eta_minus"),
+    "seed_intensity": ("seed",),
+    "field_angle": ("phi",),
+}
 
 
 def describe(key: str) -> dict[str, str]:

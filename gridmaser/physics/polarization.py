@@ -1,12 +1,13 @@
-"""Frames of linear polarization, and the limits of the model."""
+"""Frames of linear polarization."""
 
 from typing import Any
 
 import numpy as np
 from scipy.special import cosdg, sindg
 
-# Power broadening outgrows the paper's bins above this i (its section 7.2).
-INTENSITY_LIMIT = 135.0
+Stokes = tuple[float, float, float, float]
+# The paper's φ is the position angle of an axis at right angles to the projected field.
+FIELD_FROM_PHI = 90.0
 
 
 def angle_factors(theta: Any) -> tuple[Any, Any]:
@@ -15,7 +16,7 @@ def angle_factors(theta: Any) -> tuple[Any, Any]:
 
 
 def to_field_frame(q: Any, u: Any, phi: Any) -> tuple[Any, Any]:
-    """(p, w): Stokes q and u on axes turned by φ degrees. −φ turns them back."""
+    """(p, w): Stokes q and u on axes turned by φ degrees, so p < 0 lies along the field. −φ turns them back."""
     cosine, sine = cosdg(2 * phi), sindg(2 * phi)
     return q * cosine + u * sine, u * cosine - q * sine
 
@@ -26,8 +27,3 @@ def gkk_polarization(theta: Any) -> Any:
     (3 sin² θ − 2) / (3 sin² θ), and −1 where sin² θ ≤ 1/3.
     """
     return 1 - 2 / (3 * np.maximum(sindg(theta) ** 2, 1 / 3))
-
-
-def assumptions_hold(peak_i: Any, centre_rate: Any, zeeman_shift: Any) -> Any:
-    """Whether R₀ < gΩ = 2 Δω, both in s⁻¹, and i is below the limit. False for NaN."""
-    return (centre_rate < 2 * zeeman_shift) & (peak_i < INTENSITY_LIMIT)

@@ -1,6 +1,6 @@
 """Rates, inversions and gain of the J=1-0 triplet. Plain arithmetic, so the kernels compile these as they are.
 
-Throughout, c = cos θ, s2 = sin² θ, and p = q cos 2φ + u sin 2φ is Stokes q along the projected field.
+Throughout, c = cos θ, s2 = sin² θ, and p = q cos 2φ + u sin 2φ is Stokes q across the projected field.
 """
 
 from typing import Any

@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from gridmaser.errors import BadInput
+from gridmaser.errors import BadInput, Damaged
 from gridmaser.files import written_whole
 from gridmaser.prism.headers import fits_module, header_cards
 from gridmaser.store.schema import INVERSIONS, Status
 from gridmaser.store.selection import selected_indices
-from gridmaser.store.store import Damaged, Store
+from gridmaser.store.store import Store
 
 
 def _terms_needed(keys: Mapping[str, Any], delta: np.ndarray) -> int:
@@ -21,8 +22,54 @@ def _terms_needed(keys: Mapping[str, Any], delta: np.ndarray) -> int:
     return 30 + math.ceil(math.e * (gain + abs(keys["faraday_coefficient"])) * keys["tau_f"])
 
 
+def _folder(theta: float) -> str:
+    return f"theta{theta:.12g}"
+
+
+def _parameter_file(keys: Mapping[str, Any], exported: Mapping[float, set[float]]) -> str:
+    """PRISM's reader of many angles finds their folders only through `outpaths`."""
+    edge = keys["varpi_bins"] // 2 * keys["varpi_step"]
+    model = {
+        "omegabar": None,
+        "omegabar_min": -edge,
+        "omegabar_max": edge,
+        "d_omegabar": keys["varpi_step"],
+        "fracLOS": None,
+        "taures": keys["tau_points"],
+        "theta": None,
+        "iquv0": list(keys["seed"]),
+        "W": keys["doppler_width"],
+        "k": keys["k"],
+        "phi": math.radians(keys["phi"]),
+        "n": keys["terms"],
+        "outpath": "",
+        "far_coeff": float(keys["faraday_coefficient"]),
+        "etapm": [keys["eta_plus"], keys["eta_minus"]],
+        "alphapm": [keys["alpha_plus"], keys["alpha_minus"]],
+        "cloud": keys["rays"],
+        "iquvF": list(keys["counter_seed"]) if keys["rays"] == 2 else None,
+        "taufs": sorted(set().union(*exported.values())),
+        "resume": False,
+        "verbose": False,
+        "ftol": keys["tolerance"],
+        "filename": "FaradayOut",
+        "endfill": "zero",
+        "trend": False,
+    }
+    angles = {
+        "thetas": list(exported),
+        "theta_precision": next(n for n in range(1, 400) if all(round(theta, n) == theta for theta in exported)),
+        "units": "degrees",
+        "outpaths": f"[{', '.join(f'{_folder(theta)}/' for theta in exported)}]",
+    }
+    lines = ["# Written by gridmaser. The outpaths are relative to this file's folder."]
+    for section, entries in (("MASER CLASS", model), ("MASER_V_THETA CLASS", angles)):
+        lines += [f"[{section}]", *(f"{key} : {value}" for key, value in entries.items()), ""]
+    return "\n".join(lines)
+
+
 def export_prism(store: Store, folder: Path, selection: Mapping[str, Any]) -> int:
-    """Write folder/[chain/]theta30/FaradayOut_tauf6.0.fits for each solved point, and return how many."""
+    """Write folder/[chain/]theta30/FaradayOut_tauf6.0.fits for each solved point, with a .par file, and return how many."""
     fits, job, layout = fits_module(), store.job, store.layout
     chosen = {name: np.arange(axis.size) for name, axis in layout.axes.items()} | selected_indices(
         layout.axes, selection
@@ -34,15 +81,18 @@ def export_prism(store: Store, folder: Path, selection: Mapping[str, Any]) -> in
     chains = [
         chain for chain in store.chains() if all(n in chosen[name] for name, n in zip(layout.axes, chain, strict=False))
     ]
-    if any(store.parameters(chain)["transfer"] != "published" for chain in chains):
+    if any(store.parameters(chain).transfer != "published" for chain in chains):
         raise BadInput(
             "PRISM's readers would compute wrong Stokes parameters from ordered transfer; export a published sweep."
         )
     written = 0
     for chain in chains:
-        keys = store.parameters(chain) | job.grid.model_dump() | {"tolerance": job.tolerance("published")}
-        keys["k"] = round(keys["zeeman_shift"] / job.grid.varpi_step)
+        model = store.parameters(chain)
+        keys = asdict(model) | job.grid.model_dump() | {"tolerance": job.tolerance("published")}
+        keys |= {"zeeman_shift": model.zeeman_shift, "k": round(model.zeeman_shift / job.grid.varpi_step)}
         place = folder / layout.label(chain).replace("=", "").replace(" ", "_") if len(chains) > 1 else folder
+        exported: dict[float, set[float]] = {}
+        terms = 0
         for theta, depth in np.argwhere(store.read("status", chain) == Status.DONE):
             if theta not in chosen["theta"] or depth not in chosen["tau_f"]:
                 continue
@@ -55,11 +105,14 @@ def export_prism(store: Store, folder: Path, selection: Mapping[str, Any]) -> in
             keys["terms"] = job.solver.terms or _terms_needed(keys, delta)
             images = fits.HDUList([fits.PrimaryHDU(header=fits.Header(header_cards(keys))), *map(fits.ImageHDU, delta)])
             images[0].header.set("EXTEND", True, after="NAXIS")
-            with written_whole(
-                place / f"theta{keys['theta']:.12g}" / f"FaradayOut_tauf{keys['tau_f']}.fits"
-            ) as scratch:
+            with written_whole(place / _folder(keys["theta"]) / f"FaradayOut_tauf{keys['tau_f']}.fits") as scratch:
                 images.writeto(scratch)
             written += 1
+            exported.setdefault(keys["theta"], set()).add(keys["tau_f"])
+            terms = max(terms, keys["terms"])
+        if exported:
+            with written_whole(place / "sweep.par") as scratch:
+                scratch.write_text(_parameter_file(keys | {"terms": terms}, exported))
     if not written:
         raise BadInput("No point of this selection is solved.")
     return written

@@ -16,6 +16,7 @@ _BINARY: dict[type, Any] = {
 }
 _NAMES = {"pi": math.pi, "np.pi": math.pi, "numpy.pi": math.pi, "math.pi": math.pi}
 _WRAPPERS = ("np.array", "numpy.array")
+_EXPONENTIALS = ("exp", "np.exp", "numpy.exp", "math.exp")
 
 
 def evaluate(text: str) -> Any:
@@ -38,6 +39,8 @@ def _value(node: ast.expr, depth: int) -> Any:
             return [_number(item, depth + 1) for item in items]
         case ast.Call(func=name, args=[inner], keywords=[]) if ast.unparse(name) in _WRAPPERS:
             return _value(inner, depth + 1)
+        case ast.Call(func=name, args=[inner], keywords=[]) if ast.unparse(name) in _EXPONENTIALS:
+            return math.exp(_number(inner, depth + 1))
         case ast.Constant(value=str(quoted)):
             return _value(ast.parse(quoted.strip(), mode="eval").body, depth + 1)
         case ast.Constant(value=int(number) | float(number)) if not isinstance(number, bool):

@@ -21,7 +21,7 @@ _CARDS: dict[str, tuple[str, str, float]] = {
     "TAUBINS": ("tau_points", "Number of Tau Resolution Bins", 1),
     "TAU": ("tau_f", "Total Optical Depth", 1),
     "THETA": ("theta", "B field angle [rad]", math.pi / 180),
-    "PHI": ("phi", "Sky angle [rad]", math.pi / 180),
+    "PHI": ("phi", "Sky angle, across the projected field [rad]", math.pi / 180),
     "ETAP": ("eta_plus", "|d^+|^2 / |d^0|^2", 1),
     "ETAM": ("eta_minus", "|d^-|^2 / |d^0|^2", 1),
     "ALPHAP": ("alpha_plus", "P^+ / P^0", 1),

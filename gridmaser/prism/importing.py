@@ -1,5 +1,6 @@
 """Gathering PRISM's FITS files into a store."""
 
+import contextlib
 import itertools
 import math
 import warnings
@@ -10,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from gridmaser.errors import BadInput, GridmaserWarning, counted
+from gridmaser.files import write_durably
 from gridmaser.job.document import from_bare_keys
 from gridmaser.job.job import Job
-from gridmaser.job.parameters import faraday_coefficient
-from gridmaser.job.sections import EXTRA_AXES, Line
+from gridmaser.job.parameters import parameters_of
+from gridmaser.job.sections import EXTRA_AXES
 from gridmaser.prism.headers import fits_module, header_keys
 from gridmaser.solver.published.solving import from_inversions
 from gridmaser.store.creation import ensure_store
@@ -39,6 +41,31 @@ def _fits_files(paths: Sequence[Path]) -> Iterator[Path]:
         yield from found or [path]
 
 
+def _holds_stokes(path: Path) -> bool:
+    """Whether this is one of the files of exit spectra that PRISM saves beside its inversions."""
+    with (
+        contextlib.suppress(OSError, ValueError, IndexError),
+        warnings.catch_warnings(action="ignore"),
+        fits_module().open(path) as images,
+    ):
+        return "taufN" in images[0].header or images[1].name.lower() == "stokesi"
+    return False
+
+
+def _inversion_files(paths: Sequence[Path]) -> list[Path]:
+    fits_module()
+    files = list(_fits_files(paths))
+    kept = [path for path in files if not _holds_stokes(path)]
+    if not kept:
+        raise BadInput("These files hold only exit Stokes spectra; import PRISM's files of inversions instead.")
+    if len(kept) < len(files):
+        note = (
+            f"Passed over {counted(len(files) - len(kept), 'file')} of exit Stokes spectra, which the inversions give."
+        )
+        warnings.warn(note, GridmaserWarning, stacklevel=2)
+    return kept
+
+
 def _read(path: Path) -> tuple[dict[str, Any], np.ndarray]:
     fits = fits_module()
     try:
@@ -57,9 +84,10 @@ def _read(path: Path) -> tuple[dict[str, Any], np.ndarray]:
 def _settle_faraday(headers: Headers) -> None:
     """Describe the rotation by n_e where that gives the recorded coefficients, and otherwise by those."""
     for convention in ("published", "si"):
-        plasmas = [Line().model_dump() | {"n_e": 0.0} | keys | {"faraday": convention} for keys in headers.values()]
+        defaults = Job({"sweep": {"theta": 0, "tau_f": 0}}).fixed | {"n_e": 0.0, "faraday": convention}
+        plasmas = [defaults | keys for keys in headers.values()]
         pairs: list[tuple[Any, Any]] = [
-            (plasma.pop("faraday_coefficient"), faraday_coefficient(plasma)) for plasma in plasmas
+            (plasma.pop("faraday_coefficient"), parameters_of(plasma).faraday_coefficient) for plasma in plasmas
         ]
         # Physical constants have changed in their eighth digit since PRISM's runs.
         if all(math.isclose(*pair, rel_tol=1e-7) for pair in pairs):
@@ -123,17 +151,17 @@ def _write(store: Store, places: dict[tuple[int, ...], Path]) -> dict[Path, floa
         for point in (point for point in points if not done[point[-1]]):
             (cloud,) = clouds_of(job, chain, theta, point[-1:])
             solution = from_inversions(cloud, numerics_of(job, chain), _read(places[point])[1])
-            outcome = store_solution(solution, job.parameters(chain)["loss_rate"], block[:, :, point[-1] - span.start])
+            outcome = store_solution(solution, job.parameters(chain).loss_rate, block[:, :, point[-1] - span.start])
             ledger.record(chain, theta, point[-1], outcome)
             residuals[places[point]] = solution.residual
-        store.write_block(chain, theta, span, block)
+        write_durably(store.shards(chain, theta, span, block))
         ledger.flush()
     return residuals
 
 
 def import_files(paths: Sequence[Path], target: Path) -> tuple[int, int]:
     """Returns how many solutions were imported, and how many points of their grid are still pending."""
-    headers = {path: _read(path)[0] for path in _fits_files(paths)}
+    headers = {path: _read(path)[0] for path in _inversion_files(paths)}
     _settle_faraday(headers)
     job = _job(headers)
     places = _places(job, headers)
@@ -150,4 +178,4 @@ def import_files(paths: Sequence[Path], target: Path) -> tuple[int, int]:
             GridmaserWarning,
             stacklevel=2,
         )
-    return len(residuals), sum(int((store.read("status", chain) != Status.DONE).sum()) for chain in store.chains())
+    return len(residuals), int((store.read_table("status") != Status.DONE).sum())

@@ -3,11 +3,12 @@
 import configparser
 import math
 import re
+import warnings
 from collections.abc import Iterable
 
 import numpy as np
 
-from gridmaser.errors import BadInput, suggestion
+from gridmaser.errors import BadInput, GridmaserWarning, suggestion
 from gridmaser.files import PathLike, read_text
 from gridmaser.job.axes import rounded
 from gridmaser.job.document import Document, overridden
@@ -25,6 +26,7 @@ _MODEL_KEYS = [
     "theta",
     "thetas",
     "units",
+    "theta_precision",
     "iquv0",
     "iquvf",
     "w",
@@ -40,7 +42,8 @@ _MODEL_KEYS = [
     "endfill",
 ]
 # These steer only PRISM's solver and its files.
-_IGNORED_KEYS = ["outpath", "resume", "verbose", "filename", "trend", "lastdelta", "maxiter", "theta_precision"]
+_IGNORED_KEYS = ["outpath", "resume", "verbose", "filename", "trend", "lastdelta", "maxiter", "outpaths"]
+_OLDER_NAMES = {"tau0": "fraclos", "betas": "taufs"}
 _K_HELP = "Write k : N, the Zeeman shift in bins, in the file, or give the field with --set sweep.B=GAUSS."
 
 
@@ -63,11 +66,12 @@ class _Entries:
         except configparser.Error as error:
             raise BadInput(f"not a PRISM parameter file: {' '.join(str(error).split())[:300]}") from None
         self.text: dict[str, str] = {}
-        for key, value in (item for section in parser.values() for item in section.items()):
+        for name, value in (item for section in parser.values() for item in section.items()):
+            key = _OLDER_NAMES.get(name, name)
             if key not in _MODEL_KEYS + _IGNORED_KEYS:
                 raise BadInput(f"unknown key {key}. {suggestion(key, _MODEL_KEYS + _IGNORED_KEYS)}")
             if value.strip("'\" \n").lower() not in ("", "none") and self.text.setdefault(key, value) != value:
-                raise BadInput(f"{key} has different values in two sections; keep one.")
+                raise BadInput(f"{key} has different values in two places; keep one.")
 
     def word(self, key: str, default: str = "") -> str:
         return self.text.get(key, default).strip("'\" \n").lower()
@@ -125,10 +129,21 @@ def _angles(entries: _Entries) -> list[float]:
         if "theta" not in entries.text:
             raise BadInput("neither thetas nor theta is set.")
         return [math.degrees(entries.number("theta"))]
-    units = entries.word("units")
+    if "theta" in entries.text:
+        warnings.warn("The file sets both thetas and theta; theta is not used.", GridmaserWarning, stacklevel=2)
+    units = entries.word("units", "degrees")
     if units not in ("degrees", "deg", "d", "radians", "rad", "r"):
-        raise BadInput(f"units : {units or 'None'} should be degrees or radians, to say how to read thetas.")
-    return [angle if units.startswith("d") else math.degrees(angle) for angle in entries.numbers("thetas")]
+        raise BadInput(f"units : {units} should be degrees or radians, to say how to read thetas.")
+    angles = entries.numbers("thetas")
+    digits = entries.whole("theta_precision") if "theta_precision" in entries.text else 1
+    if moved := [angle for angle in angles if not math.isclose(round(angle, digits), angle, rel_tol=1e-9)]:
+        warnings.warn(
+            f"PRISM rounds thetas to theta_precision = {digits} decimals, so it would solve {round(moved[0], digits):g} "
+            f"for {moved[0]:g} {units}. gridmaser solves the angles as written.",
+            GridmaserWarning,
+            stacklevel=2,
+        )
+    return [angle if units.startswith("d") else math.degrees(angle) for angle in angles]
 
 
 def _document(entries: _Entries, field_is_given: bool) -> Document:
@@ -149,7 +164,10 @@ def _document(entries: _Entries, field_is_given: bool) -> Document:
         model["counter_seed"] = entries.numbers("iquvf", 4)
     for name in ("eta", "alpha"):
         if f"{name}pm" in given:
-            model[f"{name}_plus"], model[f"{name}_minus"] = entries.numbers(f"{name}pm", 2)
+            pair = entries.numbers(f"{name}pm")
+            model[f"{name}_plus"], model[f"{name}_minus"] = (
+                pair * 2 if len(pair) == 1 else entries.numbers(f"{name}pm", 2)
+            )
     solver = {"tolerance": prism_tolerance(entries.number("ftol"))} if "ftol" in given else {}
     solver |= {"terms": entries.whole("n")} if "n" in given else {}
     return {

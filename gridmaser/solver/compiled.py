@@ -1,40 +1,17 @@
-"""How kernels are compiled and cached, and the two primitives that keep their loops vectorized."""
+"""How kernels are compiled, and the primitives that keep their loops vectorized."""
 
-import contextlib
 import functools
-import hashlib
 import math
-import os
-import socket
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
-import locket
 import numba
 from numba.extending import intrinsic
 
+from gridmaser.solver.cache import check_numba_settings, compile_cached
+
 # Fused multiply-adds only: NaN and infinity must survive to be reported.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
-
-
-@functools.cache
-def _cache_folder() -> Path | None:
-    """A folder for this host and this source, or None if there is nowhere to write.
-
-    numba misses changes to the files a kernel calls into, hence the digest. Hosts that write one
-    cache over NFS corrupt it, hence the host name.
-    """
-    package = Path(__file__).parent.parent
-    sources = sorted([*package.glob("physics/*.py"), *package.glob("solver/**/*.py")])
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
-    base = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or "~/.cache"
-    folder = Path(os.path.expanduser(base), "gridmaser", f"{digest}-{socket.gethostname()}")
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError:
-        return None
-    return folder if os.access(folder, os.W_OK) else None
 
 
 def inlined(function: Callable[..., Any]) -> Any:
@@ -49,21 +26,14 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 def entry_point(function: Callable[..., Any]) -> Any:
     """Compile a single-threaded kernel that Python calls, and keep it on disk."""
-    folder = _cache_folder()
-    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder or "")
-    try:
-        compiled = numba.njit(cache=folder is not None, nogil=True, **_OPTIONS)(function)
-    finally:
-        numba.config.CACHE_DIR = previous
+    by_medium: dict[type, Any] = {}
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        if folder is not None and not compiled.signatures:
-            # One process compiles while its neighbours wait for the cache. A cache that cannot be
-            # locked or saved costs only time.
-            with contextlib.suppress(OSError), locket.lock_file(str(folder / f"{function.__name__}.lock")):
-                compiled.compile(tuple(numba.typeof(argument) for argument in arguments))
-        return compiled(*arguments)
+        if (kind := type(arguments[0])) not in by_medium:
+            check_numba_settings()
+            by_medium[kind] = compile_cached(function, arguments, _OPTIONS | {"nogil": True})
+        return by_medium[kind](*arguments)
 
     return call
 

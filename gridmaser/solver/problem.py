@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-Stokes = tuple[float, float, float, float]
+from gridmaser.physics.polarization import Stokes
 
 
 class NotConverged(RuntimeError):
@@ -13,11 +13,15 @@ class NotConverged(RuntimeError):
 
 @dataclass(frozen=True)
 class Cloud:
-    """One maser. Angles are in degrees, frequencies in s⁻¹, and seeds in I_sat, each in its ray's frame."""
+    """One maser. Angles are in degrees, frequencies in s⁻¹, and seeds in I_sat, each in its ray's frame.
+
+    With `opposite`, a molecule meets ray 2 with the Doppler shift reversed.
+    """
 
     theta: float
     tau_f: float
     rays: int
+    opposite: bool
     zeeman_shift: float
     doppler_width: float
     faraday: float

@@ -1,38 +1,59 @@
-"""The records of a store, kept by its one owner. A point is marked done only after its data is written."""
+"""The records of a store, kept by its one owner. A point is marked done only after its data is on disk."""
 
+import threading
 from collections.abc import Mapping
 
 import numpy as np
 
 from gridmaser.job.job import Chain
 from gridmaser.store.schema import RECORDS, Outcome, Status
-from gridmaser.store.store import Store
+from gridmaser.store.store import Piece, Store
 
 
 class Ledger:
-    """Collects outcomes, and writes each touched chain's tables on `flush`."""
+    """Collects outcomes, and rewrites the chunks that they touch on `flush`, which another thread may call."""
 
     def __init__(self, store: Store) -> None:
         self.store, self.reasons = store, store.read_reasons()
-        self.tables: dict[Chain, dict[str, np.ndarray]] = {}
-        self.reasons_changed = False
+        self.waiting: list[tuple[tuple[int, ...], Outcome]] = []
+        self.turn = threading.Lock()
 
     def record(self, chain: Chain, theta: int, tau_f: int, outcome: Outcome) -> None:
-        if chain not in self.tables:
-            self.tables[chain] = self.store.read_records(chain)
-        label = self.store.layout.label((*chain, theta, tau_f))
-        if isinstance(outcome, str):
-            self.reasons[label], self.reasons_changed = outcome, True
-            values: Mapping[str, float] = {"status": Status.FAILED}
-        else:
-            self.reasons_changed |= self.reasons.pop(label, None) is not None
-            values = {**outcome, "status": Status.DONE}
-        for name, (_, unsolved) in RECORDS.items():
-            self.tables[chain][name][theta, tau_f] = values.get(name, unsolved)
+        self.waiting.append(((*chain, theta, tau_f), outcome))
 
     def flush(self) -> None:
-        if self.reasons_changed:
-            self.store.write_reasons(self.reasons)
-            self.reasons_changed = False
-        while self.tables:
-            self.store.write_records(*self.tables.popitem())
+        """If this raises, the outcomes wait for the next try."""
+        with self.turn:
+            entries = self.waiting[:]
+            reasons = self._reasons_after(entries)
+            if reasons != self.reasons:
+                self.store.write_reasons(reasons)
+                self.reasons = reasons
+            if entries:
+                self.store.write_pieces(self._pieces_after(entries))
+            del self.waiting[: len(entries)]
+
+    def _reasons_after(self, entries: list[tuple[tuple[int, ...], Outcome]]) -> dict[str, str]:
+        reasons = dict(self.reasons)
+        for point, outcome in entries:
+            if isinstance(outcome, str):
+                reasons[self.store.layout.label(point)] = outcome
+            elif reasons:
+                reasons.pop(self.store.layout.label(point), None)
+        return reasons
+
+    def _pieces_after(self, entries: list[tuple[tuple[int, ...], Outcome]]) -> dict[Piece, dict[str, np.ndarray]]:
+        rows: list[Mapping[str, float]] = [
+            {"status": Status.FAILED} if isinstance(outcome, str) else outcome for _, outcome in entries
+        ]
+        defaults = {name: unsolved for name, (_, unsolved) in RECORDS.items()} | {"status": Status.DONE}
+        columns = {name: np.array([row.get(name, default) for row in rows]) for name, default in defaults.items()}
+        owners, places = np.divmod(np.array([point for point, _ in entries]), self.store.record_chunk)
+        distinct, groups = np.unique(owners, axis=0, return_inverse=True)
+        pieces = {}
+        for number, piece in enumerate(map(tuple, distinct.tolist())):
+            members = groups.ravel() == number
+            pieces[piece] = {name: self.store.read_piece(name, piece) for name in RECORDS}
+            for name, table in pieces[piece].items():
+                table[tuple(places[members].T)] = columns[name][members]
+        return pieces

@@ -1,33 +1,47 @@
-"""Finding the Zarr store in a folder, a zip file or an fsspec URL."""
+"""Finding the Zarr store in a folder, a zip file or an fsspec URL, and reading it patiently."""
 
+import asyncio
+import contextlib
 import os
-import threading
+import re
 import zipfile
-from pathlib import Path
 from typing import Any
 
 import fsspec
-from fsspec.core import OpenFile
-from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
-from fsspec.implementations.local import LocalFileSystem
-from fsspec.implementations.zip import ZipFileSystem
 from zarr.abc.store import RangeByteRequest, Store, SuffixByteRequest
 from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
-from gridmaser.errors import BadInput
-from gridmaser.files import PathLike
+from gridmaser.errors import BadInput, GridmaserError, Unreadable
+from gridmaser.files import PathLike, local_path
+from gridmaser.store.archive import ZipArchive
+
+RETRY_PAUSES = (0.1, 0.4, 1.0)
 
 
-class _WholeFileReplies(WrapperStore[Any]):
-    """For web servers that answer a request for part of a file with all of it."""
+def unreadable(key: str, name: str, error: BaseException) -> Unreadable:
+    cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
+    return Unreadable(
+        f"{key} in {name} cannot be read now ({cause}); it may be sound, so try again once that is mended."
+    )
+
+
+class _Patient(WrapperStore[Any]):
+    """Tries a failed read again, and then names it. Whatever fails after a read is therefore corrupt."""
+
+    name = "the store"
+    get_sync = None  # type: ignore[assignment,unused-ignore]
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        reply = await self._store.get(key, prototype, byte_range)
-        if reply is None:
-            return None
-        if isinstance(byte_range, RangeByteRequest) and len(reply) > byte_range.end - byte_range.start:
-            return reply[byte_range.start : byte_range.end]
-        return reply[-byte_range.suffix :] if isinstance(byte_range, SuffixByteRequest) else reply
+        for pause in (*RETRY_PAUSES, None):
+            try:
+                return _trimmed(await self._store.get(key, prototype, byte_range), byte_range)
+            except (GridmaserError, MemoryError):
+                raise
+            except Exception as error:
+                # Each file system has its own exceptions.
+                if pause is None:
+                    raise unreadable(key, self.name, error) from error
+                await asyncio.sleep(pause)
 
     async def get_ranges(self, *arguments: Any, **options: Any) -> Any:
         # Newer Zarr reads shards this way; the base class's version goes through `get`.
@@ -35,53 +49,74 @@ class _WholeFileReplies(WrapperStore[Any]):
             yield batch
 
 
-class _OneReaderZip(ZipFileSystem):
-    """Early releases of Python 3.12 mix up the members of a zip that threads read at once."""
-
-    _turn = threading.Lock()
-
-    def cat_file(self, *arguments: Any, **options: Any) -> Any:
-        with self._turn:
-            return super().cat_file(*arguments, **options)
+def _trimmed(reply: Any, request: Any) -> Any:
+    """Some web servers answer a request for part of a file with all of it."""
+    if reply is None:
+        return None
+    if isinstance(request, RangeByteRequest) and len(reply) > request.end - request.start:
+        return reply[request.start : request.end]
+    return reply[-request.suffix :] if isinstance(request, SuffixByteRequest) else reply
 
 
 def is_url(location: PathLike) -> bool:
-    return not os.path.exists(location) and ("://" in str(location) or "::" in str(location))
+    name = os.fspath(location)
+    return not os.path.exists(name) and not name.startswith("file:/") and ("://" in name or "::" in name)
 
 
-def _in_zip(file: OpenFile, name: str) -> Store:
-    archive = _OneReaderZip(file, skip_instance_cache=True)
-    markers = [path for path in archive.zip.namelist() if path.split("/")[-1] in ("zarr.json", ".zgroup")]
-    folders = sorted({path.rpartition("/")[0] for path in markers}, key=len)
-    roots = [folder for folder in folders if folders[0] and not f"{folder}/".startswith(f"{folders[0]}/")]
-    if not folders or roots:
-        raise BadInput(f"{name} should hold one Zarr store, but holds {'several' if roots else 'none'}.")
-    return FsspecStore(AsyncFileSystemWrapper(archive, asynchronous=True), read_only=True, path=folders[0])
+def resolved(location: PathLike) -> str:
+    """A URL as it is, or an absolute path."""
+    return os.fspath(location) if is_url(location) else os.path.abspath(local_path(location))
+
+
+def _options(url: str) -> dict[str, Any]:
+    """aiohttp honours http_proxy only when told to."""
+    web = re.search(r"(?:^|::)(https?)://", url)
+    options = {"client_kwargs": {"trust_env": True}}
+    return {} if not web else {web[1]: options} if "::" in url else options
+
+
+def _is_zip(url: str) -> bool:
+    if url.split("?")[0].lower().endswith(".zip"):
+        return True
+    streamed = {"block_size": 0} if url.startswith("http") else {}
+    with contextlib.suppress(Exception):
+        system, path = fsspec.core.url_to_fs(url, **_options(url))
+        with system.open(path, "rb", **streamed) as file:
+            return bool(file.read(4) == b"PK\x03\x04")
+    return False
+
+
+def _backend(name: str, writable: bool) -> Store:
+    inside_zip = re.match(r"zip(://[^:]*)?::", name)
+    place = resolved(name[inside_zip.end() :] if inside_zip else name)
+    if os.path.isdir(place):
+        return LocalStore(os.path.realpath(place), read_only=not writable)
+    if writable:
+        raise BadInput(f"{name} is not a folder, so it cannot be changed; unzip or download it first.")
+    if not is_url(place):
+        return ZipArchive(place, {}, name)
+    if not inside_zip and not _is_zip(place):
+        return FsspecStore.from_url(place.rstrip("/"), storage_options=_options(place), read_only=True)
+    try:
+        return ZipArchive(place, _options(place), name)
+    except (ValueError, zipfile.BadZipFile):
+        # The server cannot seek.
+        return ZipArchive(cached := f"simplecache::{place}", _options(cached), name)
 
 
 def locate(location: PathLike, writable: bool = False) -> Store:
     name = os.fspath(location)
-    if os.path.isdir(name):
-        return LocalStore(Path(name).resolve(), read_only=not writable)
-    if writable:
-        raise BadInput(f"{name} is not a folder, so it cannot be changed; unzip or download it first.")
     try:
-        if not is_url(name):
-            return _in_zip(OpenFile(LocalFileSystem(), os.path.abspath(name)), name)
-        if name.startswith("zip::"):
-            return locate(name.removeprefix("zip::"))
-        if not name.split("?")[0].lower().endswith(".zip") or name.startswith("zip://"):
-            return _WholeFileReplies(FsspecStore.from_url(name.rstrip("/"), read_only=True))
-        try:
-            return _in_zip(fsspec.open(name), name)
-        except (ValueError, zipfile.BadZipFile):
-            # The server cannot seek.
-            return _in_zip(fsspec.open(f"simplecache::{name}"), name)
+        store = _Patient(_backend(name, writable))
     except FileNotFoundError as error:
-        raise BadInput(f"There is no store at {name}.") from error
+        # fsspec says this of a server that it could not reach, too.
+        cause = f" ({error.__cause__})" if error.__cause__ else ""
+        raise BadInput(f"There is no store at {name}{cause}.") from error
     except zipfile.BadZipFile as error:
         raise BadInput(f"{name} is neither a store's folder nor a whole zip file.") from error
-    except BadInput:
+    except GridmaserError:
         raise
-    except (OSError, ImportError, ValueError) as error:
+    except Exception as error:
         raise BadInput(f"Cannot open {name}: {error}") from error
+    store.name = name
+    return store

@@ -1,6 +1,8 @@
 """A store, or part of one, as a single zip file."""
 
 import json
+import stat
+import time
 import zipfile
 from collections.abc import Mapping
 from dataclasses import replace
@@ -8,16 +10,15 @@ from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
-import zarr
 from zarr.storage import MemoryStore
 
-from gridmaser.errors import BadInput
+from gridmaser.errors import BadInput, Damaged
 from gridmaser.files import written_whole
-from gridmaser.store.creation import create_arrays
-from gridmaser.store.schema import REASONS_KEY, Layout, Status, field_names, fits
+from gridmaser.store.creation import create_arrays, every_chunk_written
+from gridmaser.store.schema import REASONS_KEY, RECORDS, Layout, Status, field_names, fits
 from gridmaser.store.selection import selected_indices
-from gridmaser.store.store import Damaged, Store
-from gridmaser.store.verification import sound_points
+from gridmaser.store.store import Store
+from gridmaser.store.verification import require_records, sound_points
 
 
 def pack(
@@ -49,13 +50,19 @@ def pack(
     )
     changes = [f"part of {name}" for name, axis in source.coordinates.items() if chosen[name].size < axis.size]
     changes += ["float32"] * (layout.dtype != source.dtype) + ["Zarr format 2"] * (zarr_format == 2)
-    changes += [] if store.is_whole else [store.attributes["packed_as"]]
+    changes += [] if store.is_whole else [store.attributes.get("packed_as", "a copy")]
     attributes = store.attributes | ({"packed_as": ", ".join(changes)} if changes else {})
-    # A format 2 integer has no fill value, so even a chunk of zeros must be written.
-    every_chunk = zarr.config.set({"array.write_empty_chunks": zarr_format == 2})
+    require_records(store)
     # Members are stored as they are: chunks are compressed already, and readers must seek in them.
-    with written_whole(target) as scratch, zipfile.ZipFile(scratch, "w") as archive, every_chunk:
+    with written_whole(target) as scratch, zipfile.ZipFile(scratch, "w") as archive:
         return _copy(store, layout, chosen, attributes, zarr_format, archive)
+
+
+def _add(archive: zipfile.ZipFile, key: str, content: bytes) -> None:
+    member = zipfile.ZipInfo(key, time.localtime()[:6])
+    # unzip restores the mode, and zipfile's own would shut the group out.
+    member.external_attr = (stat.S_IFREG | 0o644) << 16
+    archive.writestr(member, content)
 
 
 def _copy(
@@ -67,20 +74,20 @@ def _copy(
     archive: zipfile.ZipFile,
 ) -> int:
     written: dict[str, Any] = {}
-    arrays = dict(create_arrays(MemoryStore(written), layout, attributes, zarr_format).arrays())
+    group = create_arrays(MemoryStore(written), layout, attributes, zarr_format)
+    arrays = dict(group.arrays()) | {"status": every_chunk_written(group, "status")}
 
     def drain() -> None:
         for key in list(written):
-            archive.writestr(key, written.pop(key).to_bytes())
+            _add(archive, key, written.pop(key).to_bytes())
 
+    points = np.ix_(*(chosen[name] for name in layout.axes))
+    for name in RECORDS:
+        arrays[name][...] = status = store.read_table(name)[points]
     solved = 0
     for chain in np.ndindex(layout.shape[:-2]):
         origin = tuple(int(chosen[name][n]) for name, n in zip(layout.axes, chain, strict=False))
-        points = np.ix_(chosen["theta"], chosen["tau_f"])
-        records = {name: table[points] for name, table in store.read_records(origin).items()}
-        for name, table in records.items():
-            arrays[name][chain] = table
-        for theta, done in enumerate(records["status"] == Status.DONE):
+        for theta, done in enumerate(status[chain] == Status.DONE):
             for span in layout.blocks:
                 if not done[span].any():
                     continue
@@ -99,5 +106,5 @@ def _copy(
                 solved += int(done[span].sum())
                 drain()
     drain()
-    archive.writestr(REASONS_KEY, json.dumps(store.read_reasons()))
+    _add(archive, REASONS_KEY, json.dumps(store.read_reasons()).encode())
     return solved

@@ -5,6 +5,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import cached_property
 from importlib import metadata
 from typing import Any
 
@@ -13,15 +14,23 @@ import numpy as np
 from gridmaser.job.axes import rounded
 from gridmaser.job.job import Job
 from gridmaser.job.sections import describe
+from gridmaser.store.digest import DIGEST
 from gridmaser.version import VERSION
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 STOKES = ("stokes_i", "stokes_q", "stokes_u", "stokes_v")
 COUNTER = ("counter_i", "counter_q", "counter_u", "counter_v")
 INVERSIONS = ("delta_minus", "delta_pi", "delta_plus")
 # Files of gridmaser's own lie in an array's folder, where Zarr readers do not look.
 REASONS_KEY = "status/reasons.json"
 RUN_FOLDER = "status/run"
+DAMAGED_FOLDER = "status/damaged"
+SIGN_CONVENTIONS = (
+    "IAU axes (x north, y east, z toward the observer) and IEEE handedness, with v = right - left. "
+    "theta is from the field to ray 1. Position angles run from north through east, and the projected field is at "
+    "field_angle = phi + 90 degrees. sigma+ lowers m by 1 from the lower level to the upper: the lowest frequency, "
+    "for a positive Zeeman rate. Ray 1 leaves at tau = 1 and ray 2 at tau = 0; reverse its u and v for ray 1's frame."
+)
 
 
 class Status(IntEnum):
@@ -54,10 +63,12 @@ _MEANINGS = {
     "peak_i": ("largest i of both rays together", "I_sat"),
     "peak_rate": ("line-centre stimulated emission rate R0 at the brighter face", "s^-1"),
     "status": ("state of the solution", "1"),
+    DIGEST: ("digest of the job's fixed keys, which shows whether joined sweeps share them", "1"),
     "varpi": ("angular frequency from line centre", "s^-1"),
     "tau": ("depth in units of tau_f", "1"),
     "optical_depth": ("optical depth", "1"),
 }
+_RECORD_CHUNK_POINTS = 4096
 _CHUNK_BYTES, _TASK_BYTES, _TASK_SPECTRUM_BINS = 256e3, 600e6, 66_000
 
 
@@ -78,11 +89,7 @@ def dataset_attributes(job: Job) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "job": json.dumps(job.to_dict()),
         "versions": json.dumps({"gridmaser": VERSION} | versions),
-        "sign_conventions": (
-            "IAU axes (x north, y east, z toward the observer) and IEEE handedness, with v = right - left. "
-            "theta is from the field to ray 1; phi and the EVPA run from north through east. sigma+ is the "
-            "lowest frequency. Ray 1 leaves at tau = 1 and ray 2 at tau = 0; reverse its u and v for ray 1's frame."
-        ),
+        "sign_conventions": SIGN_CONVENTIONS,
         "references": "Tobin, Gray & Kemball 2023, ApJ 943, 123",
     }
 
@@ -138,7 +145,7 @@ class Layout:
     def fields(self) -> tuple[str, ...]:
         return field_names(self.axes["rays"].max())
 
-    @property
+    @cached_property
     def blocks(self) -> list[slice]:
         depths = self.shape[-1]
         return [slice(start, min(start + self.block, depths)) for start in range(0, depths, self.block)]
@@ -150,6 +157,16 @@ class Layout:
             return 1
         worthwhile = math.ceil(_CHUNK_BYTES / (8 * self.block * self.varpi.size))
         return min(worthwhile, self.tau.size, max(math.ceil(self.tau.size / 5), 7))
+
+    @property
+    def record_chunk(self) -> tuple[int, ...]:
+        """One chain, but part of a long one and several of many short ones: a chunk is rewritten as a whole."""
+        room = min(max(math.prod(self.shape[-2:]), math.prod(self.shape) // 256), _RECORD_CHUNK_POINTS)
+        chunk: list[int] = []
+        for size in reversed(self.shape):
+            chunk.insert(0, max(1, min(size, room)))
+            room //= size
+        return tuple(chunk)
 
     def rays(self, chain: tuple[int, ...]) -> int:
         return int(self.axes["rays"][chain[list(self.axes).index("rays")]])
@@ -163,6 +180,3 @@ class Layout:
         """NaN as (field, τ, τ_f, ϖ): the order in which chunks are cut from it."""
         shape = len(field_names(self.rays(chain))), self.tau.size, points, self.varpi.size
         return np.full(shape, np.nan, self.dtype)
-
-    def empty_records(self) -> dict[str, np.ndarray]:
-        return {name: np.full(self.shape[-2:], fill, dtype) for name, (dtype, fill) in RECORDS.items()}

@@ -1,4 +1,4 @@
-"""Encoding a whole Zarr shard in one go.
+"""Encoding a whole Zarr shard, or a chunk of records, in one go.
 
 Zarr's own writer reads the old shard first and takes milliseconds over each, which was most of a
 small task. The bytes follow the `sharding_indexed` specification, and Zarr reads them back.
@@ -8,22 +8,34 @@ import numcodecs
 import numpy as np
 from numcodecs.checksum32 import CRC32C
 
+_CHECKSUM = CRC32C(location="end")
+
 
 def compressor() -> numcodecs.Blosc:
     """lz4 after a byte shuffle: zstd was slower and no smaller."""
     return numcodecs.Blosc("lz4", 5, numcodecs.Blosc.SHUFFLE)
 
 
+def encode_chunk(values: np.ndarray) -> bytes:
+    little = np.ascontiguousarray(values, values.dtype.newbyteorder("<"))
+    return bytes(_CHECKSUM.encode(compressor().encode(little)))
+
+
+def decode_chunk(encoded: bytes, dtype: str, shape: tuple[int, ...]) -> np.ndarray:
+    raw = compressor().decode(_CHECKSUM.decode(encoded))
+    return np.frombuffer(raw, np.dtype(dtype).newbyteorder("<")).reshape(shape).astype(dtype)
+
+
 def encode_shard(field: np.ndarray, block: int, depths_per_chunk: int) -> bytes:
     """A (τ, τ_f, ϖ) array as chunks of (`block`, ϖ, `depths_per_chunk`), padded with NaN, and their index."""
-    blosc, checksum, chunks = compressor(), CRC32C(location="end"), []
+    chunks = []
     chunk = np.empty((block, field.shape[2], depths_per_chunk), field.dtype.newbyteorder("<"))
     for start in range(0, len(field), depths_per_chunk):
         part = field[start : start + depths_per_chunk].transpose(1, 2, 0)
         if part.shape != chunk.shape:
             chunk.fill(np.nan)
         chunk[: part.shape[0], :, : part.shape[2]] = part
-        chunks.append(checksum.encode(blosc.encode(chunk)))
+        chunks.append(encode_chunk(chunk))
     sizes = np.array([len(encoded) for encoded in chunks])
     index = np.column_stack([sizes.cumsum() - sizes, sizes]).astype("<u8")
-    return b"".join([*chunks, checksum.encode(index.tobytes())])
+    return b"".join([*chunks, _CHECKSUM.encode(index.tobytes())])

@@ -1,8 +1,8 @@
 """An open store: its job, its layout, and reading and writing its blocks and records."""
 
 import json
-import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,23 +12,24 @@ import zarr
 from zarr.core.buffer import default_buffer_prototype
 from zarr.core.sync import sync
 
-from gridmaser.errors import BadInput, GridmaserError
-from gridmaser.files import PathLike, written_whole
+from gridmaser.errors import BadInput, Damaged, Unreadable
+from gridmaser.files import PathLike, write_durably
 from gridmaser.job.job import Chain, Job
-from gridmaser.store.location import locate
+from gridmaser.job.parameters import Parameters, parameters_of
+from gridmaser.job.recorded import recorded_document
+from gridmaser.store.location import locate, resolved
+from gridmaser.store.reading import decoding, file_bytes
 from gridmaser.store.schema import FORMAT_VERSION, REASONS_KEY, RECORDS, Layout, field_names
-from gridmaser.store.shards import encode_shard
+from gridmaser.store.shards import decode_chunk, encode_chunk, encode_shard
 
 if TYPE_CHECKING:
     import xarray as xr
 
 # Other codecs, such as pickle, could run code from the store.
 _SAFE_CODECS = {"bytes", "blosc", "zstd", "gzip", "zlib", "crc32c", "sharding_indexed", "transpose", "vlen-utf8"}
-_DASK_CHUNK_BYTES = 4e6
 
-
-class Damaged(GridmaserError):
-    """Part of a store cannot be read."""
+# The index of a chunk of records.
+Piece = tuple[int, ...]
 
 
 def _codec_names(codecs: Any) -> Iterator[str]:
@@ -40,13 +41,16 @@ def _codec_names(codecs: Any) -> Iterator[str]:
 
 
 class Store:
-    """A sweep in a folder, a zip or at a URL. Only a folder can be `writable`."""
+    """A sweep in a folder, a zip or at a URL. Only a folder that gridmaser laid out whole can be `writable`."""
 
     def __init__(self, location: PathLike, writable: bool = False) -> None:
-        self.name, self.path = str(location), Path(location).absolute()
+        self.name, self.path = str(location), Path(resolved(location))
         self.backend = locate(location, writable)
         try:
-            self.group = zarr.open_group(self.backend, mode="r+" if writable else "r", use_consolidated=True)
+            self.group = zarr.open_group(self.backend, mode="r+" if writable else "r")
+            self.arrays: dict[str, Any] = dict(self.group.arrays())
+        except Unreadable:
+            raise
         except Exception as error:
             cause = "" if isinstance(error, FileNotFoundError) else f" ({error})"
             raise BadInput(f"{self.name} is no gridmaser store{cause}.") from error
@@ -59,24 +63,52 @@ class Store:
                 f"{self.name} has format_version {version}, and this gridmaser reads up to {FORMAT_VERSION}. "
                 "Upgrade gridmaser to open it."
             )
-        self.arrays: dict[str, Any] = dict(self.group.arrays())
         for name, array in self.arrays.items():
             found = array.metadata.to_dict()
             codecs = [*found.get("codecs", ()), *(found.get("filters") or ()), found.get("compressor")]
             if unsafe := set(_codec_names(codecs)) - _SAFE_CODECS:
                 raise BadInput(f"{self.name}: {name} uses the codec {unsafe.pop()}, which gridmaser never runs.")
+        if writable and not self.is_whole:
+            kind = "a copy that another program wrote" if self.is_copy else "a packed part of a sweep"
+            raise BadInput(
+                f"{self.name} is {kind}, which gridmaser reads but never changes; "
+                f"run into a new store with -o NEW.zarr --reuse {self.name}."
+            )
 
     @cached_property
     def job(self) -> Job:
         try:
-            return Job(json.loads(self.attributes["job"]))
-        except (ValueError, RecursionError) as error:
+            return Job(recorded_document(self.attributes))
+        except (ValueError, RecursionError, KeyError, TypeError) as error:
             raise BadInput(f"The job recorded in {self.name} is damaged: {error}") from error
+
+    @cached_property
+    def is_copy(self) -> bool:
+        """Whether the arrays are laid out otherwise than by gridmaser, as xarray's are with the job's attribute."""
+        dims, packed = (*self.job.axes, "varpi", "tau"), "packed_as" in self.attributes
+        shape = (*self.job.shape, *self.job.kept_shape)
+        names = (*field_names(1 if packed else max(self.job.axes["rays"])), *RECORDS)
+        if not self.arrays.keys() >= {*names, *dims}:
+            return True
+        for name in names:
+            array, count = self.arrays[name], len(dims) - 2 * (name in RECORDS)
+            found = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS", ())
+            if tuple(found) != dims[:count] or "_FillValue" in array.attrs:
+                return True
+            if not packed and (array.shape != shape[:count] or (array.shards is None) != (name in RECORDS)):
+                return True
+        return False
 
     @property
     def is_whole(self) -> bool:
-        """Whether this is the dataset that its job makes, rather than a packed part of it."""
-        return "packed_as" not in self.attributes
+        """Whether this is the dataset that its job makes, rather than a packed part or a copy of it."""
+        return "packed_as" not in self.attributes and not self.is_copy
+
+    @cached_property
+    def _copy(self) -> "xr.Dataset":
+        from gridmaser.store.dataset import in_standard_order
+
+        return in_standard_order(self.dataset(), self.job, self.name)
 
     @cached_property
     def layout(self) -> Layout:
@@ -84,37 +116,83 @@ class Store:
         for name, values in found.items():
             if values.dtype.kind not in "fi":
                 found[name] = values = np.array(values.tolist())
-            if not set(values) <= set(self.job.axes.get(name) or values[values == values]):
+            if not self.is_copy and not set(values) <= set(self.job.axes.get(name) or values[values == values]):
                 raise Damaged(f"The coordinate {name} of {self.name} is damaged; try gridmaser verify --repair.")
         varpi, tau, field = found.pop("varpi"), found.pop("tau"), self.arrays["stokes_i"]
-        return Layout(found, varpi, tau, field.dtype.name, field.chunks[-3])
+        layout = Layout(found, varpi, tau, field.dtype.name, 1)
+        return replace(layout, block=Layout.of(self.job).block if self.is_copy else field.chunks[-3])
 
     def chains(self) -> Iterator[Chain]:
         return np.ndindex(self.layout.shape[:-2])
 
-    def parameters(self, chain: Chain) -> dict[str, Any]:
-        """`Job.parameters` of one of this store's chains, which may be fewer than its job's."""
+    def parameters(self, chain: Chain) -> Parameters:
+        """Of one of this store's chains, which need not be its job's."""
         axes = zip(self.layout.axes.items(), chain, strict=False)
-        return self.job.parameters(tuple(self.job.axes[key].index(values[n]) for (key, values), n in axes))
+        return parameters_of(self.job.fixed | {key: values[n].item() for (key, values), n in axes})
 
     def read(self, name: str, selection: Any) -> np.ndarray:
-        try:
+        with decoding(name, self.name):
+            if self.is_copy:
+                return self._copy[name].variable[selection].values
             return np.asarray(self.arrays[name].oindex[selection])
-        except MemoryError:
-            raise
-        except Exception as error:
-            # Each codec and file system has its own exception for bad bytes.
-            raise Damaged(
-                f"{name} in {self.name} is damaged ({error}); gridmaser verify --repair lets a run restore it."
-            ) from error
 
-    def read_records(self, chain: Chain, names: Any = RECORDS) -> dict[str, np.ndarray]:
-        """A chain's (θ, τ_f) tables."""
-        return {name: self.read(name, chain) for name in names}
+    def chunk_key(self, name: str, index: tuple[int, ...]) -> str:
+        return f"{name}/{self.arrays[name].metadata.encode_chunk_key(index)}"
 
-    def write_records(self, chain: Chain, records: dict[str, np.ndarray]) -> None:
-        for name in RECORDS:
-            self.arrays[name][chain] = records[name]
+    def shard_key(self, name: str, chain: Chain, theta: int, tau_f: slice) -> str:
+        return self.chunk_key(name, (*chain, theta, tau_f.start // self.layout.block, 0, 0))
+
+    def holds(self, key: str) -> bool:
+        return sync(self.backend.get(key, default_buffer_prototype())) is not None
+
+    @cached_property
+    def record_chunk(self) -> tuple[int, ...]:
+        return self.layout.record_chunk if self.is_copy else tuple(self.arrays["status"].chunks)
+
+    @cached_property
+    def _is_plain_folder(self) -> bool:
+        """Whether records can be read as files, which is ten times faster than through Zarr."""
+        return self.path.is_dir() and self.is_whole
+
+    def pieces(self) -> Iterator[tuple[Piece, tuple[slice, ...]]]:
+        """Each chunk of the records, and the points that it covers."""
+        shape, chunk = self.layout.shape, self.record_chunk
+        for piece in np.ndindex(*(-(-size // step) for size, step in zip(shape, chunk, strict=True))):
+            spans = zip(piece, chunk, shape, strict=True)
+            yield piece, tuple(slice(n * step, min((n + 1) * step, size)) for n, step, size in spans)
+
+    def read_piece(self, name: str, piece: Piece) -> np.ndarray:
+        """A whole chunk of one record, padded past the array's end."""
+        (dtype, unsolved), chunk = RECORDS[name], self.record_chunk
+        if (
+            self._is_plain_folder
+            and (encoded := file_bytes(self.path, self.chunk_key(name, piece), self.name)) is not None
+        ):
+            with decoding(name, self.name):
+                return decode_chunk(encoded, dtype, chunk)
+        padded = np.full(chunk, unsolved, dtype)
+        if not self._is_plain_folder:
+            values = self.read(
+                name, tuple(slice(n * step, (n + 1) * step) for n, step in zip(piece, chunk, strict=True))
+            )
+            padded[tuple(map(slice, values.shape))] = values
+        return padded
+
+    def read_table(self, name: str) -> np.ndarray:
+        """One record of every point."""
+        if not self._is_plain_folder:
+            return self.read(name, ...)
+        table = np.empty(self.layout.shape, RECORDS[name][0])
+        for piece, points in self.pieces():
+            table[points] = self.read_piece(name, piece)[tuple(slice(span.stop - span.start) for span in points)]
+        return table
+
+    def write_pieces(self, pieces: dict[Piece, dict[str, np.ndarray]]) -> None:
+        write_durably(
+            (self.path / self.chunk_key(name, piece), encode_chunk(tables[name]))
+            for name in RECORDS
+            for piece, tables in pieces.items()
+        )
 
     def read_block(
         self, chain: Chain, theta: int, tau_f: Any, varpi: Any = slice(None), tau: Any = slice(None)
@@ -129,12 +207,11 @@ class Store:
         assert block is not None
         return block
 
-    def write_block(self, chain: Chain, theta: int, tau_f: slice, block: np.ndarray) -> None:
-        """Write whole shards, once: two writers in one shard would silently lose each other's data."""
-        place = Path("c", *map(str, (*chain, theta, tau_f.start // self.layout.block, 0, 0)))
+    def shards(self, chain: Chain, theta: int, tau_f: slice, block: np.ndarray) -> Iterator[tuple[Path, bytes]]:
+        """The files of a block. Each is written whole: two writers in one shard would lose each other's data."""
         for name, field in zip(field_names(self.layout.rays(chain)), block, strict=True):
-            with written_whole(self.path / name / place) as scratch:
-                scratch.write_bytes(encode_shard(field, self.layout.block, self.arrays[name].chunks[-1]))
+            encoded = encode_shard(field, self.layout.block, self.arrays[name].chunks[-1])
+            yield self.path / self.shard_key(name, chain, theta, tau_f), encoded
 
     def read_reasons(self) -> dict[str, str]:
         """Why points failed, by their label."""
@@ -145,22 +222,15 @@ class Store:
             return {}
 
     def write_reasons(self, reasons: dict[str, str]) -> None:
-        with written_whole(self.path / REASONS_KEY) as scratch:
-            scratch.write_text(json.dumps(reasons, indent=0))
+        write_durably([(self.path / REASONS_KEY, json.dumps(reasons, indent=0).encode())])
 
     def dataset(self) -> "xr.Dataset":
-        import xarray as xr
+        from gridmaser.store.dataset import lazy_dataset
 
-        # A dask task costs several times what Zarr takes for a chunk, so each reads a few megabytes.
-        layout, field = self.layout, self.arrays["stokes_i"]
-        chunks_per_task = max(1, int(_DASK_CHUNK_BYTES / (8 * np.prod(field.chunks))))
-        chunks = {"theta": max(1, chunks_per_task // len(layout.blocks)), "tau_f": chunks_per_task * layout.block}
-        with warnings.catch_warnings():
-            # The records have one chunk a chain, which these sizes would cut.
-            warnings.filterwarnings("ignore", "The specified chunks separate")
-            return xr.open_zarr(
-                self.backend, chunks=chunks, consolidated=True, zarr_format=self.group.metadata.zarr_format
-            )
+        if not self.is_copy:
+            _ = self.layout  # Checks the coordinates.
+        metadata = self.group.metadata
+        return lazy_dataset(self.backend, metadata.zarr_format, metadata.consolidated_metadata is not None, self.name)
 
 
 def _as_slice(index: Any) -> Any:

@@ -5,37 +5,37 @@ from typing import Any
 
 import numpy as np
 
-from gridmaser.physics.polarization import assumptions_hold
+from gridmaser.physics.validity import excess
 from gridmaser.store.schema import Status
 from gridmaser.store.store import Store
 
-COUNTS = (*(state.name.lower() for state in Status), "outside_validity")
+STATES = tuple(state.name.lower() for state in Status)
+COUNTS = (*STATES, "outside_validity", "outside_circular_validity")
 
 
 def summarize(store: Store) -> dict[str, Any]:
     """Counts of points by state, in all and by chain; the failures; and what made the store."""
     layout, reasons = store.layout, store.read_reasons()
-    chains, failures = [], []
+    status, peak_i, rate = (store.read_table(name) for name in ("status", "peak_i", "peak_rate"))
+    limits = np.array([store.parameters(chain).limits for chain in store.chains()])
+    linear, circular, intensity = limits.T.reshape(3, *layout.shape[:-2], 1, 1)
+    masks = [status == state for state in Status]
+    masks += [masks[Status.DONE] & ~(excess(peak_i, rate, most, intensity) < 1) for most in (linear, circular)]
+    counts = np.stack([mask.sum(axis=(-2, -1)) for mask in masks], axis=-1)
+    axes = {key: axis.tolist() for key, axis in layout.axes.items()}
 
     def place(index: tuple[int, ...]) -> dict[str, Any]:
-        return {key: axis[n].item() for (key, axis), n in zip(layout.axes.items(), index, strict=False)}
+        return {key: axis[n] for (key, axis), n in zip(axes.items(), index, strict=False)}
 
-    for chain in store.chains():
-        records = store.read_records(chain, ("status", "peak_i", "peak_rate"))
-        status = records["status"]
-        valid = assumptions_hold(records["peak_i"], records["peak_rate"], store.parameters(chain)["zeeman_shift"])
-        counts = [*(status == state for state in Status), (status == Status.DONE) & ~valid]
-        chains.append(place(chain) | {name: int(mask.sum()) for name, mask in zip(COUNTS, counts, strict=True)})
-        for point in np.argwhere(status == Status.FAILED):
-            reason = reasons.get(layout.label((*chain, *point)), "no reason was recorded")
-            failures.append(place((*chain, *point)) | {"reason": reason})
-    totals = {name: sum(chain[name] for chain in chains) for name in COUNTS}
     return {
         "store": store.name,
         "format_version": store.attributes["format_version"],
         "versions": json.loads(store.attributes.get("versions", "{}")),
         "total": int(np.prod(layout.shape)),
-        **totals,
-        "chains": chains,
-        "failures": failures,
+        **dict(zip(COUNTS, counts.reshape(-1, len(COUNTS)).sum(axis=0).tolist(), strict=True)),
+        "chains": [place(chain) | dict(zip(COUNTS, counts[chain].tolist(), strict=True)) for chain in store.chains()],
+        "failures": [
+            place(point) | {"reason": reasons.get(layout.label(point), "no reason was recorded")}
+            for point in map(tuple, np.argwhere(masks[Status.FAILED]))
+        ],
     }

@@ -1,17 +1,19 @@
 """From a job's chain to the solver's problems, and from its solutions to the store's arrays."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from gridmaser.job.job import Chain, Job
+from gridmaser.job.parameters import Parameters
 from gridmaser.solver.continuation import solve_depths
 from gridmaser.solver.problem import Cloud, Guess, NotConverged, Numerics, Solution
 from gridmaser.store.schema import Outcome, fits
 
 
 def numerics_of(job: Job, chain: Chain) -> Numerics:
-    transfer = job.parameters(chain)["transfer"]
+    transfer = job.parameters(chain).transfer
     return Numerics(
         varpi_step=job.grid.varpi_step,
         varpi_bins=job.grid.varpi_bins,
@@ -25,12 +27,30 @@ def numerics_of(job: Job, chain: Chain) -> Numerics:
     )
 
 
+def cloud_of(keys: Parameters) -> Cloud:
+    """A chain's cloud, at θ = 0 and with no depth."""
+    return Cloud(
+        theta=0.0,
+        tau_f=0.0,
+        rays=keys.rays,
+        opposite=keys.opposite,
+        zeeman_shift=keys.zeeman_shift,
+        doppler_width=keys.doppler_width,
+        faraday=keys.faraday_coefficient,
+        phi=keys.phi,
+        alpha_minus=keys.alpha_minus,
+        alpha_plus=keys.alpha_plus,
+        eta_minus=keys.eta_minus,
+        eta_plus=keys.eta_plus,
+        seed=keys.seed,
+        counter_seed=keys.counter_seed,
+    )
+
+
 def clouds_of(job: Job, chain: Chain, theta: int, depths: Iterable[int]) -> list[Cloud]:
     """The clouds at these indices into the θ and τ_f axes."""
-    keys = job.parameters(chain)
-    names = "rays zeeman_shift doppler_width phi alpha_minus alpha_plus eta_minus eta_plus seed counter_seed"
-    shared = {name: keys[name] for name in names.split()} | {"faraday": keys["faraday_coefficient"]}
-    return [Cloud(theta=job.axes["theta"][theta], tau_f=job.axes["tau_f"][depth], **shared) for depth in depths]
+    cloud = cloud_of(job.parameters(chain))
+    return [replace(cloud, theta=job.axes["theta"][theta], tau_f=job.axes["tau_f"][depth]) for depth in depths]
 
 
 def store_solution(solution: Solution, loss_rate: float, fields: np.ndarray) -> Outcome:
@@ -54,7 +74,7 @@ def solve_into(
     """Solve each τ_f index of `slots`, in rising order, into its array. `guesses` is read, then updated."""
     depths = sorted(slots)
     solutions = solve_depths(clouds_of(job, chain, theta, depths), numerics_of(job, chain), guesses)
-    loss_rate = job.parameters(chain)["loss_rate"]
+    loss_rate = job.parameters(chain).loss_rate
     for depth, solution in zip(depths, solutions, strict=True):
         if isinstance(solution, NotConverged):
             yield depth, str(solution)

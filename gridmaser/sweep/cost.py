@@ -13,24 +13,24 @@ _SECONDS_PER_SHARD, _SECONDS_PER_CHUNK, _BYTES_PER_SECOND = 4e-4, 5e-5, 450e6
 def _symmetries(job: Job, chain: Chain) -> tuple[bool, bool]:
     """Whether half the band gives the other half, and whether one ray gives the other."""
     keys = job.parameters(chain)
-    (i, q, u, v), counter = keys["seed"], keys["counter_seed"]
-    even = keys["alpha_plus"] == keys["alpha_minus"] and keys["eta_plus"] == keys["eta_minus"]
-    return even and not v and not counter[3], keys["rays"] == 1 or counter == (i, q, -u, -v)
+    (i, q, u, v), counter = keys.seed, keys.counter_seed
+    even = keys.alpha_plus == keys.alpha_minus and keys.eta_plus == keys.eta_minus
+    return even and not v and not counter[3], keys.rays == 1 or counter == (i, q, -u, -v)
 
 
 def solve_seconds(job: Job, chain: Chain) -> np.ndarray:
     """Seconds to solve each (θ, τ_f) of a chain."""
     keys, tau_f = job.parameters(chain), np.array(job.axes["tau_f"])
     folded, mirrored = _symmetries(job, chain)
-    saturation, two = np.interp(tau_f, _DEPTHS, _SATURATION), keys["rays"] == 2
+    saturation, two = np.interp(tau_f, _DEPTHS, _SATURATION), keys.rays == 2
     bins, points = job.grid.varpi_bins / (2 if folded else 1), job.grid.tau_points
     if job.solver.method == "newton-krylov":
         residuals = np.interp(tau_f, (0, 3, 4.5, 6), (5, 14, 70, 420))
-        seconds = residuals * keys["rays"] * (job.grid.varpi_bins * points * 1e-6 + 1e-3) * (0.5 + 1.5 * saturation)
-    elif keys["transfer"] == "published":
+        seconds = residuals * keys.rays * (job.grid.varpi_bins * points * 1e-6 + 1e-3) * (0.5 + 1.5 * saturation)
+    elif keys.transfer == "published":
         seconds = bins * points * 1e-9 * (80 + 330 * saturation if two else 24 + 56 * saturation) + 5e-4 + 2e-3 * two
     else:
-        turning = abs(keys["faraday_coefficient"] * np.cos(np.radians(job.axes["theta"])))[:, None]
+        turning = abs(keys.faraday_coefficient * np.cos(np.radians(job.axes["theta"])))[:, None]
         steps = 6 + 7 * np.minimum(tau_f, 6) + tau_f * (0.7 + 1.1 * turning)
         shared = np.diff(steps, prepend=0)
         seconds = (bins + 40) * 1.3e-7 * (steps * (4 + 16 * saturation) if two else shared) + 5e-4 + 2e-3 * two

@@ -7,7 +7,9 @@ import xarray as xr
 
 from gridmaser.errors import BadInput, GridmaserError, GridmaserWarning
 from gridmaser.job.job import Job
+from gridmaser.machine import memory_limit
 from gridmaser.solver.problem import Guess
+from gridmaser.store.digest import DIGEST, job_digest
 from gridmaser.store.schema import RECORDS, Layout, Status, attributes_of, dataset_attributes, field_names
 from gridmaser.sweep.clouds import solve_into
 
@@ -18,8 +20,8 @@ def solve_in_memory(job: Job) -> xr.Dataset:
     """The dataset that a store of the job would hold. A point that does not converge raises."""
     layout = Layout.of(job)
     shape = (len(layout.fields), *layout.shape, layout.tau.size, layout.varpi.size)
-    if (size := np.prod(shape, dtype=float) * np.dtype(layout.dtype).itemsize) > _MOST_BYTES:
-        raise BadInput(f"The result would take {size / 1e9:.0f} GB of memory; use gridmaser.run and a store.")
+    if (size := np.prod(shape, dtype=float) * np.dtype(layout.dtype).itemsize) > min(_MOST_BYTES, 0.8 * memory_limit()):
+        raise BadInput(f"The result would take {size / 1e9:.1f} GB of memory; use gridmaser.run and a store.")
     fields = {name: np.full(shape[1:], np.nan, layout.dtype) for name in layout.fields}
     records = {name: np.full(layout.shape, fill, dtype) for name, (dtype, fill) in RECORDS.items()}
     for chain in job.chains():
@@ -40,6 +42,7 @@ def solve_in_memory(job: Job) -> xr.Dataset:
         warnings.warn(message, GridmaserWarning, stacklevel=3)
     variables = {name: (list(layout.coordinates), values.swapaxes(-1, -2)) for name, values in fields.items()}
     variables |= {name: (list(layout.axes), values) for name, values in records.items()}
+    variables[DIGEST] = (list(layout.axes), np.full(layout.shape, job_digest(job.to_dict())))
     coordinates = {name: ([name], values) for name, values in layout.coordinates.items()}
     coordinates["optical_depth"] = (["tau_f", "tau"], layout.optical_depth)
     dataset = xr.Dataset(variables, coordinates, dataset_attributes(job))

@@ -1,5 +1,6 @@
 """What a job will cost: counted where it can be, and otherwise measured on a sample of its points."""
 
+import math
 import shutil
 import time
 from dataclasses import dataclass, replace
@@ -12,6 +13,7 @@ from dask.utils import format_bytes
 from gridmaser.errors import BadInput
 from gridmaser.job.document import overridden
 from gridmaser.job.job import Chain, Job
+from gridmaser.machine import memory_limit
 from gridmaser.solver.continuation import solve_depths
 from gridmaser.store.schema import RECORDS, Layout, field_names
 from gridmaser.store.shards import encode_shard
@@ -30,6 +32,7 @@ class Plan:
     skipped: int
     tasks: int
     files: int
+    folders: int
     disk_bytes: float
     worker_bytes: int
     core_seconds: float
@@ -93,16 +96,21 @@ def make_plan(job: Job) -> Plan:
         for chain in active:
             wanted = ~job.skipped(chain)
             shards = sum(int(wanted[:, span].any(axis=1).sum()) for span in layout.blocks)
-            chains, files = chains + 1, files + shards * len(field_names(rays)) + len(RECORDS)
+            chains, files = chains + 1, files + shards * len(field_names(rays))
             disk += wanted.sum() * cost.solution_bytes(layout, rays) * compression
             seconds += (speed * cost.solve_seconds(job, chain) + cost.write_seconds(layout, rays))[wanted].sum()
-    metadata_files = 2 * (len(layout.coordinates) + 1) + len(RECORDS) + len(layout.fields) + 2
+    pieces = math.prod(-(-size // step) for size, step in zip(layout.shape, layout.record_chunk, strict=True))
+    files += pieces + (len(RECORDS) - 1) * math.ceil(pieces * chains / math.prod(job.shape[:-2]))
+    # Every array has a folder and its metadata, and each coordinate one chunk.
+    arrays = len(layout.coordinates) + len(RECORDS) + len(layout.fields) + 2
+    metadata_files = arrays + len(layout.coordinates) + 3
     return Plan(
         chains=chains,
         solutions=workload.points,
         skipped=int(np.prod(job.shape)) - workload.points,
         tasks=workload.tasks,
         files=files + metadata_files,
+        folders=arrays + 2,
         disk_bytes=disk + 3e3 * metadata_files + 200 * files,
         worker_bytes=cost.worker_bytes(job, layout),
         core_seconds=seconds,
@@ -110,10 +118,12 @@ def make_plan(job: Job) -> Plan:
     )
 
 
-def check_memory(job: Job, layout: Layout) -> None:
-    if (needed := cost.worker_bytes(job, layout)) > (total := psutil.virtual_memory().total):
+def check_memory(job: Job, layout: Layout, here: bool = True) -> None:
+    """Workers that are not `here` escape this process's own limit, which on a login node is small."""
+    total = memory_limit() if here else psutil.virtual_memory().total
+    if (needed := cost.worker_bytes(job, layout)) > total:
         raise BadInput(
-            f"A worker would need {format_bytes(needed)} and this machine has {format_bytes(total)}. "
+            f"A worker would need {format_bytes(needed)} of memory and this machine allows {format_bytes(total)}. "
             "Lower grid.varpi_bins or grid.tau_points, or raise the strides of [output]."
         )
 

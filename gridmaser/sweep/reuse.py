@@ -1,37 +1,39 @@
 """Finding, in an older store, the solutions that a job would compute again."""
 
+import itertools
+from dataclasses import asdict
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from gridmaser.errors import Damaged
 from gridmaser.job.comparison import differences
 from gridmaser.job.job import Chain, Job
-from gridmaser.store.schema import Layout, Outcome, Status
-from gridmaser.store.store import Damaged, Store
+from gridmaser.job.parameters import Parameters
+from gridmaser.store.schema import RECORDS, Layout, Outcome, Status
+from gridmaser.store.store import Store
 from gridmaser.store.verification import sound_points
+from gridmaser.sweep.clouds import cloud_of
 
-# What decides a solution. B, n_e and the line's constants act only through these.
-_PHYSICS = [
-    "rays",
-    "zeeman_shift",
-    "faraday_coefficient",
-    "doppler_width",
-    "transfer",
-    "phi",
-    "alpha_plus",
-    "alpha_minus",
-    "eta_plus",
-    "eta_minus",
-    "seed",
-    "counter_seed",
-]
+_MOST_PAIRS_EXPLAINED = 20_000
 
 
-def _problem(job: Job, keys: dict[str, Any]) -> dict[str, Any]:
-    problem = {name: keys[name] for name in _PHYSICS if name != "counter_seed" or keys["rays"] == 2}
-    problem |= {f"grid.{name}": value for name, value in job.grid.model_dump().items()}
+def _problem(job: Job, keys: Parameters) -> dict[str, Any]:
+    """What decides a solution. B, n_e and the line's constants act only through the cloud."""
+    problem = vars(cloud_of(keys)) | {"transfer": keys.transfer}
+    if keys.rays == 1:
+        del problem["counter_seed"]
+    problem |= {f"grid.{name}": value for name, value in vars(job.grid).items()}
     cut_short = job.solver.method == "newton-krylov" and job.solver.terms
     return problem | {"solver.terms": cut_short or None}
+
+
+def _hashable(value: Any) -> Any:
+    """Without the last digits, which depend on how a parameter was derived."""
+    if isinstance(value, tuple):
+        return tuple(map(_hashable, value))
+    return float(f"{value:.11g}") if isinstance(value, float) else value
 
 
 def _positions(wanted: np.ndarray, held: np.ndarray) -> np.ndarray:
@@ -49,67 +51,91 @@ class Reuse:
             name: _positions(layout.coordinates[name], old.layout.coordinates[name])
             for name in ("theta", "tau_f", "varpi", "tau")
         }
-
-    def _obstacles(self, chain: Chain, source: Chain) -> list[str]:
-        new, old = self.job.parameters(chain), self.old.parameters(source)
-        found = differences(_problem(self.job, new), _problem(self.old.job, old))
-        if found:
-            # Name the keys behind the derived parameters too.
-            causes = ("B", "n_e", "faraday", "frequency", "zeeman_per_gauss", "loss_rate", "einstein_a", "pump_rate")
-            return differences(*({key: keys.get(key) for key in causes} for keys in (new, old))) + found
-        found += [
+        self.shortfalls = [
             f"output.{name}_stride: some {name} were not kept" for name in ("varpi", "tau") if -1 in self.at[name]
         ]
-        if np.dtype(self.old.layout.dtype).itemsize < np.dtype(self.layout.dtype).itemsize:
-            found.append(f"output.dtype: {self.layout.dtype}, not {self.old.layout.dtype}")
+        if np.dtype(old.layout.dtype).itemsize < np.dtype(layout.dtype).itemsize:
+            self.shortfalls.append(f"output.dtype: {layout.dtype}, not {old.layout.dtype}")
+
+    @cached_property
+    def _by_problem(self) -> dict[Any, list[Chain]]:
+        found: dict[Any, list[Chain]] = {}
+        for source in self.old.chains():
+            problem = _problem(self.old.job, self.old.parameters(source))
+            found.setdefault(_hashable(tuple(problem.values())), []).append(source)
         return found
 
     def _sources(self, chain: Chain) -> list[Chain]:
-        return [source for source in self.old.chains() if not self._obstacles(chain, source)]
+        problem = _problem(self.job, self.job.parameters(chain))
+        return [] if self.shortfalls else self._by_problem.get(_hashable(tuple(problem.values())), [])
 
-    def _usable(self, chain: Chain, records: dict[str, np.ndarray]) -> np.ndarray:
-        """Which of the new chain's (θ, τ_f) the source has solved tightly enough."""
-        transfer = self.job.parameters(chain)["transfer"]
+    def _is_good(self, chain: Chain, status: np.ndarray, residual: np.ndarray) -> np.ndarray:
+        """Which points of a source are solved tightly enough for this chain."""
+        transfer = self.job.parameters(chain).transfer
         tolerance = self.job.tolerance(transfer)
         # Published transfer's residual is measured; ordered transfer's is only an estimate.
         tight = transfer == "published" or self.old.job.tolerance(transfer) <= tolerance
-        good = (records["status"] == Status.DONE) & (records["residual"] <= tolerance) & tight
+        return np.asarray((status == Status.DONE) & (residual <= tolerance) & tight)
+
+    def _has_any(self) -> bool:
         theta, tau_f = self.at["theta"], self.at["tau_f"]
-        return good[np.ix_(theta, tau_f)] & (theta >= 0)[:, None] & (tau_f >= 0)
+        try:
+            status, residual = (self.old.read_table(name) for name in ("status", "residual"))
+        except Damaged:
+            return True  # Each task finds out what is left.
+        for chain in self.job.chains():
+            wanted = (theta >= 0)[:, None] & (tau_f >= 0) & ~self.job.skipped(chain)
+            for source in self._sources(chain) if wanted.any() else ():
+                if (self._is_good(chain, status[source], residual[source])[np.ix_(theta, tau_f)] & wanted).any():
+                    return True
+        return False
+
+    def _nearest_differences(self) -> list[str]:
+        """The keys in which the most alike pair of chains differs."""
+        each = int(_MOST_PAIRS_EXPLAINED**0.5)
+        sides = []
+        for job, owner in ((self.job, self.job), (self.old.job, self.old)):
+            chains = list(owner.chains())
+            sides.append(
+                [(keys := owner.parameters(chain), _problem(job, keys)) for chain in chains[:: 1 + len(chains) // each]]
+            )
+        (new, new_problem), (old, old_problem) = min(
+            itertools.product(*sides), key=lambda pair: len(pair[0][1].items() - pair[1][1].items())
+        )
+        return differences(asdict(new), asdict(old)) * bool(differences(new_problem, old_problem)) + [
+            text for text in differences(new_problem, old_problem) if text.startswith(("grid.", "solver."))
+        ]
 
     def why_nothing(self) -> str | None:
         """The keys that differ, if no solution can be reused."""
-        for chain in self.job.chains():
-            for source in self._sources(chain):
-                if (self._usable(chain, self.old.read_records(source)) & ~self.job.skipped(chain)).any():
-                    return None
-        nearest = min(
-            (self._obstacles(chain, source) for chain in self.job.chains() for source in self.old.chains()), key=len
-        )
-        nearest += [f"sweep.{name}: no value in common" for name in ("theta", "tau_f") if self.at[name].max() < 0]
-        causes = nearest or ["solver.tolerance is tighter, or the points in common are not solved there"]
-        return f"Nothing in {self.old.name} can be reused, so all is solved afresh. This job has\n  " + "\n  ".join(
-            causes
-        )
+        if self._has_any():
+            return None
+        causes = self._nearest_differences() or list(self.shortfalls)
+        causes += [f"sweep.{name}: no value in common" for name in ("theta", "tau_f") if self.at[name].max() < 0]
+        causes = causes or ["solver.tolerance is tighter, or the points in common are not solved there"]
+        listed = "\n  ".join(causes)
+        return f"Nothing in {self.old.name} can be reused, so all is solved afresh. This job has\n  {listed}"
 
     def copy(self, chain: Chain, theta: int, slots: dict[int, np.ndarray]) -> dict[int, Outcome]:
         """Fill the (field, τ, ϖ) arrays of those τ_f indices that the old store has, undamaged."""
         copied: dict[int, Outcome] = {}
-        for source in self._sources(chain):
+        angle, held = int(self.at["theta"][theta]), self.at["tau_f"]
+        for source in self._sources(chain) if angle >= 0 else ():
+            if not (missing := [depth for depth in sorted(slots) if held[depth] >= 0 and depth not in copied]):
+                break
             try:
-                records = self.old.read_records(source)
-                usable = self._usable(chain, records)[theta]
-                depths = [depth for depth in sorted(slots) if usable[depth] and depth not in copied]
-                if not depths:
+                records = {name: self.old.read(name, (*source, angle)) for name in RECORDS}
+                good = self._is_good(chain, records["status"], records["residual"])
+                good &= np.isfinite(records["peak_i"] + records["peak_rate"] + records["iterations"])
+                if not (depths := [depth for depth in missing if good[held[depth]]]):
                     continue
-                angle, origins = int(self.at["theta"][theta]), self.at["tau_f"][depths]
-                block = self.old.read_block(source, angle, origins, self.at["varpi"], self.at["tau"])
+                block = self.old.read_block(source, angle, held[depths], self.at["varpi"], self.at["tau"])
             except Damaged:
                 continue
             # R₀ is stored in s⁻¹, and the loss rate need not match.
-            scale = self.job.parameters(chain)["loss_rate"] / self.old.parameters(source)["loss_rate"]
+            scale = self.job.parameters(chain).loss_rate / self.old.parameters(source).loss_rate
             for number in np.flatnonzero(sound_points(block)):
-                values = {name: float(table[angle, origins[number]]) for name, table in records.items()}
+                values = {name: float(row[held[depths[number]]]) for name, row in records.items()}
                 slots[depths[number]][...] = block[:, :, number]
                 copied[depths[number]] = values | {"peak_rate": scale * values["peak_rate"]}
         return copied

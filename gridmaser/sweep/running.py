@@ -14,9 +14,10 @@ from gridmaser.cluster.workers import Needs
 from gridmaser.errors import GridmaserError, GridmaserWarning
 from gridmaser.files import PathLike
 from gridmaser.job.job import Chain, Job
+from gridmaser.job.recorded import warn_of_same_bins
 from gridmaser.store.creation import ensure_store, existing_store
 from gridmaser.store.ledger import Ledger
-from gridmaser.store.location import is_url
+from gridmaser.store.location import is_url, resolved
 from gridmaser.store.ownership import owning, run_folder
 from gridmaser.store.schema import Layout, Status
 from gridmaser.store.store import Store
@@ -31,8 +32,10 @@ from gridmaser.sweep.worker import Run
 
 
 def _unsolved(job: Job, store: Store | None) -> Iterator[Task]:
+    status = store.read_table("status") if store else np.zeros(job.shape, np.int8)
+
     def wanted(chain: Chain) -> np.ndarray:
-        return ~job.skipped(chain) & (store.read("status", chain) != Status.DONE if store else True)
+        return ~job.skipped(chain) & (status[chain] != Status.DONE)
 
     return sweep_roots(job, store.layout if store else Layout.of(job), wanted)
 
@@ -40,7 +43,9 @@ def _unsolved(job: Job, store: Store | None) -> Iterator[Task]:
 def check_run(job: Job, path: Path, reuse: PathLike | None) -> tuple[Store | None, Workload, str | None]:
     """Refuse what cannot work, and write nothing. Gives the store if it exists, the work, and what to reuse."""
     store = existing_store(path, job)
-    layout = store.layout if store else Layout.of(job)
+    job, layout = (store.job, store.layout) if store else (job, Layout.of(job))
+    if store:
+        warn_of_same_bins(store.attributes, store.name)
     check_memory(job, layout)
     if store is None:
         # Before the tasks are counted, which takes long for a sweep that is far too large.
@@ -53,7 +58,7 @@ def check_run(job: Job, path: Path, reuse: PathLike | None) -> tuple[Store | Non
         warnings.warn(message, GridmaserWarning, stacklevel=4)
     if reuse is None or obstacle:
         return store, workload, None
-    return store, workload, str(reuse) if is_url(reuse) else os.path.abspath(reuse)
+    return store, workload, resolved(reuse)
 
 
 def run_sweep(
@@ -70,6 +75,7 @@ def run_sweep(
         return Progress(0, 0.0, 0)
     try:
         store = ensure_store(path, job)
+        job = store.job
         with stop_requests() as stop, owning(store.path) as token:
             # Count again: another run may have worked on the store until now.
             workload = Workload.of(_unsolved(job, store))

@@ -8,12 +8,13 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from gridmaser.errors import GridmaserError
+from gridmaser.errors import Damaged, GridmaserError
+from gridmaser.files import write_durably
 from gridmaser.job.job import Chain
 from gridmaser.solver.problem import Guess
 from gridmaser.store.ownership import current_owner, run_folder
 from gridmaser.store.schema import Outcome
-from gridmaser.store.store import Damaged, Store
+from gridmaser.store.store import Store
 from gridmaser.store.verification import sound_points
 from gridmaser.sweep.clouds import solve_into
 from gridmaser.sweep.reuse import Reuse
@@ -94,7 +95,7 @@ def carry_out(run: Run, order: Order, previous: Result | None) -> Result:
     with threads.limit(limits=1):
         report.outcomes.update(solve_into(store.job, order.chain, order.theta, unsolved, guesses))
     _check_ownership(run)
-    store.write_block(order.chain, order.theta, order.span, block)
+    write_durably(store.shards(order.chain, order.theta, order.span, block))
     marker.unlink(missing_ok=True)
     own = store.job.axes["tau_f"][order.span]
     return Result(report, {tau_f: guess for tau_f, guess in guesses.items() if order.hands_on and tau_f in own})

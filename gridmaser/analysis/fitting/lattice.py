@@ -14,7 +14,7 @@ _MEASURABLE = ("m_l", "p_c", "i")
 class Lattice:
     """Arrays over (θ, τ_f, B), NaN where nothing is solved.
 
-    `fields` has `p` and `w` (q/i and u/i at line centre, along the projected field), `m_l`, `p_c`,
+    `fields` has `p` and `w` (q/i and u/i at line centre, on axes with p > 0 across the projected field), `m_l`, `p_c`,
     `i` (as ln i) and `excess` (above 0 outside the model's validity). `doubts` has the estimated
     interpolation error of the measurable ones. `open_ends` says which ends of each axis merely stop.
     """

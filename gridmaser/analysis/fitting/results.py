@@ -14,6 +14,7 @@ from gridmaser.analysis.fitting.observations import Feature
 from gridmaser.analysis.fitting.scan import Measured, scan
 from gridmaser.errors import BadInput
 from gridmaser.files import written_whole
+from gridmaser.physics.polarization import FIELD_FROM_PHI
 
 _INTERVAL = (0.158655, 0.841345)
 # A flat posterior's 68% interval covers 68% of the prior.
@@ -59,6 +60,8 @@ def _notes(mode: Mode, measured: Measured) -> Iterator[str]:
         yield "underdetermined (fewer measurements than parameters, so the intervals depend on the priors)"
     if lattice.fields["excess"].ravel()[mode.node] >= 0:
         yield "outside the model's validity"
+    elif "p_c" in measured and lattice.fields["circular_excess"].ravel()[mode.node] >= 0:
+        yield "outside the model's validity for circular polarization"
     weights = found.weight[mode.members]
     if (
         _is_coarse(lattice, mode.node, measured)
@@ -73,7 +76,7 @@ def _field_angle(mode: Mode, evpa: float, error: float) -> dict[str, float]:
     p, w = mode.field("p", places), mode.field("w", places)
     if np.hypot(p[0], w[0]) < 1e-14:
         return {}
-    model = np.degrees(np.arctan2(w, p)) / 2
+    model = np.degrees(np.arctan2(w, p)) / 2 - FIELD_FROM_PHI
     spread = np.quantile(abs((model[1:] - model[0] + 90) % 180 - 90), _INTERVAL[1] - _INTERVAL[0])
     return dict(
         zip(_ANGLE_COLUMNS, ((evpa - model[0]) % 180, np.hypot(error, spread), (evpa + model[0]) % 180), strict=True)

@@ -8,11 +8,12 @@ import numpy as np
 import xarray as xr
 from scipy.special import wrightomega
 
-from gridmaser.analysis.context import Parameters, at, select, with_all_axes
+from gridmaser.analysis.context import at, require_data, select, with_all_axes
 from gridmaser.analysis.fitting.interpolation import interpolate
 from gridmaser.analysis.fitting.lattice import FITTED, Family, Lattice
+from gridmaser.analysis.setting import Setting
 from gridmaser.errors import BadInput
-from gridmaser.physics.polarization import INTENSITY_LIMIT, to_field_frame
+from gridmaser.physics.polarization import to_field_frame
 from gridmaser.store.schema import Status
 
 # Odd, so that every second node spans the same range.
@@ -22,7 +23,7 @@ _NODES = {"theta": 151, "tau_f": 161, "B": 21}
 def _observables(family: xr.Dataset) -> dict[str, np.ndarray]:
     face = family.maser.exit()
     centre, v = at(face, "varpi", 0, "A fit"), abs(face["stokes_v"])
-    p, w = to_field_frame(centre["stokes_q"], centre["stokes_u"], Parameters(family)["phi"])
+    p, w = to_field_frame(centre["stokes_q"], centre["stokes_u"], Setting(family)["phi"])
     i = face["stokes_i"].max("varpi", skipna=False)
     # A band that ends before v peaks cannot give p_c.
     inside = face.maser.interior
@@ -30,10 +31,14 @@ def _observables(family: xr.Dataset) -> dict[str, np.ndarray]:
     at_ends, within = (v.where(bins, 0).max("varpi", skipna=False) for bins in (inside & ~core, core))
     spans_peak = at_ends <= 0.999 * within + 1e-14 * i
     p_c = face.maser.p_c.where(spans_peak) if face.sizes["varpi"] > 1 else i * np.nan
-    excess = np.maximum(family["peak_rate"] / family.maser.g_omega, family["peak_i"] / INTENSITY_LIMIT)
-    found = {"p": p / centre["stokes_i"], "w": w / centre["stokes_i"], "p_c": p_c, "i": i, "excess": np.log(excess / i)}
+    found = {"p": p / centre["stokes_i"], "w": w / centre["stokes_i"], "p_c": p_c, "i": i}
+    for name, circular in (("excess", False), ("circular_excess", True)):
+        found[name] = np.log(family.maser._excess(circular) / i)
     table = xr.Dataset({name: values.reset_coords(drop=True) for name, values in found.items()})
     table = table.where(family["status"] == Status.DONE).transpose(*FITTED).compute()
+    require_data(
+        (table["p"] + table["w"] + table["i"]).values, (family["status"] == Status.DONE).transpose(*FITTED).values
+    )
     return {name: table[name].values.astype(float) for name in found}
 
 
@@ -94,6 +99,7 @@ def _lattice(family: xr.Dataset, wanted: Mapping[str, Any]) -> Lattice:
     loaded = wrightomega(fields["i"]).real
     fields["i"], doubts["i"] = np.log(loaded / load), doubts["i"] / (1 + loaded)
     fields["excess"] += fields["i"]
+    fields["circular_excess"] += fields["i"]
     fields["m_l"], doubts["m_l"] = np.hypot(fields["p"], fields["w"]), np.hypot(doubts["p"], doubts["w"])
     # The model mirrors itself at these angles, so nothing new lies beyond them.
     ends = {
@@ -101,6 +107,11 @@ def _lattice(family: xr.Dataset, wanted: Mapping[str, Any]) -> Lattice:
         for name, (low, high) in bounds.items()
     }
     return Lattice(axes, fields, doubts, {name: (bool(low), bool(high)) for name, (low, high) in ends.items()})
+
+
+def _conventions(family: xr.Dataset) -> dict[str, Any]:
+    keys = Setting(family)
+    return {name: keys[name].values.ravel()[0] or "none" for name in ("transfer", "counter_doppler", "faraday")}
 
 
 def families(sweep: xr.Dataset, selection: Mapping[str, Any]) -> list[Family]:
@@ -117,7 +128,7 @@ def families(sweep: xr.Dataset, selection: Mapping[str, Any]) -> list[Family]:
         family = sweep.sel(place := dict(zip(others, values, strict=True)))
         try:
             if (family["status"] == Status.DONE).any():
-                found.append((place, _lattice(family, wanted)))
+                found.append((place | _conventions(family), _lattice(family, wanted)))
         except OutOfRange as error:
             obstacle = error
     if not found:

@@ -12,12 +12,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from gridmaser.analysis.context import Parameters, job_of, require_dimension
+from gridmaser.analysis.context import require_dimension
 from gridmaser.analysis.plots import marks
 from gridmaser.analysis.plots.panels import choose_panels, solved_values
 from gridmaser.analysis.plots.quantities import LINEAR, Axis, Quantity, caption
+from gridmaser.analysis.plots.saving import Picture
+from gridmaser.analysis.setting import Setting, job_of
 from gridmaser.errors import BadInput
-from gridmaser.physics.polarization import gkk_polarization
+from gridmaser.physics.polarization import FIELD_FROM_PHI, gkk_polarization
 
 _MOST_LEGEND_ENTRIES = 13
 _GKK_STYLE: dict[str, Any] = {"color": "black", "linestyle": ":", "linewidth": 1.2}
@@ -34,11 +36,14 @@ class Kind:
     hue: str = "tau_f"
     with_gkk: bool = False
     off_centre: bool = False
+    marks_validity: bool = True
+    zero_contour: bool = False
+    by_splitting: bool = False
 
 
 def _lit_band(data: xr.Dataset) -> xr.Dataset:
     """Without the dark wings of a very wide band."""
-    reach = float(np.max(data.maser.g_omega / 2 + 4 * Parameters(data)["doppler_width"]))
+    reach = float(np.max(data.maser.g_omega / 2 + 4 * Setting(data)["doppler_width"]))
     lit = data.sel(varpi=slice(-reach, reach))
     return lit if lit.sizes["varpi"] > 1 else data
 
@@ -103,7 +108,7 @@ def _stacks(kind: Kind, panels: list[dict[str, Any]]) -> tuple[Figure, list[list
     columns = inner if 1 < inner <= 3 and count % inner == 0 and count > 4 else count if count <= 4 else 3
     rows = height * math.ceil(count / columns)
     tall = 3.4 if rows == 1 else 2.7 if kind.y else 2.3
-    figure = Figure(
+    figure = Picture(
         figsize=(max(4.0 * columns, 5.2) + (0.6 * columns if kind.y else 1.6), tall * rows + 0.8), layout="constrained"
     )
     grid, stacks = figure.add_gridspec(rows, columns), []
@@ -114,20 +119,54 @@ def _stacks(kind: Kind, panels: list[dict[str, Any]]) -> tuple[Figure, list[list
     return figure, stacks
 
 
+def _title(kind: Kind, data: xr.Dataset, place: dict[str, Any]) -> str:
+    captions = {dim: caption(dim, value) for dim, value in place.items()}
+    if kind.by_splitting and "B" in place:
+        keys = Setting(data)
+        captions["B"] = caption("splitting", float((keys["zeeman_shift"] / keys["doppler_width"]).max()))
+    return ", ".join(captions.values())
+
+
+def _field_angles(data: xr.Dataset) -> np.ndarray:
+    """The projected field's position angles, in (−90°, 90°]."""
+    return np.unique(90 - (90 - Setting(data)["phi"].values - FIELD_FROM_PHI) % 180)
+
+
+def _label(quantity: Quantity, data: xr.Dataset) -> str:
+    if quantity.scale != "angle":
+        return quantity.label
+    return f"{quantity.label}\nfield at {', '.join(f'{angle:g}°' for angle in _field_angles(data))}"
+
+
+def _is_outside(kind: Kind, quantity: Quantity, data: xr.Dataset, across: str, table: np.ndarray) -> np.ndarray:
+    """Which values of a drawn table lie where the model does not hold."""
+    holds = data.maser.valid_circular if quantity.circular else data.maser.valid
+    holds = holds.reset_coords(drop=True).expand_dims([dim for dim in (across, kind.x.dim) if dim not in holds.dims])
+    return np.asarray(~holds.transpose(across, kind.x.dim).values & np.isfinite(table))
+
+
 def _draw_maps(kind: Kind, stack: list[Axes], data: xr.Dataset) -> None:
     assert kind.y is not None
     x, y, tables = _load(kind, data, kind.y.dim)
     for axes, quantity, table in zip(stack, kind.quantities, tables, strict=True):
         cells = marks.draw_map(axes, x, y, table, quantity.scale, kind.y.may_be_log and marks.spans_decades(y))
-        axes.figure.colorbar(cells, ax=axes, label=quantity.label)
+        axes.figure.colorbar(cells, ax=axes, label=_label(quantity, data))
+        if kind.zero_contour and np.nanmin(table) < 0 < np.nanmax(table) and min(table.shape) > 1:
+            axes.contour(x, y, table, levels=[0], colors="black", linewidths=1)
+        if kind.marks_validity:
+            marks.draw_crosses(axes, x, y.reshape(len(y), -1), _is_outside(kind, quantity, data, kind.y.dim, table))
         axes.set_ylabel(kind.y.label)
 
 
 def _draw_curves(kind: Kind, stack: list[Axes], data: xr.Dataset, hue: str, shades: dict[Any, Any], style: str) -> None:
     x, values, tables = _load(kind, data, hue)
     for axes, quantity, table in zip(stack, kind.quantities, tables, strict=True):
-        marks.draw_curves(axes, x, table, [shades[value] for value in values], quantity.scale, style)
-        axes.set_ylabel(quantity.label)
+        drawn = marks.draw_curves(axes, x, table, [shades[value] for value in values], quantity.scale, style)
+        axes.set_ylabel(_label(quantity, data))
+        if quantity.scale == "angle":
+            marks.draw_field_lines(axes, x, _field_angles(data))
+        if kind.marks_validity:
+            marks.draw_crosses(axes, x, drawn, _is_outside(kind, quantity, data, hue, table))
         if kind.x.may_be_log and marks.spans_decades(x):
             axes.set_xscale("log")
         if kind.with_gkk and quantity is LINEAR and style == "-":
@@ -145,7 +184,7 @@ def build(
         require_dimension(data, axis.dim, "This figure")
     data = data.assign(status=data["status"].compute())
     if kind.off_centre and "varpi" not in asked:
-        width = float(np.min(Parameters(data)["doppler_width"]))
+        width = float(np.min(Setting(data)["doppler_width"]))
         data = data.sel(varpi=[0.7 * width], method="nearest")
     across = kind.y.dim if kind.y else hue or _hue(kind, data, asked)
     spectral = ["varpi"] * any(quantity.of_spectrum for quantity in kind.quantities)
@@ -162,12 +201,16 @@ def build(
             _draw_curves(kind, stack, panel, across, shades, "-")
             if other is not None:
                 _draw_curves(kind, stack, _matching(other, panel, kind, across), across, shades, "--")
-        stack[0].set_title(", ".join(caption(dim, value) for dim, value in place.items()), fontsize="medium")
+        stack[0].set_title(_title(kind, panel, place), fontsize="medium")
         stack[-1].set_xlabel(kind.x.label)
         for axes in stack[:-1]:
             axes.tick_params(labelbottom=False)
+    marked = {drawn.get_label() for axes in figure.axes for drawn in axes.collections}
+    extra = [Line2D([], [], label=label, **style) for label, style in marks.KEY_STYLES.items() if label in marked]
+    if kind.y and extra:
+        figure.legend(handles=extra, loc="outside lower center", frameon=False, fontsize="small")
     if not kind.y:
-        extra = [Line2D([], [], label="GKK limit", **_GKK_STYLE)] * kind.with_gkk
+        extra += [Line2D([], [], label="GKK limit", **_GKK_STYLE)] * kind.with_gkk
         if other is not None:
             names: Any = zip(_source_names(data, other), ("-", "--"), strict=True)
             extra += [Line2D([], [], color="0.3", linestyle=style, label=name) for name, style in names]
@@ -177,5 +220,7 @@ def build(
         for dim in (*job_of(data)["sweep"], "varpi", "tau")
         if dim in data.coords and dim not in data.dims
     ]
-    figure.suptitle(", ".join(caption(*pair) for pair in fixed if pair != ("tau", 1)), fontsize="medium", wrap=True)
+    figure.suptitle(
+        _title(kind, data, dict(pair for pair in fixed if pair != ("tau", 1))), fontsize="medium", wrap=True
+    )
     return figure

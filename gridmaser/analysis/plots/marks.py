@@ -1,4 +1,4 @@
-"""The two marks that every figure is made of: curves and maps. NaN is drawn as a gap."""
+"""The marks that figures are made of. NaN is drawn as a gap."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,6 +12,11 @@ from gridmaser.analysis import profiles
 _COLOUR_MAPS = {"linear": "viridis", "log": "viridis", "signed": "RdBu_r", "angle": "twilight"}
 _GAP = "0.8"
 _MOST_MARKED_POINTS = 40
+_OUTSIDE, _FIELD, _CROSS = "model does not hold", "projected field", "orangered"
+KEY_STYLES: dict[str, dict[str, Any]] = {
+    _OUTSIDE: {"color": _CROSS, "marker": "x", "linestyle": "", "markersize": 5},
+    _FIELD: {"color": "0.5", "linestyle": "-.", "linewidth": 0.9},
+}
 
 
 def palette(count: int) -> np.ndarray:
@@ -23,8 +28,10 @@ def spans_decades(values: np.ndarray) -> bool:
     return bool(np.nanmin(values) > 0 and np.nanmax(values) > 30 * np.nanmin(values))
 
 
-def draw_curves(axes: Axes, x: np.ndarray, curves: np.ndarray, shades: Sequence[Any], scale: str, style: str) -> None:
-    """One line for each row of `curves`."""
+def draw_curves(
+    axes: Axes, x: np.ndarray, curves: np.ndarray, shades: Sequence[Any], scale: str, style: str
+) -> np.ndarray:
+    """One line for each row of `curves`. Returns them as drawn."""
     if scale == "angle":
         # Unwrapped, so that passing ±90° is no jump, and with each curve's last value in the usual range.
         curves = profiles.unwrapped(curves[:, ::-1])[:, ::-1]
@@ -33,6 +40,24 @@ def draw_curves(axes: Axes, x: np.ndarray, curves: np.ndarray, shades: Sequence[
         axes.plot(x, curve, color=shade, linestyle=style, linewidth=1.3, marker=marker, markersize=3.5)
     if scale == "log" and (curves > 0).any():
         axes.set_yscale("log")
+    return curves
+
+
+def draw_crosses(axes: Axes, x: np.ndarray, y: np.ndarray, outside: np.ndarray) -> None:
+    """Mark the points, (row, x), where the model does not hold; of many, an even sample."""
+    sample = tuple(slice(None, None, 1 + size // (_MOST_MARKED_POINTS + 1)) for size in outside.shape)
+    x, y, outside = (values[sample] for values in np.broadcast_arrays(x, y, outside))
+    if outside.any():
+        axes.scatter(x[outside], y[outside], s=14, marker="x", color=_CROSS, linewidths=0.8, label=_OUTSIDE, zorder=3)
+
+
+def draw_field_lines(axes: Axes, x: np.ndarray, angles: np.ndarray) -> None:
+    """Where the projected field lies, on an axis of position angles."""
+    low, high = axes.get_ylim()
+    repeats = np.add.outer(angles, 180 * np.arange(low // 180 - 1, high // 180 + 2)).ravel()
+    shown = repeats[(repeats >= low) & (repeats <= high)]
+    nearest = repeats[[abs(repeats - (low + high) / 2).argmin()]]
+    axes.hlines(shown if shown.size else nearest, x.min(), x.max(), label=_FIELD, zorder=1, **KEY_STYLES[_FIELD])
 
 
 def _edges(centres: np.ndarray, log: bool) -> np.ndarray:

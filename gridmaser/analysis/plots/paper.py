@@ -8,10 +8,11 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from gridmaser.analysis.context import Parameters, select
+from gridmaser.analysis.context import select, with_all_axes
 from gridmaser.analysis.plots import quantities as q
 from gridmaser.analysis.plots.kinds import KINDS
 from gridmaser.analysis.plots.layout import Kind, build
+from gridmaser.analysis.setting import Setting
 from gridmaser.errors import BadInput
 from gridmaser.store.schema import INVERSIONS
 
@@ -49,7 +50,10 @@ _FIGURES: dict[str, tuple[Kind, dict[str, Any]]] = {
         _only("map-theta-rate", q.CENTRE_LINEAR),
         {"B": [5, 10], "n_e": _THIN, "rays": 1},
     ),
-    "14-linear-less-circular": (_only("map-theta-tauf", q.LINEAR_EXCESS), {"B": _FIELDS, "n_e": _ANY, "rays": 1}),
+    "14-linear-less-circular": (
+        replace(_only("map-theta-tauf", q.LINEAR_EXCESS), zero_contour=True),
+        {"B": _FIELDS, "n_e": _ANY, "rays": 1},
+    ),
     "15-rates": (KINDS["rates"], _PLAIN | {"B": 10}),
 }
 
@@ -74,7 +78,8 @@ def _available(sweep: xr.Dataset, wanted: Mapping[str, Any]) -> xr.Dataset:
 
 def _in_regime(sweep: xr.Dataset, wide: bool) -> xr.Dataset:
     """The fields that split the line widely (section 5.1), or those that leave it blended (the rest)."""
-    splitting = sweep.maser.g_omega / 2 / Parameters(sweep)["doppler_width"]
+    splitting = sweep.maser.g_omega / 2 / Setting(sweep)["doppler_width"]
+    splitting = splitting.broadcast_like(sweep["B"])
     fields = ((splitting >= _SMALLEST_WIDE_SPLITTING) == wide).all([dim for dim in splitting.dims if dim != "B"])
     if not fields.any():
         raise BadInput(
@@ -85,11 +90,12 @@ def _in_regime(sweep: xr.Dataset, wide: bool) -> xr.Dataset:
 
 def draw_all(sweep: xr.Dataset, selection: Mapping[str, Any]) -> Iterator[tuple[str, Figure | str]]:
     """Each figure's name, with the figure or the reason that it is left out."""
-    sweep, asked = select(sweep.drop_vars([*INVERSIONS, "optical_depth"]), selection)
+    sweep, asked = select(with_all_axes(sweep).drop_vars(INVERSIONS, errors="ignore"), selection)
     sweep = sweep.maser.exit()
     for name, (kind, wanted) in _FIGURES.items():
         try:
             data = _available(_in_regime(sweep, wide="splitting" in name), wanted)
+            kind = replace(kind, marks_validity=False, by_splitting="splitting" in name)
             yield f"figure-{name}", build(kind, data, {*wanted, *asked}, hue=kind.hue)
         except BadInput as error:
             yield f"figure-{name}", str(error)

@@ -12,12 +12,16 @@ from gridmaser.analysis.context import along, require_dimension
 
 @dataclass(frozen=True)
 class Quantity:
-    """`of_spectrum` ones use up ϖ. `scale` is "linear", "log", "signed" or "angle"."""
+    """`of_spectrum` ones use up ϖ. `scale` is "linear", "log", "signed" or "angle".
+
+    `circular` ones hold only where the model's circular polarization does.
+    """
 
     label: str
     take: Callable[[xr.Dataset], xr.DataArray]
     scale: str = "linear"
     of_spectrum: bool = False
+    circular: bool = False
 
 
 def _inside(take: Callable[[xr.Dataset], xr.DataArray]) -> Callable[[xr.Dataset], xr.DataArray]:
@@ -50,21 +54,23 @@ def _v_at_shift(data: xr.Dataset) -> xr.DataArray:
 
 INTENSITY = Quantity(r"$i$ [$I_\mathrm{sat}$]", lambda data: data["stokes_i"], "log")
 LINEAR = Quantity("$m_l$", _inside(lambda data: data.maser.m_l))
-CIRCULAR = Quantity("$m_c = v/i$", _inside(lambda data: data.maser.m_c), "signed")
+CIRCULAR = Quantity("$m_c = v/i$", _inside(lambda data: data.maser.m_c), "signed", circular=True)
 STOKES_Q = Quantity("$q/i$", _inside(lambda data: data["stokes_q"] / data["stokes_i"]), "signed")
 EVPA = Quantity("EVPA [deg]", _inside(lambda data: data.maser.evpa), "angle")
 INVERSION = Quantity(r"$\delta^0$", lambda data: data["delta_pi"])
 CENTRE_LINEAR = Quantity("$m_l$ at line centre", lambda data: _centre(data).maser.m_l, of_spectrum=True)
 CENTRE_EVPA = Quantity("EVPA at line centre [deg]", lambda data: _centre(data).maser.evpa, "angle", True)
-PEAK_CIRCULAR = Quantity("peak $|m_c|$", lambda data: data.maser.peak_m_c, of_spectrum=True)
-PEAK_TO_PEAK = Quantity("$p_c$", lambda data: data.maser.p_c, of_spectrum=True)
+PEAK_CIRCULAR = Quantity("peak $|m_c|$", lambda data: data.maser.peak_m_c, of_spectrum=True, circular=True)
+PEAK_TO_PEAK = Quantity("$p_c$", lambda data: data.maser.p_c, of_spectrum=True, circular=True)
 LINEAR_EXCESS = Quantity(
-    "$m_l$ at centre − peak $|m_c|$", lambda data: _centre(data).maser.m_l - data.maser.peak_m_c, "signed", True
+    "$m_l$ at centre − peak $|m_c|$", lambda data: _centre(data).maser.m_l - data.maser.peak_m_c, "signed", True, True
 )
-WATSON = Quantity(r"$v\,/\,(pB\;\partial i/\partial v)$", _beside_centre, of_spectrum=True)
+WATSON = Quantity(r"$v\,/\,(pB\;\partial i/\partial v)$", _beside_centre, of_spectrum=True, circular=True)
 RATE_SHARE = Quantity("$R_0/R$", lambda data: data.maser.R0 / data.maser.R, of_spectrum=True)
-V_PEAK_OFFSET = Quantity("peak of $v$ [kHz]", lambda data: abs(_peak_of_v(data)[1]) / (2e3 * np.pi), of_spectrum=True)
-V_AT_SHIFT = Quantity(r"$v_k\,/\,v_\mathrm{max}$", _v_at_shift, of_spectrum=True)
+V_PEAK_OFFSET = Quantity(
+    "peak of $v$ [kHz]", lambda data: abs(_peak_of_v(data)[1]) / (2e3 * np.pi), of_spectrum=True, circular=True
+)
+V_AT_SHIFT = Quantity(r"$v_k\,/\,v_\mathrm{max}$", _v_at_shift, of_spectrum=True, circular=True)
 
 
 @dataclass(frozen=True)
@@ -93,6 +99,8 @@ _SYMBOLS = {
     "n_e": "$n_e$ = {} cm$^{{-3}}$",
     "theta": "θ = {}°",
     "phi": "φ = {}°",
+    "field_angle": "field at {}°",
+    "splitting": "Δω/W = {}",
     "tau_f": r"$\tau_f$ = {}",
     "tau": r"$\tau/\tau_f$ = {}",
 }

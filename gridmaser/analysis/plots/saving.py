@@ -1,11 +1,20 @@
-"""Writing a figure to a file."""
+"""Writing a figure to a file or a notebook."""
 
+import io
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
 from gridmaser.errors import BadInput
 from gridmaser.files import written_whole
+
+
+class Picture(Figure):
+    """A figure that a notebook shows without pyplot having been imported."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(picture := io.BytesIO(), format="png", dpi=100)
+        return picture.getvalue()
 
 
 def save(figure: Figure, path: Path) -> None:

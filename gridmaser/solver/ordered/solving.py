@@ -102,11 +102,11 @@ class _Ordered(Transfer):
         marches = [_light_at(band, ray, depths, self.light[-1 - ray]) for ray in range(len(self.light))]
         forward = marches[0][0][indices.searchsorted(kept)]
         backward = marches[-1][0][indices.searchsorted(last - kept)]
-        total = forward + backward
+        light = np.stack([forward, backward])
         inside = np.linspace(0, self.nodes - 1, _CHECKED_DEPTHS).round().astype(int)
-        interpolation = _checked_interpolation(band, self.light[0, inside] + self.light[-1, -1 - inside])
+        interpolation = _checked_interpolation(band, np.stack([self.light[0, inside], self.light[-1, -1 - inside]]))
         error = max(change, interpolation, *(error for *_, error in marches))
-        return band.solution(np.stack([forward, backward]), band.inversions(total), error, iterations)
+        return band.solution(light, band.inversions(light), error, iterations)
 
 
 def _refined(cloud: Cloud, numerics: Numerics, solve: Callable[[Band], T]) -> T:
@@ -123,12 +123,12 @@ def _one_ray(clouds: Sequence[Cloud], numerics: Numerics) -> Iterator[Solution]:
 
     def march(band: Band) -> tuple[Band, np.ndarray, int, float]:
         light, steps, error = _light_at(band, 0, depths, np.empty((0, 4, band.varpi.size)))
-        return (band, light, steps, max(error, _checked_interpolation(band, light[depths.searchsorted(inside)])))
+        return (band, light, steps, max(error, _checked_interpolation(band, light[None, depths.searchsorted(inside)])))
 
     band, light, steps, error = _refined(max(clouds, key=lambda cloud: cloud.tau_f), numerics, march)
     for rows in depths.searchsorted(wanted):
-        kept = light[rows]
-        yield band.solution(kept[None], band.inversions(kept), error, steps)
+        kept = light[None, rows]
+        yield band.solution(kept, band.inversions(kept), error, steps)
 
 
 def _amplifies_errors(cloud: Cloud) -> bool:

@@ -80,23 +80,25 @@ class Band:
             shift=round(k),
             weights=np.empty(0) if is_whole(k) else lagrange_weights(k - round(k)),
             folded=bool(self.folded),
+            opposite=bool(cloud.opposite),
             sigma=np.empty((2, bins + 2 * (round(k) + STENCIL_REACH))),
             rates=np.empty((3, bins)),
+            counter_rates=np.empty((3, bins)),
             shifted=np.empty((2, bins)),
         )
 
     def inversions(self, light: np.ndarray) -> np.ndarray:
-        """δ as (depths, 3, bins) under the total `light`, (depths, 4, bins)."""
-        delta = np.empty((len(light), 3, self.varpi.size))
-        respond_at_depths(self.medium, np.ascontiguousarray(light), delta, np.empty(delta.shape[1:]))
+        """δ as (depths, 3, bins) under `light`, (rays, depths, 4, bins)."""
+        light = np.ascontiguousarray(light)
+        delta = np.empty((light.shape[1], 3, self.varpi.size))
+        respond_at_depths(self.medium, light[0], light[1] if len(light) == 2 else np.zeros_like(light[0]), delta)
         return delta
 
     def solution(self, light: np.ndarray, delta: np.ndarray, residual: float, iterations: int) -> Solution:
         """Turn `light` (rays, kept depths, 4, bins) and `delta` (kept depths, 3, bins) to the user's grid."""
-        faces = light[:, [0, -1]].sum(axis=0)
         centre_rates = []
-        for face in faces:
-            self.inversions(face[None])
+        for face in (0, -1):
+            self.inversions(light[:, [face]])
             centre_rates.append(self.medium.rates[:, self.centre].sum())
         rays = [self._on_sky(ray) for ray in light]
         for counter in rays[1:]:
@@ -107,7 +109,7 @@ class Band:
             inversions=self._kept(delta, mirror_rows=(2, 1, 0)),
             residual=residual,
             iterations=iterations,
-            peak_i=faces[:, 0].max(),
+            peak_i=light[:, [0, -1], 0].sum(axis=0).max(),
             centre_rate=max(centre_rates),
         )
 

@@ -102,7 +102,7 @@ def _hops_to_fade(cloud: Cloud, numerics: Numerics, edge: float, hop: float) -> 
 
 
 def interpolation_error(band: Band, light: np.ndarray) -> float:
-    """An estimate, relative to i, of what interpolating the shift did to `light` (depths, 4, bins)."""
+    """An estimate, relative to i, of what interpolating the shift did to `light` (rays, depths, 4, bins)."""
     if band.medium.weights.size == 0:
         return 0.0
     delta = band.inversions(light)[..., abs(band.varpi) <= band.upper[band.kept[-1] + _ORDER]]

@@ -34,8 +34,10 @@ class Medium(NamedTuple):
     shift: int
     weights: np.ndarray
     folded: bool
+    opposite: bool
     sigma: np.ndarray  # (2, bins + 2 (shift + STENCIL_REACH)): a σ⁻ and a σ⁺ quantity before the shift
     rates: np.ndarray  # (3, bins): a₋, a₀, a₊ by velocity bin, as `absorb` leaves them
+    counter_rates: np.ndarray  # (3, bins): the other ray's, by its own Doppler shift
     shifted: np.ndarray  # (2, bins)
 
 
@@ -80,15 +82,37 @@ def _zeeman_shift(medium: Medium, direction: int, minus: np.ndarray, plus: np.nd
 
 
 @kernel
-def absorb(medium: Medium, ray: np.ndarray, other: np.ndarray) -> None:
-    """Set `medium.rates` from the sum of two rays."""
+def _rates_from(medium: Medium, ray: np.ndarray, share: float, other: np.ndarray, rates: np.ndarray) -> None:
+    """Set `rates` from the light ray + share · other."""
     margin = medium.shift + STENCIL_REACH
     c, s2, eta_minus, eta_plus = medium.c, medium.s2, medium.eta_minus, medium.eta_plus
-    minus, pi, plus = medium.sigma[0, margin:], medium.rates[1], medium.sigma[1, margin:]
+    minus, pi, plus = medium.sigma[0, margin:], rates[1], medium.sigma[1, margin:]
     for n in range(pi.size):
-        i, p, v = ray[0, n] + other[0, n], ray[1, n] + other[1, n], ray[3, n] + other[3, n]
+        i, p = ray[0, n] + share * other[0, n], ray[1, n] + share * other[1, n]
+        v = ray[3, n] + share * other[3, n]
         minus[n], pi[n], plus[n] = _rates(i, p, v, c, s2, eta_minus, eta_plus)
-    _zeeman_shift(medium, -1, medium.rates[0], medium.rates[2])
+    _zeeman_shift(medium, -1, rates[0], rates[2])
+
+
+@kernel
+def absorb(medium: Medium, ray: np.ndarray, other: np.ndarray) -> None:
+    """Set `medium.rates` from two rays, by the Doppler shift toward the first."""
+    _rates_from(medium, ray, 0.0 if medium.opposite else 1.0, other, medium.rates)
+    if not medium.opposite:
+        return
+    _rates_from(medium, other, 0.0, other, medium.counter_rates)
+    last = medium.pump.size - 1
+    for row in range(3):
+        rates = medium.rates[row]
+        if medium.folded:
+            # Reversing the velocity swaps σ⁺ and σ⁻.
+            mirrored = medium.counter_rates[2 - row]
+            for n in range(last + 1):
+                rates[n] += mirrored[n]
+        else:
+            counter = medium.counter_rates[row]
+            for n in range(last + 1):
+                rates[n] += counter[last - n]
 
 
 @kernel
@@ -127,8 +151,8 @@ def respond(medium: Medium, ray: np.ndarray, other: np.ndarray, delta: np.ndarra
 
 
 @entry_point
-def respond_at_depths(medium: Medium, light: np.ndarray, delta: np.ndarray, gain: np.ndarray) -> None:
-    """`respond` for each depth of `light`, (depths, 4, bins); `gain` keeps the last."""
-    dark = np.zeros(light.shape[1:])
+def respond_at_depths(medium: Medium, light: np.ndarray, other: np.ndarray, delta: np.ndarray) -> None:
+    """The inversions at each depth of two rays, (depths, 4, bins); `medium.rates` keeps the last."""
     for depth in range(light.shape[0]):
-        respond(medium, light[depth], dark, delta[depth], gain)
+        absorb(medium, light[depth], other[depth])
+        invert(medium, delta[depth])

@@ -1,0 +1,84 @@
+"""Compiled code on disk, which many hosts may share and a crash may corrupt."""
+
+import contextlib
+import functools
+import hashlib
+import os
+import shutil
+from collections.abc import Callable
+from pathlib import Path
+from pickle import UnpicklingError
+from typing import Any
+
+import locket
+import numba
+from llvmlite import binding
+from numba.core.codegen import get_host_cpu_features
+
+from gridmaser.errors import BadInput
+
+_SETTINGS_WITHOUT_EFFECT = ("NUMBA_NUM_THREADS", "NUMBA_CACHE_DIR", "NUMBA_THREADING_LAYER")
+
+
+def check_numba_settings() -> None:
+    if numba.config.DISABLE_JIT:
+        raise BadInput(
+            "NUMBA_DISABLE_JIT is set (or disable_jit in .numba_config.yaml), and the solver runs only compiled; "
+            "unset it."
+        )
+
+
+@functools.cache
+def _cache_folder() -> Path | None:
+    """A folder for this source, compiler and processor, or None if there is nowhere to write.
+
+    numba misses changes to the files that a kernel calls into, and to its own settings.
+    """
+    package = Path(__file__).parent.parent
+    sources = sorted([*package.glob("physics/*.py"), *package.glob("solver/**/*.py")])
+    settings = sorted(
+        item for item in os.environ.items() if item[0].startswith("NUMBA_") and item[0] not in _SETTINGS_WITHOUT_EFFECT
+    )
+    target = numba.__version__, binding.get_host_cpu_name(), get_host_cpu_features(), settings
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources) + repr(target).encode()).hexdigest()
+    base = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or "~/.cache"
+    folder = Path(os.path.expanduser(base), "gridmaser", digest[:16])
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError:
+        return None
+    return folder if os.access(folder, os.W_OK) else None
+
+
+def _checksum(folder: Path) -> bytes:
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(folder.rglob("*.nb[ic]")))).digest()
+
+
+def _dispatcher(function: Callable[..., Any], options: dict[str, Any], folder: Path) -> Any:
+    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+    try:
+        return numba.njit(cache=True, **options)(function)
+    finally:
+        numba.config.CACHE_DIR = previous
+
+
+def compile_cached(function: Callable[..., Any], arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
+    """The function compiled for these arguments. A cache that cannot be locked, read or saved costs only time.
+
+    Each signature has its own folder, so hosts that fail to lock each other out write the same files.
+    """
+    signature = tuple(numba.typeof(argument) for argument in arguments)
+    if root := _cache_folder():
+        name = f"{function.__name__}-{hashlib.sha256(repr((function.__module__, signature)).encode()).hexdigest()[:8]}"
+        folder, receipt = root / name, root / f"{name}.sha256"
+        # One process compiles while its neighbours wait.
+        with contextlib.suppress(OSError, EOFError, UnpicklingError), locket.lock_file(str(root / f"{name}.lock")):
+            # numba would run damaged machine code.
+            if not receipt.exists() or receipt.read_bytes() != _checksum(folder):
+                shutil.rmtree(folder, ignore_errors=True)
+            compiled = _dispatcher(function, options, folder)
+            compiled.compile(signature)
+            if not compiled.stats.cache_hits:
+                receipt.write_bytes(_checksum(folder))
+            return compiled
+    return numba.njit(**options)(function)

@@ -1,0 +1,98 @@
+"""A store as a lazy xarray dataset that can be selected from and saved again."""
+
+import contextlib
+import uuid
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from zarr.abc.store import Store
+
+from gridmaser.errors import BadInput
+from gridmaser.job.job import Job
+from gridmaser.store.digest import DIGEST, matches_job
+from gridmaser.store.reading import decoding
+from gridmaser.store.schema import COUNTER, RECORDS, SIGN_CONVENTIONS, attributes_of, field_names
+
+_TASK_BYTES, _MOST_TASK_BYTES = 4e6, 200e6
+
+
+class _Source:
+    """One variable for dask, whose errors say what is wrong with the store."""
+
+    def __init__(self, variable: xr.Variable, name: str, store: str) -> None:
+        self.variable, self.name, self.store = variable, name, store
+        self.shape, self.dtype, self.ndim = variable.shape, variable.dtype, variable.ndim
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        with decoding(self.name, self.store):
+            return self.variable[key].values
+
+
+def _whole_dimensions(field: xr.Variable) -> Iterator[str]:
+    """The dimensions that one dask task spans; it takes one value of every other.
+
+    Any other size leaves uneven chunks after a selection, which `to_zarr` refuses.
+    """
+    stored = dict(zip(field.dims, field.encoding.get("chunks") or field.shape, strict=True))
+    size = float(field.dtype.itemsize)
+    for dim in sorted(field.dims[::-1], key=lambda dim: (dim != "varpi", stored[dim] == 1)):
+        most = _MOST_TASK_BYTES if stored[dim] > 1 else 0 if dim == "tau" else _TASK_BYTES
+        if size * field.sizes[dim] <= most:
+            size *= field.sizes[dim]
+            yield str(dim)
+
+
+def lazy_dataset(backend: Store, zarr_format: int, consolidated: bool, store: str) -> xr.Dataset:
+    import dask.array
+
+    with decoding("A coordinate", store):
+        found = xr.open_zarr(backend, chunks=None, consolidated=consolidated, zarr_format=zarr_format)
+    largest = max(found.variables.values(), key=lambda variable: variable.size)
+    whole = set(_whole_dimensions(largest))
+    lazy: dict[Any, xr.Variable] = {}
+    for name, variable in found.variables.items():
+        source = _Source(variable, str(name), store)
+        if name in found.xindexes or not variable.ndim:
+            values = source[...]
+        elif name == DIGEST:
+            values = _compact(source)
+        else:
+            chunks = tuple(-1 if dim in whole else 1 for dim in variable.dims)
+            meta = np.empty((0,) * variable.ndim, variable.dtype)
+            values = dask.array.from_array(source, chunks, name=f"{name}-{uuid.uuid4().hex}", meta=meta)
+        # Without the encoding, whose shards `to_zarr` would write from several tasks at once.
+        lazy[name] = xr.Variable(variable.dims, values, variable.attrs)
+    dataset = xr.Dataset({name: lazy[name] for name in found}, {name: lazy[name] for name in found.coords}, found.attrs)
+    if dataset.attrs.get("format_version") == 1:
+        # Format 1 called φ the field's position angle.
+        dataset.attrs["sign_conventions"] = SIGN_CONVENTIONS
+        with contextlib.suppress(KeyError):
+            dataset.variables["phi"].attrs = attributes_of("phi")
+    return dataset
+
+
+def _compact(source: _Source) -> np.ndarray:
+    values = source[...]
+    return np.broadcast_to(values.flat[0], values.shape) if (values == values.flat[0]).all() else values
+
+
+def in_standard_order(copy: xr.Dataset, job: Job, store: str) -> xr.Dataset:
+    """A copy that xarray wrote, with the dimensions and the sorted axes of a store."""
+    dims = [*job.axes, "varpi", "tau"]
+    advice = "gridmaser.open_sweep still opens it"
+    if lacking := [name for name in (*dims, *field_names(1), *RECORDS) if name not in copy.variables]:
+        raise BadInput(f"{store} is a copy without {lacking[0]}, which this command needs; {advice}.")
+    foreign = set(copy["stokes_i"].dims) - set(dims)
+    if foreign or not matches_job(copy[DIGEST].values if DIGEST in copy else np.zeros(1), job.to_dict()):
+        raise BadInput(f"{store} is a copy that joins or reshapes sweeps, which this command cannot read; {advice}.")
+    copy = copy.drop_vars(["optical_depth", DIGEST], errors="ignore")
+    records = copy[list(RECORDS)].drop_vars(["varpi", "tau"], errors="ignore")
+    parts = [
+        part.expand_dims([dim for dim in own if dim not in part.dims]).sortby(own).transpose(*own, ...)
+        for part, own in ((copy.drop_vars(list(RECORDS)), dims), (records, dims[:-2]))
+    ]
+    if max(parts[0]["rays"].values) == 2 and COUNTER[0] not in copy:
+        raise BadInput(f"{store} is a copy without ray 2, which this command needs; {advice}.")
+    return parts[0].assign(parts[1].assign(status=parts[1]["status"].fillna(0).astype("int8")))
