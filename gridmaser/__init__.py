@@ -1,10 +1,10 @@
 """Parameter sweeps of polarized maser emission with Faraday rotation (Tobin, Gray & Kemball 2023)."""
 
 import importlib
+import os
 from typing import TYPE_CHECKING, Any
 
 from gridmaser.errors import BadInput, GridmaserError, GridmaserWarning
-from gridmaser.registration import register_accessor_with_xarray
 from gridmaser.version import VERSION as __version__
 
 if TYPE_CHECKING:
@@ -24,11 +24,14 @@ __all__ = [
     "solve",
 ]
 
-register_accessor_with_xarray()
+# Set for workers, which would spend seconds of a shared disk's time on xarray and never use it.
+WORKER_VARIABLE = "GRIDMASER_WORKER"
+if not os.environ.get(WORKER_VARIABLE):
+    importlib.import_module("gridmaser.analysis.accessor")
 
 
 def __getattr__(name: str) -> Any:
-    # On first use, so that the command line starts without the scientific stack.
+    # On first use, so that a worker imports only what it needs.
     if name not in __all__:
         raise AttributeError(f"module 'gridmaser' has no attribute {name!r}")
     return getattr(importlib.import_module("gridmaser.job.job" if name == "Job" else "gridmaser.api"), name)

@@ -44,7 +44,7 @@ def run(
     `job` is a Job, or the path of a TOML file, a PRISM `.par` file or a store. The work goes to the
     dask `client` if one is given, and else to `workers` processes on `cluster` (by default, this machine).
     """
-    from gridmaser.cluster.choice import choose_workers
+    from gridmaser.cluster.choice import choose_workers, is_local
     from gridmaser.sweep.progress import Observer
     from gridmaser.sweep.running import run_sweep
 
@@ -52,7 +52,8 @@ def run(
         raise BadInput("A Job has no file name to name its store after; give the store's path.")
     path = local_path(store) if store is not None else default_store(str(job))
     loaded = job if isinstance(job, Job) else load_job(job)
-    progress = run_sweep(loaded, path, choose_workers(cluster, workers, client), Observer(), reuse)
+    start_workers = choose_workers(cluster, workers, client)
+    progress = run_sweep(loaded, path, start_workers, Observer(), reuse, local=is_local(cluster, client))
     if progress.failed:
         message = f"{counted(progress.failed, 'point')} failed and read as NaN; gridmaser status {path} says why."
         warnings.warn(message, GridmaserWarning, stacklevel=2)

@@ -19,6 +19,7 @@ from gridmaser.store.schema import COUNTER, STOKES
 _NO_POLARIZATION = 1e-14
 
 
+@xr.register_dataset_accessor("maser")
 class MaserAccessor:
     """Quantities of ray 1 at whichever depths are selected; `exit` and `total` give the other views."""
 

@@ -32,17 +32,12 @@ class _Lines(Observer):
 
     def __init__(self) -> None:
         self.began = self.printed = time.monotonic()
-        self.first_result: tuple[float, float] | None = None
         self.workers = ""
 
     def summary(self, progress: Progress) -> str:
-        now, parts = time.monotonic(), [f"{progress.ended:,}/{progress.points:,} points"]
+        parts = [f"{progress.ended:,}/{progress.points:,} points"]
         parts += [f"{progress.failed:,} failed"] * bool(progress.failed)
-        # The pace is taken from the first result on, which leaves out queueing and compiling.
-        if self.first_result is None and progress.ended:
-            self.first_result = now, progress.seconds_done
-        if self.first_result and progress.tasks_left and (worked := progress.seconds_done - self.first_result[1]) > 0:
-            left = (progress.seconds - progress.seconds_done) * (now - self.first_result[0]) / worked
+        if (left := progress.seconds_left) is not None:
             parts.append(f"{duration(left)} left")
         return ", ".join(filter(None, [*parts, progress.workers]))
 

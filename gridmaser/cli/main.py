@@ -21,7 +21,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for command in (
-    *(sweeps.init, sweeps.plan, sweeps.run, sweeps.submit),
+    *(sweeps.init, sweeps.plan, sweeps.run, sweeps.submit, sweeps.cancel),
     *(results.status, results.verify, results.plot, results.fit),
     *(sharing.pack, sharing.export, sharing.import_prism),
 ):

@@ -1,14 +1,18 @@
 """Commands that read a store: status, verify, plot and fit."""
 
 import json
+from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Exit, Option
 
-from gridmaser.cli.display import say, validity_lines
+from gridmaser.cli.display import duration, say, validity_lines
 from gridmaser.cli.options import Output, Selection, StoreSource, as_local
 from gridmaser.errors import BadInput, counted
+
+if TYPE_CHECKING:
+    from gridmaser.sweep.oversight import DriverStatus
 
 _MOST_LINES = 20
 
@@ -22,6 +26,16 @@ def _cell(value: Any) -> str:
     return value if isinstance(value, str) else f"{value:.12g}"
 
 
+def _driver_lines(driver: "DriverStatus") -> str:
+    names = [f"job {driver.job}"] * bool(driver.job) + [f"process {driver.pid} on {driver.host}"] * bool(driver.host)
+    lines = ["The driver" + f" ({', '.join(names)})" * bool(names) + f" is {driver.state}: {driver.why}"]
+    if driver.seconds_left is not None:
+        lines.append(f"The sweep has about {duration(driver.seconds_left)} left.")
+    if driver.job_seconds_left is not None:
+        lines.append(f"The driver has {duration(driver.job_seconds_left)} left before it hands over.")
+    return "\n".join(lines + [f"Its log is {driver.log}"] * bool(driver.log))
+
+
 def status(
     store: StoreSource,
     as_json: Annotated[bool, Option("--json", help="Print the same as JSON.")] = False,
@@ -31,12 +45,14 @@ def status(
     from gridmaser.job.recorded import warn_of_same_bins
     from gridmaser.store.store import Store
     from gridmaser.store.summary import STATES, summarize
+    from gridmaser.sweep.oversight import driver_status
 
     source = Store(store)
     if job:
         say(source.job.to_toml())
         return
-    summary = summarize(source)
+    summary, driver = summarize(source), driver_status(source.path)
+    summary["driver"] = asdict(driver) if driver else None
     if not as_json:
         warn_of_same_bins(source.attributes, store)
     if as_json:
@@ -49,6 +65,10 @@ def status(
         say(", ".join(f"{summary[name]:,} {name}" for name in STATES) + f" of {counted(summary['total'], 'point')}.")
         for line in validity_lines(summary):
             say(line)
+        if driver:
+            say(_driver_lines(driver))
+        elif summary["pending"] and source.path.is_dir() and source.is_whole:
+            say(f"No driver is running or queued; gridmaser run {store} solves the rest.")
         if summary["failures"]:
             lines = [
                 " ".join(f"{key}={_cell(value)}" for key, value in failure.items() if key != "reason")

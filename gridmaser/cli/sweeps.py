@@ -1,6 +1,7 @@
 """Commands that start from a job: init, plan, run and submit."""
 
 import math
+import os
 import time
 from importlib import resources
 from pathlib import Path
@@ -11,6 +12,7 @@ from typer import Argument, Exit, Option
 from gridmaser.cli.display import duration, progress_display, say, size, validity_lines
 from gridmaser.cli.options import JobSource, OutputStore, ReuseSource, Settings, WorkerCount, as_local
 from gridmaser.errors import BadInput, GridmaserError, counted
+from gridmaser.sweep.progress import Progress
 
 _CLUSTER_HELP = "slurm or pbs (your dask-jobqueue configuration), or a YAML file in its format"
 
@@ -74,49 +76,59 @@ def run(
     """Solve what the store lacks. Run it again to resume."""
     began = time.monotonic()
     from gridmaser.api import default_store, load_job
-    from gridmaser.cluster.choice import choose_workers
+    from gridmaser.cluster.choice import choose_workers, is_local
 
+    if successor and cluster and not _sees_store(Path(job), cluster, successor):
+        return
     loaded, store = load_job(job, settings or ()), output or default_store(job)
     start_workers = choose_workers(cluster, workers)
     from gridmaser.store.store import Store
     from gridmaser.store.summary import summarize
-    from gridmaser.sweep.running import run_sweep
+    from gridmaser.sweep.running import Term, run_sweep
 
     try:
         with progress_display() as observer:
-            progress = run_sweep(loaded, store, start_workers, observer, reuse, began + time_limit)
+            term = Term(began + time_limit, successor)
+            progress = run_sweep(loaded, store, start_workers, observer, reuse, term, is_local(cluster))
     except KeyboardInterrupt:
         say("Interrupted. What is solved is kept; run the same command to go on.")
         raise Exit(130) from None
+    if progress.tasks_left and successor and cluster:
+        _hand_over(cluster, successor, store, progress)
+        return
     summary = summarize(Store(store))
     work = f"Solved {counted(progress.solved, 'point')}" + (f" and reused {progress.copied:,}" if reuse else "")
     work = f"{work} in {duration(time.monotonic() - began)}" if progress.points else "Nothing to solve"
     say(f"{work}. {store} has {summary['done']:,} of {summary['total'] - summary['skipped']:,} done.")
     for line in validity_lines(summary):
         say(line)
-    if progress.tasks_left and successor and cluster:
-        _hand_over(cluster, successor, made_progress=progress.solved + progress.copied > 0)
-    elif progress.tasks_left:
+    if progress.tasks_left:
         raise GridmaserError("The time limit came first; run the same command to go on.")
-    elif summary["failed"]:
+    if summary["failed"]:
         first = summary["failures"][0]["reason"]
         raise GridmaserError(
             f"{counted(summary['failed'], 'point')} failed; gridmaser status {store} lists them. The first: {first}"
         )
 
 
-def _hand_over(cluster: str, script: Path, made_progress: bool) -> None:
+def _sees_store(store: Path, cluster: str, script: Path) -> bool:
+    """Whether a submitted driver's node does. If not, the driver is queued again."""
+    if os.path.isfile(store / "zarr.json") or store.is_file():
+        script.with_suffix(".nodes").unlink(missing_ok=True)
+        return True
     from gridmaser.cluster.config import load_config
-    from gridmaser.sweep.submission import queue_successor
+    from gridmaser.sweep.submission import move_elsewhere
 
-    if not made_progress:
-        raise GridmaserError(
-            "The driver's time limit came with nothing solved, so no successor is queued. "
-            "Submit again with a longer --driver-walltime."
-        )
-    say(
-        f"The driver's time limit is near; its successor is job {queue_successor(load_config(cluster).system, script)}."
-    )
+    say(f"The driver is queued again as job {move_elsewhere(load_config(cluster), script, store, say)}.")
+    return False
+
+
+def _hand_over(cluster: str, script: Path, store: Path, progress: Progress) -> None:
+    from gridmaser.cluster.config import load_config
+    from gridmaser.sweep.submission import hand_over
+
+    job = hand_over(load_config(cluster), script, store, progress, say)
+    say(f"Solved {counted(progress.solved, 'point')}. The driver's time limit is near; its successor is job {job}.")
 
 
 def submit(
@@ -129,6 +141,9 @@ def submit(
     driver_walltime: Annotated[
         str | None, Option(metavar="HH:MM:SS", help="The driver's time limit; by default the workers'.")
     ] = None,
+    driver_queue: Annotated[
+        str | None, Option(help="The driver's queue or partition; by default the workers'.")
+    ] = None,
     dry_run: Annotated[bool, Option("--dry-run", help="Print the scripts, and write and submit nothing.")] = False,
 ) -> None:
     """Run a job with the driver as a batch job too, so that you can log off."""
@@ -137,11 +152,21 @@ def submit(
     from gridmaser.sweep.submission import prepare_submission
 
     loaded, store = load_job(job, settings or ()), output or default_store(job)
-    submission = prepare_submission(loaded, store, load_config(cluster), workers, reuse, driver_walltime)
+    config = load_config(cluster, {"driver-queue": driver_queue})
+    submission = prepare_submission(loaded, store, config, workers, reuse, driver_walltime)
     if submission is None:
         say(f"Nothing to solve: {store} is complete.")
     elif dry_run:
         say(f"# The driver\n{submission.text}\n# Each worker job\n{submission.example_worker_script()}")
     else:
-        say(f"Submitted the driver as job {submission.submit()}.")
+        say(f"Submitted the driver as job {submission.submit(say)}.")
         say(f"Its log is {submission.log}, beside the workers' logs.\nFollow it with: gridmaser status {store}")
+
+
+def cancel(store: Annotated[Path, Argument(metavar="STORE", help="A store's folder.", callback=as_local)]) -> None:
+    """Stop a sweep's driver and all its jobs. What is solved is kept."""
+    from gridmaser.sweep import oversight
+
+    if not (store / "zarr.json").is_file():
+        raise BadInput(f"There is no store's folder at {store}.")
+    say(oversight.cancel(store))

@@ -29,6 +29,10 @@ def is_address(cluster: str) -> bool:
     return "://" in cluster or (bool(host) and port.isdigit())
 
 
+def is_local(cluster: str | None, client: Any = None) -> bool:
+    return client is None and cluster in (None, "local")
+
+
 def choose_workers(cluster: str | None, count: int | None, client: Any = None) -> StartWorkers:
     """A cluster's settings are checked now, and its workers started later."""
     if count is not None and count < 1:
@@ -37,7 +41,7 @@ def choose_workers(cluster: str | None, count: int | None, client: Any = None) -
         if cluster is not None:
             raise BadInput("Give a client or a cluster, not both.")
         return lambda needs: contextlib.nullcontext(Workers(client, needs))
-    if cluster is None or cluster == "local":
+    if cluster is None or is_local(cluster):
         from gridmaser.cluster.local import local_workers
 
         return functools.partial(local_workers, count=count)
@@ -45,8 +49,7 @@ def choose_workers(cluster: str | None, count: int | None, client: Any = None) -
         return functools.partial(_at_address, address=cluster)
     from gridmaser.cluster.batch import batch_workers
     from gridmaser.cluster.config import load_config
-    from gridmaser.cluster.queues import require_commands
 
     config = load_config(cluster)
-    require_commands(config.system)
+    config.commands().require_programs()
     return functools.partial(batch_workers, config=config, count=count)

@@ -1,7 +1,7 @@
 """A batch cluster's settings, in dask-jobqueue's format, checked so that every value stays text in a script."""
 
+import contextlib
 import functools
-import ipaddress
 import os
 import re
 import shlex
@@ -14,6 +14,10 @@ from typing import Any
 
 import yaml
 
+from gridmaser.cluster.fleet import Rules
+from gridmaser.cluster.queues import BatchSystem, batch_system
+from gridmaser.cluster.retrying import DEFAULT_PATIENCE
+from gridmaser.cluster.workers import is_loopback
 from gridmaser.cluster.yaml_file import key_spelling, read_yaml
 from gridmaser.errors import BadInput, suggestion
 from gridmaser.files import UNREADABLE
@@ -29,13 +33,27 @@ _RENAMED = {
     "project": "account",
     "job-name": "name",
 }
+_OWN_KEYS = ("driver-queue", "poll-interval", "retry-for")
+_DURATIONS = ("death-timeout", "poll-interval", "retry-for")
+# Imports from a shared disk can take minutes. An unreachable driver is found much sooner, and apart.
+_START_SECONDS, _CONNECT_SECONDS = 900.0, 30.0
 # These go unquoted into directives or the worker's command.
-_PLAIN = ("name", "queue", "account", "walltime", "resource-spec", "job-mem", "interface", "death-timeout")
+_PLAIN = (
+    "name",
+    "queue",
+    "driver-queue",
+    "account",
+    "walltime",
+    "resource-spec",
+    "job-mem",
+    "interface",
+    "death-timeout",
+)
 
 
 @dataclass(frozen=True)
 class BatchConfig:
-    """`options` has every key of dask-jobqueue's section for `system`."""
+    """`options` has every key of dask-jobqueue's section for `system`, and our own."""
 
     system: str
     options: dict[str, Any]
@@ -50,15 +68,43 @@ class BatchConfig:
         given = self.options["scheduler-options"]
         if chosen := {key: given[key] for key in ("host", "interface") if given.get(key)}:
             return chosen
-        return {"interface": self.options["interface"]} if self.options["interface"] else {"host": socket.gethostname()}
+        return {"interface": self.options["interface"]} if self.options["interface"] else {"host": _own_host()}
 
     @property
     def on_loopback(self) -> bool:
-        host = self.options["scheduler-options"].get("host", "").rpartition("//")[2].partition(":")[0]
-        try:
-            return host == "localhost" or ipaddress.ip_address(host).is_loopback
-        except ValueError:
-            return False
+        return is_loopback(self.options["scheduler-options"].get("host", "").rpartition("//")[2].partition(":")[0])
+
+    def _seconds(self, key: str, default: float) -> float:
+        from dask.utils import parse_timedelta
+
+        return default if self.options[key] is None else float(parse_timedelta(self.options[key]))
+
+    @property
+    def start_seconds(self) -> float:
+        return self._seconds("death-timeout", _START_SECONDS)
+
+    @property
+    def connect_seconds(self) -> float:
+        return self._seconds("death-timeout", _CONNECT_SECONDS)
+
+    @property
+    def rules(self) -> Rules:
+        first, last = (self._seconds("poll-interval", default) for default in Rules.poll)
+        return Rules(
+            processes=self.options["processes"],
+            start_limit=max(Rules.start_limit, 2 * self.start_seconds),
+            poll=(first, last),
+            patience=self._seconds("retry-for", DEFAULT_PATIENCE),
+        )
+
+    @property
+    def clusters(self) -> str:
+        """What Slurm's --clusters is set to, if anything."""
+        given = re.findall(r"(?:^|\s)(?:--clusters?[= ]|-M)\s*(\S+)", " ".join(self.options["job-extra-directives"]))
+        return os.environ.get("SBATCH_CLUSTERS") or (given[-1] if given and self.system == "slurm" else "")
+
+    def commands(self) -> BatchSystem:
+        return batch_system(self.system, clusters=self.clusters)
 
     def python_command(self) -> str:
         """The workers' Python for a shell: a path, or a command such as `apptainer exec image python`."""
@@ -68,6 +114,19 @@ class BatchConfig:
     def to_yaml(self) -> str:
         given = {key: value for key, value in self.options.items() if value not in (None, [], {})}
         return yaml.safe_dump({"jobqueue": {self.system: given}})
+
+
+def _own_host() -> str:
+    """This host's name, unless that resolves to loopback, as Debian has it, and the host has one other address."""
+    import psutil
+
+    name = socket.gethostname()
+    with contextlib.suppress(OSError):
+        links = (link for links in psutil.net_if_addrs().values() for link in links if link.family == socket.AF_INET)
+        others = [link.address for link in links if not is_loopback(link.address)]
+        if is_loopback(socket.gethostbyname(name)) and len(others) == 1:
+            return others[0]
+    return name
 
 
 def shell_word(text: str) -> str:
@@ -109,8 +168,8 @@ def jobqueue_defaults(system: str) -> dict[str, Any]:
     return dict(yaml.safe_load((resources.files("dask_jobqueue") / "jobqueue.yaml").read_text())["jobqueue"][system])
 
 
-def load_config(cluster: str) -> BatchConfig:
-    """`slurm` or `pbs` for the user's own dask configuration, or a YAML file to lay over it."""
+def load_config(cluster: str, flags: Mapping[str, str | None] | None = None) -> BatchConfig:
+    """`slurm` or `pbs` for the user's own dask configuration, or a YAML file to lay over it; `flags` go over both."""
     import dask
 
     named, cluster = cluster.lower() in SYSTEMS, os.path.expanduser(cluster)
@@ -119,9 +178,12 @@ def load_config(cluster: str) -> BatchConfig:
     try:
         system, section = (cluster.lower(), {}) if named else _file_section(cluster)
         known = jobqueue_defaults(system)
-        options = {name: None for name in known if name not in _RENAMED}
+        options: dict[str, Any] = {name: None for name in (*known, *_OWN_KEYS) if name not in _RENAMED}
         own = {key_spelling(name): value for name, value in dask.config.get(f"jobqueue.{system}").items()}
-        for layer in (own, section):
+        written = dask.config.collect().get("jobqueue", {}).get(system) or {}
+        if own.get("death-timeout") == known["death-timeout"] and "death-timeout" not in map(key_spelling, written):
+            del own["death-timeout"]
+        for layer in (own, section, flags or {}):
             # Old names last, so that the default of a new name does not hide them.
             for name in sorted(layer, key=_RENAMED.__contains__):
                 if _RENAMED.get(name, name) not in options and layer is section:
@@ -148,7 +210,7 @@ def _text(name: str, value: Any) -> str:
 
 
 def _checked(system: str, given: Mapping[str, Any]) -> dict[str, Any]:
-    from dask.utils import parse_bytes
+    from dask.utils import parse_bytes, parse_timedelta
 
     options = dict(given)
     for name, value in given.items():
@@ -190,8 +252,23 @@ def _checked(system: str, given: Mapping[str, Any]) -> dict[str, Any]:
         )
     except ValueError as error:
         raise BadInput(f"python or worker-extra-args has an open quote: {error}.") from None
+    for name in _DURATIONS:
+        try:
+            if options[name] is not None and not parse_timedelta(options[name]) > 0:
+                raise ValueError
+        except (ValueError, KeyError, IndexError):
+            raise BadInput(f"{name} = {options[name]} should be a time above 0, such as 90, 90s or 5m.") from None
+    _take_walltime_from_directives(options)
     walltime_seconds(system, options["walltime"])
     return options
+
+
+def _take_walltime_from_directives(options: dict[str, Any]) -> None:
+    """A directive would override the walltime, and workers would not know when to retire."""
+    for directive in list(options["job-extra-directives"]):
+        if limit := re.fullmatch(r"(?:--time[= ]|-t ?|-l ?walltime=)\s*(\d+-\d[\d:]*|[\d:]+)", directive):
+            options["walltime"] = limit[1]
+            options["job-extra-directives"].remove(directive)
 
 
 def _scheduler_options(given: Any) -> dict[str, str]:

@@ -13,12 +13,13 @@ import tempfile
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
-import psutil
-
-from gridmaser.cluster.pool import RUNNING, Launcher, Pool
-from gridmaser.cluster.tls import credentials
+from gridmaser.cluster.fleet import Rules
+from gridmaser.cluster.lifecycle import Sighting
+from gridmaser.cluster.pool import Launcher, Pool
+from gridmaser.cluster.tls import new_credentials
 from gridmaser.cluster.tuning import WORKER_ARGUMENTS, WORKER_ENVIRONMENT, scheduler_settings
 from gridmaser.cluster.workers import Needs, Workers
+from gridmaser.machine import memory_limit
 
 
 def usable_cores() -> int:
@@ -29,17 +30,21 @@ def usable_cores() -> int:
 
 
 class _Subprocesses(Launcher):
+    # There is no other node to try.
+    rules = Rules(most_false_starts=1, poll=(0.2, 0.2), patience=10)
+
     def __init__(self, arguments: list[str]) -> None:
         self.command = [sys.executable, "-P", "-m", "gridmaser.cluster.worker_main", *arguments]
         self.started: dict[str, subprocess.Popen[bytes]] = {}
 
-    def submit(self, name: str, log: Path) -> str:
+    def submit(self, name: str, log: Path, avoid: Collection[str]) -> str:
         # The package's folder goes last on the path, for a driver that found gridmaser without installing it.
         path = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), _uninstalled_root()]))
+        inherited = {key: value for key, value in os.environ.items() if not key.startswith("DASK_")}
         with open(log, "wb") as output:
             process = subprocess.Popen(
                 [*self.command, "--name", name],
-                env=os.environ | WORKER_ENVIRONMENT | {"PYTHONPATH": path},
+                env=inherited | WORKER_ENVIRONMENT | {"PYTHONPATH": path},
                 stdin=subprocess.DEVNULL,
                 stdout=output,
                 stderr=output,
@@ -48,8 +53,8 @@ class _Subprocesses(Launcher):
         self.started[str(process.pid)] = process
         return str(process.pid)
 
-    def states(self, ids: Collection[str]) -> dict[str, str]:
-        return {pid: RUNNING for pid in ids if self.started[pid].poll() is None}
+    def sightings(self, ids: Collection[str]) -> dict[str, Sighting]:
+        return {pid: Sighting("running" if self.started[pid].poll() is None else "ended") for pid in ids}
 
     def cancel(self, ids: Collection[str]) -> None:
         for pid in ids:
@@ -67,13 +72,13 @@ def _uninstalled_root() -> str | None:
 def local_workers(needs: Needs, count: int | None) -> Iterator[Workers]:
     """`count` single-threaded processes on 127.0.0.1; by default one a core, as far as memory allows."""
     from distributed import Client, LocalCluster
-    from distributed.system import MEMORY_LIMIT
 
-    count = count or max(1, min(usable_cores(), int(min(MEMORY_LIMIT, psutil.virtual_memory().total) / needs.memory)))
+    count = count or max(1, min(usable_cores(), memory_limit() // needs.memory))
     scratch = Path(tempfile.mkdtemp(prefix="gridmaser-"))
     with contextlib.ExitStack() as stack:
-        stack.enter_context(scheduler_settings())
-        keys = stack.enter_context(credentials(scratch))
+        stack.enter_context(scheduler_settings(users_own=False))
+        keys = new_credentials(scratch / "keys")
+        stack.callback(shutil.rmtree, keys.folder, ignore_errors=True)
         cluster = stack.enter_context(
             LocalCluster(
                 n_workers=0,
@@ -87,11 +92,11 @@ def local_workers(needs: Needs, count: int | None) -> Iterator[Workers]:
         )
         client = stack.enter_context(Client(cluster, set_as_default=False))
         arguments = [cluster.scheduler_address, "--host", "127.0.0.1", "--nthreads", "1", "--no-nanny"]
-        arguments += ["--memory-limit", "0", "--death-timeout", "30", "--local-directory", str(scratch / "workers")]
+        arguments += ["--memory-limit", "0", "--preload", needs.module, "--local-directory", str(scratch / "workers")]
         launcher = _Subprocesses(arguments + WORKER_ARGUMENTS + keys.worker_arguments())
         pool = Pool(client, needs, launcher, count, scratch)
         stack.callback(pool.close)
         yield pool
     # The logs stay if a message may have named one.
-    if len(pool.history) <= count:
+    if pool.fleet.created <= count:
         shutil.rmtree(scratch, ignore_errors=True)

@@ -1,98 +1,141 @@
-"""The commands of SLURM and PBS: submit, look and cancel."""
+"""The commands of a batch system: submit, look and cancel. Each is tried once, and says if waiting may help."""
 
-import getpass
 import os
 import re
 import shutil
 import subprocess
-import time
+import tempfile
+from abc import ABC, abstractmethod
 from collections.abc import Collection
+from dataclasses import dataclass
 from pathlib import Path
 
-from gridmaser.cluster.pool import RUNNING
-from gridmaser.errors import BadInput, GridmaserError
+from gridmaser.cluster.lifecycle import Sighting
+from gridmaser.cluster.retrying import Outage, QueueFull
+from gridmaser.errors import BadInput
 
-_COMMAND_SECONDS = 45
-
-
-def _call(command: list[str], cwd: Path | None = None) -> subprocess.CompletedProcess[str]:
-    # A driver that is itself a job must not pass its own allocation on to the jobs that it submits.
-    environment = {
-        name: value
-        for name, value in os.environ.items()
-        if not name.startswith(("SLURM_", "SQUEUE_", "SCANCEL_"))
-        or name.startswith(("SLURM_CONF", "SLURM_CLUSTERS", "SLURM_JWT"))
-    }
-    try:
-        # In a session of its own, so that Ctrl-C cannot lose the id of a job that was just accepted.
-        return subprocess.run(
-            command,
-            cwd=cwd,
-            env=environment,
-            stdin=subprocess.DEVNULL,
-            capture_output=True,
-            text=True,
-            errors="replace",
-            timeout=_COMMAND_SECONDS,
-            start_new_session=True,
-        )
-    except subprocess.TimeoutExpired:
-        raise GridmaserError(f"{command[0]} gave no answer in {_COMMAND_SECONDS} s; is the batch system up?") from None
+# sbatch itself tries a full controller for 120 s.
+SUBMIT_SECONDS = 180.0
+_NO_ANSWER = re.compile(
+    r"unable to contact|cannot connect|couldn't connect|connection (refused|reset|timed)|timed out|time-?out|"
+    r"temporar|try again|zero bytes|transport endpoint|communication|no route|standby mode|end of file|"
+    r"server.*(busy|down|shutting)|munge|socket",
+    re.IGNORECASE,
+)
+_FULL = re.compile(r"MaxSubmit|would exceed .*(limit|jobs)|maximum number of jobs|queue full|too many", re.IGNORECASE)
+# These would override a script's time limit, or the way in which it is submitted.
+_OVERRIDES = ("SBATCH_TIMELIMIT", "SBATCH_WAIT", "SBATCH_ARRAY_INX", "SBATCH_OUTPUT", "SBATCH_ERROR")
 
 
-def require_commands(system: str) -> None:
-    for name in ("sbatch", "squeue", "scancel") if system == "slurm" else ("qsub", "qstat", "qdel"):
-        if not shutil.which(name):
-            raise BadInput(f"There is no {name} on the PATH; run this on the cluster's login node.")
+@dataclass(frozen=True)
+class Reply:
+    program: str
+    code: int
+    output: str
+    errors: str
+
+    @property
+    def complaint(self) -> str:
+        return " ".join((self.errors + self.output).split()).rstrip(".")
 
 
-def _submit_command(system: str, script: Path, log: Path) -> list[str]:
-    if system == "pbs":
-        return ["qsub", script.name]
-    # On the command line a path needs no quoting. Slurm expands % in it, unless it holds a backslash.
-    output = str(log).replace("\\", "\\\\") if "\\" in str(log) else str(log).replace("%", "%%")
-    return ["sbatch", "--parsable", f"--output={output}", "--open-mode=append", str(script)]
+class BatchSystem(ABC):
+    """`seconds` limits each command but a submission. `clusters` are those that a job may have gone to."""
 
+    programs: tuple[str, str, str]
+    own_job_variable: str
 
-def submit(system: str, script: Path, log: Path) -> str:
-    """Queue a script and return the job's id. PBS leaves its own output files in the folder it is called from."""
-    command = _submit_command(system, script, log)
-    answer = _call(command, cwd=script.parent if system == "pbs" else None)
-    found = re.search(r"^(\d+)[^\s;]*", answer.stdout, re.MULTILINE)
-    if answer.returncode or not found:
-        cause = " ".join((answer.stderr + answer.stdout).split())
+    def __init__(self, seconds: float = 60.0, clusters: str = "") -> None:
+        self.seconds, self.clusters = seconds, clusters
+        self._submission: subprocess.Popen[bytes] | None = None
+
+    def require_programs(self) -> None:
+        for name in self.programs:
+            if not shutil.which(name):
+                raise BadInput(f"There is no {name} on the PATH; run this on the cluster's login node.")
+
+    def call(self, command: list[str], cwd: Path | None = None, without: Collection[str] = ()) -> Reply:
+        # A driver that is itself a job must not pass its own allocation on to the jobs that it submits.
+        environment = {
+            name: value
+            for name, value in os.environ.items()
+            if name.startswith(("SLURM_CONF", "SLURM_CLUSTERS", "SLURM_JWT"))
+            or not (name.startswith(("SLURM_", "SLURMD_", "SQUEUE_", "SCANCEL_")) or name in (*_OVERRIDES, *without))
+        }
+        submits = command[0] == self.programs[0]
+        seconds = SUBMIT_SECONDS if submits else self.seconds
+        # Files, since a wrapper's children could hold a pipe open. Its own session, so that Ctrl-C spares it.
+        with tempfile.TemporaryFile() as output, tempfile.TemporaryFile() as errors:
+            try:
+                process = subprocess.Popen(
+                    command,
+                    cwd=cwd,
+                    env=environment,
+                    stdin=subprocess.DEVNULL,
+                    stdout=output,
+                    stderr=errors,
+                    start_new_session=True,
+                )
+                self._submission = process if submits else None
+                code = process.wait(seconds)
+            except subprocess.TimeoutExpired:
+                os.killpg(process.pid, 9)
+                process.wait()
+                raise Outage(f"{command[0]} gave no answer in {seconds:.0f} s.") from None
+            except OSError as error:
+                raise Outage(f"{command[0]} could not be started: {error.strerror}.") from error
+            for file in (output, errors):
+                file.seek(0)
+            return Reply(command[0], code, *(file.read().decode(errors="replace") for file in (output, errors)))
+
+    def abort_submission(self) -> None:
+        """From another thread. Whether the job was taken is then unknown."""
+        if (process := self._submission) and process.poll() is None:
+            os.killpg(process.pid, 9)
+
+    def submit(self, script: Path, log: Path, avoid: Collection[str] = (), without: Collection[str] = ()) -> str:
+        """Queue a script, if possible not on the nodes to `avoid` and `without` some variables, and give its id."""
+        reply = self.call(self._submit_command(script, log, avoid), self._submit_folder(script), without)
+        if found := re.search(r"^\d+(\.[\w.-]+|;\S+)?\s*$", reply.output, re.MULTILINE):
+            return found[0].strip()
+        if _FULL.search(reply.complaint):
+            raise QueueFull(f"{reply.program} takes no more jobs for now: {reply.complaint}.")
+        if reply.code <= 0 or _NO_ANSWER.search(reply.complaint):
+            raise Outage(f"{reply.program} failed: {reply.complaint or 'it gave no job id'}.")
         with open(log, "a") as file:
-            file.write(cause + "\n")
-        raise BadInput(f"{command[0]} rejected the job: {cause}\nIts script is {script} and its log is {log}")
-    return found[0]
+            file.write(reply.complaint + "\n")
+        raise BadInput(
+            f"{reply.program} rejected the job: {reply.complaint}\nIts script is {script} and its log is {log}"
+        )
+
+    def _submit_folder(self, script: Path) -> Path | None:
+        return None
+
+    def _answered(self, reply: Reply, harmless: str = "$^") -> Reply:
+        """The reply, unless it holds a complaint that is not about a job having gone."""
+        complaints = [line for line in reply.errors.splitlines() if not re.search(harmless, line, re.IGNORECASE)]
+        if reply.code and (any(map(str.strip, complaints)) or reply.code < 0 or not reply.errors.strip()):
+            raise Outage(f"{reply.program} failed: {' '.join(' '.join(complaints).split()).rstrip('.')}.")
+        return reply
+
+    @abstractmethod
+    def _submit_command(self, script: Path, log: Path, avoid: Collection[str]) -> list[str]: ...
+
+    @abstractmethod
+    def sightings(self, ids: Collection[str]) -> dict[str, Sighting]:
+        """By id, without the jobs that are unknown."""
+
+    @abstractmethod
+    def find(self, scripts: Collection[Path], besides: str = "") -> dict[Path, str]:
+        """The ids of this user's unfinished jobs that run these scripts, `besides` the job of that number."""
+
+    @abstractmethod
+    def cancel(self, ids: Collection[str]) -> None:
+        """Jobs that have ended already are no error."""
 
 
-def states(system: str, ids: Collection[str]) -> dict[str, str]:
-    """RUNNING, or why it waits, for each of these jobs that has not ended."""
-    if system == "slurm":
-        answer = _call(["squeue", "--noheader", "--all", f"--user={getpass.getuser()}", "--format=%i|%T|%r"])
-        rows = [line.strip().split("|") for line in answer.stdout.splitlines() if line.count("|") == 2]
-        found = {job: RUNNING if state in ("RUNNING", "COMPLETING") else reason for job, state, reason in rows}
-        failed = answer.returncode != 0
-    else:
-        answer = _call(["qstat", *ids])
-        rows = [line.split() for line in answer.stdout.splitlines() if line[:1].isdigit()]
-        names = {"R": RUNNING, "E": RUNNING, "H": "held"}
-        found = {row[0].split(".")[0]: names.get(row[-2], "queued") for row in rows if row[-2] not in ("C", "F", "X")}
-        # qstat also fails for a job that has left the queue.
-        complaints = [
-            line for line in answer.stderr.splitlines() if not re.search("unknown job|has finished", line, re.I)
-        ]
-        failed = answer.returncode != 0 and bool(complaints)
-    if failed:
-        raise GridmaserError(f"{answer.args[0]} failed: {' '.join(answer.stderr.split())}")
-    return {job: found[job.split(".")[0]] for job in ids if job.split(".")[0] in found}
+def batch_system(name: str, seconds: float = 60.0, clusters: str = "") -> BatchSystem:
+    from gridmaser.cluster.pbs import Pbs
+    from gridmaser.cluster.slurm import Slurm
 
-
-def cancel(system: str, ids: Collection[str], wait_seconds: float = 0) -> None:
-    if not ids:
-        return
-    _call(["scancel" if system == "slurm" else "qdel", *ids])
-    deadline = time.monotonic() + wait_seconds
-    while time.monotonic() < deadline and states(system, ids):
-        time.sleep(0.5)
+    return (Slurm if name == "slurm" else Pbs)(seconds, clusters)

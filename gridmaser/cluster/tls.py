@@ -1,11 +1,12 @@
 """Throw-away TLS credentials, without which any user of the machine could run code in a worker."""
 
-import contextlib
-import tempfile
-from collections.abc import Iterator
 from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
+
+# A node whose clock is behind would refuse a certificate that starts now.
+_CLOCK_SKEW, _LIFETIME = timedelta(hours=2), timedelta(days=365)
 
 
 @dataclass(frozen=True)
@@ -35,14 +36,22 @@ class Credentials:
         return ["--tls-ca-file", self.certificate, "--tls-cert", self.certificate, "--tls-key", self.key]
 
 
-@contextlib.contextmanager
-def credentials(parent: Path) -> Iterator[Credentials]:
-    from distributed import Security
+def new_credentials(folder: Path) -> Credentials:
+    """Make the folder if need be, and put a fresh key into it."""
+    from cryptography import x509
+    from cryptography.hazmat.primitives import hashes, serialization
+    from cryptography.hazmat.primitives.asymmetric import rsa
 
-    made = Security.temporary()
-    with tempfile.TemporaryDirectory(prefix=".tls-", dir=parent, ignore_cleanup_errors=True) as folder:
-        files = Credentials(Path(folder))
-        for path, text in ((files.certificate, made.tls_worker_cert), (files.key, made.tls_worker_key)):
-            Path(path).touch(mode=0o600)
-            Path(path).write_text(text)
-        yield files
+    key, now = rsa.generate_private_key(public_exponent=65537, key_size=2048), datetime.now(UTC)
+    name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "gridmaser")])
+    certificate = x509.CertificateBuilder(
+        name, name, key.public_key(), x509.random_serial_number(), now - _CLOCK_SKEW, now + _LIFETIME
+    ).sign(key, hashes.SHA256())
+    pem = serialization.Encoding.PEM
+    secret = key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    files = Credentials(folder)
+    for path, content in ((files.certificate, certificate.public_bytes(pem)), (files.key, secret)):
+        Path(path).touch(mode=0o600)
+        Path(path).write_bytes(content)
+    return files

@@ -4,7 +4,10 @@ import contextlib
 import logging
 from collections.abc import Iterator
 
+from gridmaser import WORKER_VARIABLE
+
 WORKER_ENVIRONMENT = {
+    WORKER_VARIABLE: "1",
     # Nested threads slow workers tenfold.
     **dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1"),
     # Nothing can be spilled, so a worker that paused for memory would wait for ever.
@@ -23,13 +26,21 @@ WORKER_ARGUMENTS = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
 
 @contextlib.contextmanager
-def scheduler_settings() -> Iterator[None]:
-    """Report every death of a worker to the driver, which knows whom to blame and what to tell the user."""
+def scheduler_settings(users_own: bool = True) -> Iterator[None]:
+    """dask's defaults, the `users_own` settings if wanted, and ours, which leave failures to the driver."""
     import dask
     import distributed  # noqa: F401 - sets up the loggers that are silenced here
 
-    settings = {
+    defaults = dask.config.merge(*dask.config.defaults)["distributed"]
+    settings = ({} if users_own else {"distributed": defaults, "temporary-directory": None}) | {
+        "scheduler-address": None,
+        "scheduler-file": None,
+        "distributed.dashboard.link": defaults["dashboard"]["link"],
         "distributed.scheduler.allowed-failures": 0,
+        # Workers may be days away, and the pool finds frozen ones sooner.
+        "distributed.scheduler.idle-timeout": None,
+        "distributed.scheduler.no-workers-timeout": None,
+        "distributed.scheduler.worker-ttl": None,
         "distributed.worker.profile.enabled": False,
         "distributed.admin.system-monitor.gil.enabled": False,
     }

@@ -4,7 +4,7 @@ import os
 import threading
 import time
 
-from distributed.cli.dask_worker import main
+import dask
 
 
 def _follow_driver(driver: int) -> None:
@@ -15,4 +15,8 @@ def _follow_driver(driver: int) -> None:
 
 if __name__ == "__main__":
     threading.Thread(target=_follow_driver, args=(os.getppid(),), daemon=True).start()
+    # The user's settings are meant for other clusters. Ours are in the environment.
+    dask.config.refresh(paths=[])
+    from distributed.cli.dask_worker import main
+
     main()

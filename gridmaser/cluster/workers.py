@@ -1,86 +1,176 @@
-"""A dask client's workers, checked as they join."""
+"""A dask client's workers, checked as they join. No one of them can make the driver wait."""
 
+import contextlib
+import ipaddress
+import queue
+import socket
+import threading
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from gridmaser.errors import BadInput, GridmaserError, counted
 from gridmaser.version import VERSION
 
-_LOOK_SECONDS = 0.5
+if TYPE_CHECKING:
+    from distributed import Client
+
+_LOOK_SECONDS, _LOOK_SECONDS_PER_WORKER = 0.3, 0.02
+_PROBE_SECONDS, _CONNECT_SECONDS = 2.0, 5.0
 # Evaluated on workers that may have no gridmaser at all, so it cannot be one of our functions.
 _PROBE = "(__import__('gridmaser').__version__, [p for p in {paths!r} if not __import__('os').path.exists(p)])"
 
 
+@dataclass
+class Roster:
+    """A run's batch jobs, as one driver leaves them to the next: their ids by name, and where their files are."""
+
+    system: str = ""
+    clusters: str = ""
+    logs: str = ""
+    keys: str = ""
+    jobs: dict[str, str] = field(default_factory=dict)
+    has_worked: bool = False
+    handed_over: bool = False
+
+
 @dataclass(frozen=True)
 class Needs:
-    """What the work asks of workers: `paths` to see and `memory` in bytes. `note` tells the user."""
+    """What the work asks of workers: `paths` to see, a `module` to import and `memory` in bytes.
+
+    `note` tells the user, and `stop` is set when the user wants to stop. `roster` is read, then kept up to date.
+    """
 
     paths: list[str]
+    module: str
     memory: int
     logs: Path
     note: Callable[[str], None]
+    stop: threading.Event = field(default_factory=threading.Event)
+    roster: Roster = field(default_factory=Roster)
 
 
 class Workers:
-    """The workers of a client that someone else starts and stops."""
+    """The workers of a client that someone else starts and stops. Those that are dropped only get no more tasks."""
 
-    def __init__(self, client: Any, needs: Needs) -> None:
+    def __init__(self, client: "Client", needs: Needs) -> None:
         self.client, self.needs = client, needs
-        self.connected: dict[str, str] = {}  # address → name
-        self.threads = 0
-        self._checked: set[str] = set()
+        self.connected: dict[str, dict[str, Any]] = {}  # by address, as the scheduler describes them
+        self.dropped: dict[str, str] = {}  # address → why
+        self._probed: set[str] = set()
+        self._verdicts: queue.SimpleQueue[tuple[str, str | None]] = queue.SimpleQueue()
         self._looked = 0.0
+
+    @property
+    def usable(self) -> list[str]:
+        return [address for address in self.connected if address not in self.dropped]
+
+    @property
+    def threads(self) -> int:
+        return sum(self.connected[address]["nthreads"] for address in self.usable)
+
+    @property
+    def allowed(self) -> list[str] | None:
+        """The workers to which tasks are restricted, if they must be."""
+        return self.usable if len(self.usable) < len(self.connected) else None
 
     def tend(self, tasks_left: int) -> None:
         """Call often. Raises when the workers cannot do the work."""
-        if time.monotonic() - self._looked > (_LOOK_SECONDS if self.threads else 0):
-            self.check()
-            self.keep_alive(tasks_left)
+        pause = max(_LOOK_SECONDS, _LOOK_SECONDS_PER_WORKER * len(self.connected)) if self.connected else 0
+        if time.monotonic() - self._looked > pause:
+            self.look()
             self._looked = time.monotonic()
+        while not self._verdicts.empty():
+            self._judge(*self._verdicts.get())
 
-    def check(self) -> None:
-        """See who is connected, and make sure that newcomers have our version and see our paths."""
+    def look(self) -> None:
+        """See who is connected, and have newcomers checked."""
         try:
             if self.client.status != "running":
                 raise OSError(self.client.status)
-            workers = self.client.sync(self.client.scheduler.identity, n_workers=-1, callback_timeout=45)["workers"]
+            identity = self.client.sync(self.client.scheduler.identity, n_workers=-1, callback_timeout=45)
         except OSError as error:
             raise GridmaserError("The dask scheduler has gone away; run the same command to go on.") from error
-        self.connected = {address: str(worker["name"]) for address, worker in workers.items()}
-        self.threads = sum(worker["nthreads"] for worker in workers.values())
-        self._checked &= set(workers)
-        if newcomers := [address for address in workers if address not in self._checked]:
-            probe = _PROBE.format(paths=self.needs.paths)
-            for address, answer in self.client.run(eval, probe, {}, workers=newcomers, on_error="return").items():
-                self._judge(address, answer)
+        self.connected = identity["workers"]
+        for address in self.connected.keys() - self._probed:
+            threading.Thread(target=self._probe, args=(address,), daemon=True).start()
+        self._probed = set(self.connected)
 
-    def _judge(self, address: str, answer: Any) -> None:
-        name = self.connected[address]
+    def _probe(self, address: str) -> None:
+        answered = threading.Event()
+        threading.Thread(target=self._try_connecting, args=(address, answered), daemon=True).start()
+        try:
+            probe = _PROBE.format(paths=self.needs.paths)
+            answer = self.client.run(eval, probe, {}, workers=[address], on_error="return")[address]
+        except Exception:
+            return  # The client is closing.
+        finally:
+            answered.set()
         if isinstance(answer, ImportError | AttributeError):
-            cause = f"cannot import gridmaser ({answer}); install {VERSION} where it runs"
+            self._verdicts.put((address, f"cannot import gridmaser ({answer}); install {VERSION} where it runs"))
         elif isinstance(answer, Exception):
             return  # It is leaving.
         elif answer[0] != VERSION:
             cause = f"has gridmaser version {answer[0]}, and the driver has {VERSION}; give both one installation"
+            self._verdicts.put((address, cause))
         elif answer[1]:
             cause = f"cannot see {answer[1][0]}; put the store on a file system that all nodes share"
+            self._verdicts.put((address, cause))
         else:
-            self._checked.add(address)
-            return
-        raise BadInput(f"Worker {name} {cause}.{self.log_hint(name)}")
+            self._verdicts.put((address, None))
 
-    def keep_alive(self, tasks_left: int) -> None:
-        """Start and replace workers, where that is ours to do."""
+    def _try_connecting(self, address: str, answered: threading.Event) -> None:
+        """Name a worker whose address the driver cannot reach."""
+        host, _, port = address.rpartition("//")[2].rpartition(":")
+        for _ in range(2):
+            if answered.wait(_PROBE_SECONDS) or not self.shares_network_with_scheduler:
+                return
+            with (
+                contextlib.suppress(OSError),
+                socket.create_connection((host.strip("[]"), int(port)), _CONNECT_SECONDS),
+            ):
+                return
+        if not answered.wait(_PROBE_SECONDS):
+            why = ", which is what its host name resolves to; correct its /etc/hosts, or" if is_loopback(host) else ";"
+            cure = "name the network that the nodes share with `interface` in the cluster's file"
+            self._verdicts.put((address, f"cannot be reached at {host}{why} {cure}"))
+
+    shares_network_with_scheduler = False
+
+    def _judge(self, address: str, fault: str | None) -> None:
+        if fault is not None:
+            self.drop(address, fault, unfit=True)
+
+    def label(self, address: str) -> str:
+        worker = self.connected[address]
+        return f"Worker {worker['name']} on {worker['host']}"
+
+    def drop(self, address: str, cause: str, unfit: bool = False) -> None:
+        """Give a worker no more tasks. An `unfit` one could do none at all."""
+        if address not in self.usable:
+            return
+        fault = f"{self.label(address)} {cause}."
+        if len(self.usable) > 1:
+            self.dropped[address] = cause
+            self.needs.note(f"{fault} It gets no more tasks.")
+        elif unfit:
+            raise BadInput(fault)
 
     def describe(self) -> str:
-        return counted(len(self.connected), "worker") if self.connected else "waiting for workers"
-
-    def log_hint(self, worker: str) -> str:
-        return ""
+        return counted(len(self.usable), "worker") if self.usable else "waiting for workers"
 
     def blame(self, worker: str, task_seconds: float) -> str | None:
-        """What a task that had run this long did to a worker that died, or None if it is innocent."""
-        return f"the worker died while solving it, perhaps for lack of memory.{self.log_hint(worker)}".rstrip(".")
+        """What a task that had run this long did to the worker of this name, or None if it is innocent."""
+        return "the worker died while solving it, perhaps for lack of memory"
+
+    def keep_for_successor(self) -> None:
+        """Leave the workers' jobs where they are when this driver ends."""
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return host == "localhost" or ipaddress.ip_address(host.strip("[]")).is_loopback
+    except ValueError:
+        return False

@@ -69,7 +69,7 @@ def _parameter_file(keys: Mapping[str, Any], exported: Mapping[float, set[float]
 
 
 def export_prism(store: Store, folder: Path, selection: Mapping[str, Any]) -> int:
-    """Write folder/[chain/]theta30/FaradayOut_tauf6.0.fits for each solved point, with a .par file, and return how many."""
+    """Write folder/[chain/]theta30/FaradayOut_tauf6.0.fits and so on, with a .par file, and return how many."""
     fits, job, layout = fits_module(), store.job, store.layout
     chosen = {name: np.arange(axis.size) for name, axis in layout.axes.items()} | selected_indices(
         layout.axes, selection
@@ -109,7 +109,7 @@ def export_prism(store: Store, folder: Path, selection: Mapping[str, Any]) -> in
                 images.writeto(scratch)
             written += 1
             exported.setdefault(keys["theta"], set()).add(keys["tau_f"])
-            terms = max(terms, keys["terms"])
+            terms = max(terms, int(keys["terms"]))
         if exported:
             with written_whole(place / "sweep.par") as scratch:
                 scratch.write_text(_parameter_file(keys | {"terms": terms}, exported))

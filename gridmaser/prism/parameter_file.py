@@ -138,8 +138,8 @@ def _angles(entries: _Entries) -> list[float]:
     digits = entries.whole("theta_precision") if "theta_precision" in entries.text else 1
     if moved := [angle for angle in angles if not math.isclose(round(angle, digits), angle, rel_tol=1e-9)]:
         warnings.warn(
-            f"PRISM rounds thetas to theta_precision = {digits} decimals, so it would solve {round(moved[0], digits):g} "
-            f"for {moved[0]:g} {units}. gridmaser solves the angles as written.",
+            f"PRISM rounds thetas to theta_precision = {digits} decimals, so it would solve "
+            f"{round(moved[0], digits):g} for {moved[0]:g} {units}. gridmaser solves the angles as written.",
             GridmaserWarning,
             stacklevel=2,
         )

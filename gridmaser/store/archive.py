@@ -1,5 +1,6 @@
 """A read-only Zarr store in a zip file, which threads, forked processes and pickles can share."""
 
+import asyncio
 import io
 import os
 import struct
@@ -69,15 +70,18 @@ class ZipArchive(MemoryStore):
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_handle": None}
 
+    def _read(self, key: str, part: slice) -> bytes:
+        if (handle := self._handle) is None or handle.pid != os.getpid():
+            handle = self._handle = _Handle(self.location, self.options)
+        return handle.read(self.root + key, part)
+
     async def get(
         self, key: str, prototype: BufferPrototype | None = None, byte_range: ByteRequest | None = None
     ) -> Buffer | None:
         if key not in self._store_dict:
             return None
-        if self._handle is None or self._handle.pid != os.getpid():
-            self._handle = _Handle(self.location, self.options)
         try:
-            content = self._handle.read(self.root + key, _as_slice(byte_range))
+            content = await asyncio.to_thread(self._read, key, _as_slice(byte_range))
         except (zipfile.BadZipFile, zlib.error, struct.error) as error:
             raise Damaged(f"{key} in {self.name} is damaged ({error}); get the archive again.") from error
         return (prototype or default_buffer_prototype()).buffer.from_bytes(content)

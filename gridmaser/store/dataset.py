@@ -1,6 +1,8 @@
 """A store as a lazy xarray dataset that can be selected from and saved again."""
 
 import contextlib
+import os
+import sys
 import uuid
 from collections.abc import Iterator
 from typing import Any
@@ -16,6 +18,16 @@ from gridmaser.store.reading import decoding
 from gridmaser.store.schema import COUNTER, RECORDS, SIGN_CONVENTIONS, attributes_of, field_names
 
 _TASK_BYTES, _MOST_TASK_BYTES = 4e6, 200e6
+
+
+def _forget_dask_threads() -> None:
+    """A forked child has none of its parent's threads, and dask would wait for them for ever."""
+    if threaded := sys.modules.get("dask.threaded"):
+        vars(threaded)["default_pool"] = None
+        threaded.pools.clear()
+
+
+os.register_at_fork(after_in_child=_forget_dask_threads)
 
 
 class _Source:
@@ -37,7 +49,7 @@ def _whole_dimensions(field: xr.Variable) -> Iterator[str]:
     """
     stored = dict(zip(field.dims, field.encoding.get("chunks") or field.shape, strict=True))
     size = float(field.dtype.itemsize)
-    for dim in sorted(field.dims[::-1], key=lambda dim: (dim != "varpi", stored[dim] == 1)):
+    for dim in sorted(field.dims, key=lambda dim: (dim != "varpi", stored[dim] == 1, -field.dims.index(dim))):
         most = _MOST_TASK_BYTES if stored[dim] > 1 else 0 if dim == "tau" else _TASK_BYTES
         if size * field.sizes[dim] <= most:
             size *= field.sizes[dim]

@@ -1,13 +1,20 @@
 """The records of a store, kept by its one owner. A point is marked done only after its data is on disk."""
 
+import contextlib
+import errno
 import threading
-from collections.abc import Mapping
+import time
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
+from gridmaser.errors import Unreadable
 from gridmaser.job.job import Chain
 from gridmaser.store.schema import RECORDS, Outcome, Status
 from gridmaser.store.store import Piece, Store
+
+_FLUSH_SECONDS, _PATIENCE_SECONDS = 0.5, 600.0
+_PASSING = (errno.ESTALE, errno.EIO, errno.ETIMEDOUT, errno.EAGAIN, errno.EBUSY)
 
 
 class Ledger:
@@ -32,6 +39,39 @@ class Ledger:
             if entries:
                 self.store.write_pieces(self._pieces_after(entries))
             del self.waiting[: len(entries)]
+
+    @contextlib.contextmanager
+    def flushing(self) -> Iterator[Callable[[], None]]:
+        """Flush from a thread, through passing faults, and once more at the end. Gives a call that raises any other."""
+        stopped, failures = threading.Event(), list[Exception]()
+
+        def keep_flushing() -> None:
+            flushed = time.monotonic()
+            while not stopped.wait(_FLUSH_SECONDS):
+                try:
+                    self.flush()
+                    flushed = time.monotonic()
+                except Exception as error:
+                    passes = isinstance(error, Unreadable) or getattr(error, "errno", None) in _PASSING
+                    if not passes or time.monotonic() - flushed > _PATIENCE_SECONDS:
+                        failures.append(error)
+
+        def check() -> None:
+            if failures:
+                raise failures[0]
+
+        thread = threading.Thread(target=keep_flushing, daemon=True)
+        thread.start()
+        try:
+            yield check
+        finally:
+            stopped.set()
+            thread.join()
+            try:
+                self.flush()
+            except (OSError, Unreadable):
+                time.sleep(_FLUSH_SECONDS)
+                self.flush()
 
     def _reasons_after(self, entries: list[tuple[tuple[int, ...], Outcome]]) -> dict[str, str]:
         reasons = dict(self.reasons)

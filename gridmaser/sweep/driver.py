@@ -1,147 +1,202 @@
 """Feeding tasks to a dask client and recording what comes back."""
 
 import contextlib
+import errno
+import os
 import queue
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError
 from dataclasses import dataclass
 
-import numpy as np
 from distributed import Future, KilledWorker
 
 from gridmaser.cluster.workers import Workers
 from gridmaser.errors import GridmaserError
 from gridmaser.store.ledger import Ledger
-from gridmaser.store.schema import Status
+from gridmaser.store.schema import Outcome
 from gridmaser.sweep.graph import Task
 from gridmaser.sweep.progress import Progress
-from gridmaser.sweep.worker import Order, Report, Run, carry_out, report_of, start_marker
+from gridmaser.sweep.worker import Order, Report, Run, carry_out
 
+NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _MOST_STRIKES = 3
-_FLUSH_SECONDS = 0.5
+# What ended a worker reaches its log a moment after the scheduler has lost it.
+_INQUEST_SECONDS = 1.0
+_LOST_REPORT_SECONDS = 30.0
+# Submitting many tasks costs hardly more than submitting one.
+_BATCH_SECONDS_PER_THREAD, _MOST_BATCH_SECONDS = 1e-3, 0.1
 
 
 @dataclass
 class _Attempt:
-    """A task, the future that it starts from, its own futures, and how often it has killed its worker."""
+    """A task, the order whose guesses it starts from, and how often it has killed or troubled a worker."""
 
     task: Task
-    previous: Future | None = None
+    after: str | None = None
     strikes: int = 0
+    troubles: int = 0
     name: str = ""
-    result: Future | None = None
-    report: Future | None = None
+    future: Future | None = None
 
 
 class Driver:
     """Keeps a few tasks a worker in flight, so that its memory does not grow with the sweep.
 
     A task is submitted when the one it starts from has ended, and goes on without a guess if that failed.
+    dask knows of no dependency, so it never runs a finished task again.
     """
 
     def __init__(self, run: Run, roots: Iterator[Task], workers: Workers, ledger: Ledger, progress: Progress) -> None:
         self.run, self.roots, self.workers, self.ledger, self.progress = run, roots, workers, ledger, progress
         self.ready: deque[_Attempt] = deque()
         self.flying: dict[str, _Attempt] = {}
-        self.landed: queue.SimpleQueue[str] = queue.SimpleQueue()
+        self.reports: queue.SimpleQueue[Report] = queue.SimpleQueue()
+        self.inquests: deque[tuple[float, _Attempt, str]] = deque()
+        self.unreported: dict[str, float] = {}
+        self.heirs: Counter[str] = Counter()
         self.submitted = 0
+        self.work: Callable[[Order, Run], None] = carry_out
 
     def drive(self, keep_going: Callable[[], bool]) -> None:
-        flushed = time.monotonic()
+        client = self.workers.client
+        client.subscribe_topic(self.run.topic, lambda event: self.reports.put(event[1]))
         try:
-            while self.progress.tasks_left and keep_going():
-                self.workers.tend(self.progress.tasks_left)
-                self.progress.workers = self.workers.describe()
-                self._fill()
-                self._collect()
-                if time.monotonic() - flushed > _FLUSH_SECONDS:
-                    self.ledger.flush()
-                    flushed = time.monotonic()
+            with self.ledger.flushing() as check_ledger:
+                while self.progress.tasks_left and keep_going():
+                    began = time.monotonic()
+                    self.workers.tend(self.progress.tasks_left)
+                    self.progress.workers = self.workers.describe()
+                    self.progress.has_workers = bool(self.workers.threads)
+                    self._fill()
+                    self._collect()
+                    self._check_futures()
+                    check_ledger()
+                    self.progress.spend(time.monotonic() - began)
         finally:
             with contextlib.suppress(Exception):
-                self.workers.client.cancel([attempt.result for attempt in self.flying.values()])
-            self.ledger.flush()
+                for attempt in self.flying.values():
+                    attempt.future = None
+                client.unsubscribe_topic(self.run.topic)
 
     def _fill(self) -> None:
-        while len(self.flying) < 2 * self.workers.threads + 1:
+        batch: list[_Attempt] = []
+        threads = self.workers.threads
+        while threads and len(self.flying) + len(batch) < 3 * threads:
             if self.ready:
-                self._submit(self.ready.popleft())
+                batch.append(self.ready.popleft())
             elif root := next(self.roots, None):
-                self._submit(_Attempt(root))
+                batch.append(_Attempt(root))
             else:
-                return
+                break
+        if not batch:
+            return
+        orders = [self._order(attempt) for attempt in batch]
+        keys = [(f"solve-{self.run.token}", int(order.name)) for order in orders]
+        futures = self.workers.client.map(self.work, orders, key=keys, workers=self.workers.allowed, run=self.run)
+        for attempt, future in zip(batch, futures, strict=True):
+            attempt.future, self.flying[attempt.name] = future, attempt
 
-    def _submit(self, attempt: _Attempt) -> None:
-        task, client = attempt.task, self.workers.client
-        self.submitted += 1
-        name = attempt.name = str(self.submitted)
-        others = [depth for depth in range(task.span.start, task.span.stop) if depth not in task.depths]
-        done = (
-            np.flatnonzero(self.ledger.store.read("status", (*task.chain, task.theta)) == Status.DONE) if others else ()
+    def _order(self, attempt: _Attempt) -> Order:
+        task, self.submitted = attempt.task, self.submitted + 1
+        attempt.name = str(self.submitted)
+        return Order(
+            attempt.name, task.chain, task.theta, task.span, task.depths, task.held, attempt.after, bool(task.followers)
         )
-        held = tuple(depth for depth in others if depth in done)
-        order = Order(name, task.chain, task.theta, task.span, task.depths, held, bool(task.followers))
-        token = self.run.token
-        attempt.report = attempt.result = client.submit(
-            carry_out, self.run, order, attempt.previous, key=(f"solve-{token}", self.submitted)
-        )
-        if order.hands_on:
-            attempt.report = client.submit(
-                report_of, attempt.result, key=(f"report-{token}", self.submitted), priority=10
-            )
-        self.flying[name] = attempt
-        attempt.report.add_done_callback(lambda _: self.landed.put(name))
 
     def _collect(self) -> None:
-        """Wait briefly for a task to end, and deal with all that have."""
+        """Wait briefly for a report, and deal with all that have come."""
         with contextlib.suppress(queue.Empty):
-            name = self.landed.get(timeout=0.1)
+            report = self.reports.get(timeout=0.1)
+            time.sleep(min(_BATCH_SECONDS_PER_THREAD * self.workers.threads, _MOST_BATCH_SECONDS))
             while True:
-                self._land(self.flying.pop(name))
-                name = self.landed.get_nowait()
+                self._land(report)
+                report = self.reports.get_nowait()
 
-    def _land(self, attempt: _Attempt) -> None:
-        assert attempt.report is not None
-        try:
-            value = attempt.report.result(timeout=10)
-        except KilledWorker as death:
-            self._judge(attempt, death)
-        except (CancelledError, TimeoutError):
-            # The result went down with its worker, or the scheduler is gone.
-            self.workers.check()
-            self.ready.append(_Attempt(attempt.task, strikes=attempt.strikes))
-        except Exception as error:
-            self.workers.check()
-            if isinstance(error, GridmaserError | OSError):
-                raise
+    def _take(self, name: str) -> _Attempt:
+        """Dropping its future makes dask forget the task."""
+        attempt = self.flying.pop(name)
+        attempt.future = None
+        self.unreported.pop(name, None)
+        return attempt
+
+    def _land(self, report: Report) -> None:
+        if report["order"] not in self.flying:
+            return
+        attempt = self._take(report["order"])
+        if "trouble" not in report:
+            self._record(attempt, dict(report["outcomes"]), report["copied"])
+        elif (code := report["errno"]) in NO_SPACE and code:
+            raise OSError(code, os.strerror(code))
+        else:
+            self._retry_elsewhere(attempt, report["worker"], report["trouble"])
+
+    def _retry_elsewhere(self, attempt: _Attempt, worker: str, trouble: str) -> None:
+        self.workers.look()
+        if worker in self.workers.usable:
+            attempt.troubles += 1
+            if attempt.troubles >= _MOST_STRIKES:
+                raise GridmaserError(f"A task failed {attempt.troubles} times; the last time, {trouble}.")
+            self.workers.drop(worker, f"failed a task: {trouble}")
+        self.ready.append(attempt)
+
+    def _check_futures(self) -> None:
+        """Deal with the tasks that ended without a report."""
+        now = time.monotonic()
+        ended = [name for name, attempt in self.flying.items() if attempt.future and attempt.future.status != "pending"]
+        # A report comes before its task's end, but by another way.
+        for name in ended if self.reports.empty() else ():
+            future = self.flying[name].future
+            assert future is not None
+            if future.status == "error":
+                self._examine(self._take(name), future.exception())
+            elif future.status == "cancelled" or now - self.unreported.setdefault(name, now) > _LOST_REPORT_SECONDS:
+                self.workers.look()
+                self.ready.append(self._take(name))
+        while self.inquests and self.inquests[0][0] < now:
+            self._judge(*self.inquests.popleft()[1:])
+
+    def _examine(self, attempt: _Attempt, error: BaseException) -> None:
+        if isinstance(error, KilledWorker):
+            self.inquests.append((time.monotonic() + _INQUEST_SECONDS, attempt, str(error.last_worker.name)))
+        elif isinstance(error, ImportError) and attempt.troubles < 10 * _MOST_STRIKES:
+            # The check of that worker is on its way.
+            attempt.troubles += 1
+            self.inquests.append((time.monotonic() + _INQUEST_SECONDS, attempt, ""))
+        else:
             self._fail(attempt, f"the task raised {error!r}")
-        else:
-            self._record(attempt.task, value if isinstance(value, Report) else value.report, attempt.result)
 
-    def _judge(self, attempt: _Attempt, death: KilledWorker) -> None:
+    def _judge(self, attempt: _Attempt, worker: str) -> None:
         """Try again, unless this task keeps killing its worker."""
-        marker, worker = start_marker(self.run, attempt.name), str(death.last_worker.name)
-        cause = self.workers.blame(worker, time.time() - marker.stat().st_mtime) if marker.exists() else None
-        marker.unlink(missing_ok=True)
-        strikes = attempt.strikes + bool(cause)
-        if strikes >= _MOST_STRIKES:
-            self._fail(attempt, f"{strikes} times, {cause}")
+        marker, cause = self.run.start_marker(attempt.name), None
+        with contextlib.suppress(OSError):
+            cause = self.workers.blame(worker, time.time() - marker.stat().st_mtime)
+            marker.unlink()
+        attempt.strikes += bool(cause)
+        if attempt.strikes >= _MOST_STRIKES:
+            self._fail(attempt, f"{attempt.strikes} times, {cause}")
         else:
-            self.ready.append(_Attempt(attempt.task, strikes=strikes))
+            self.ready.append(attempt)
 
     def _fail(self, attempt: _Attempt, reason: str) -> None:
-        self._record(attempt.task, Report(dict.fromkeys(attempt.task.depths, reason)), None)
+        self._record(attempt, dict.fromkeys(attempt.task.depths, reason), 0)
 
-    def _record(self, task: Task, report: Report, result: Future | None) -> None:
-        for depth, outcome in report.outcomes.items():
+    def _record(self, attempt: _Attempt, outcomes: dict[int, Outcome], copied: int) -> None:
+        task, progress = attempt.task, self.progress
+        for depth, outcome in outcomes.items():
             self.ledger.record(task.chain, task.theta, depth, outcome)
-        failed, progress = (sum(isinstance(outcome, str) for outcome in report.outcomes.values()), self.progress)
-        progress.points += len(report.outcomes) - len(task.depths)
+        failed = sum(isinstance(outcome, str) for outcome in outcomes.values())
+        progress.points += len(outcomes) - len(task.depths)
         progress.failed += failed
-        progress.copied += report.copied
-        progress.solved += len(report.outcomes) - failed - report.copied
-        progress.seconds_done += task.seconds
-        progress.tasks_left -= 1
-        self.ready.extend(_Attempt(follower, result) for follower in task.followers)
+        progress.copied += copied
+        progress.solved += len(outcomes) - failed - copied
+        progress.finish_task(task.seconds)
+        self.ready.extend(_Attempt(follower, attempt.name) for follower in task.followers)
+        if task.followers:
+            self.heirs[attempt.name] = len(task.followers)
+        if attempt.after:
+            self.heirs[attempt.after] -= 1
+            if not self.heirs[attempt.after]:
+                del self.heirs[attempt.after]
+                with contextlib.suppress(OSError):
+                    self.run.guess_file(attempt.after).unlink()

@@ -4,7 +4,7 @@ A task is one angle and one block of τ_f: exactly one shard of each array. An *
 upward through its blocks. Every other angle starts from its neighbour on the way to the nearest anchor.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -20,12 +20,16 @@ _MARCH_ANCHOR_SPACING = 4
 
 @dataclass
 class Task:
-    """Solves the τ_f indices `depths`, which lie in `span`. Its `followers` start from its solutions."""
+    """Solves the τ_f indices `depths`, which lie in `span` beside the solved ones, `held`.
+
+    Its `followers` start from its solutions.
+    """
 
     chain: Chain
     theta: int
     span: slice
     depths: tuple[int, ...]
+    held: tuple[int, ...]
     seconds: float
     followers: list["Task"] = field(default_factory=list)
 
@@ -51,15 +55,18 @@ def _anchors(angles: int, method: str) -> np.ndarray:
     return np.unique(np.linspace(0, angles - 1, count).round().astype(int))
 
 
-def chain_roots(job: Job, layout: Layout, chain: Chain, wanted: np.ndarray) -> list[Task]:
-    """The tasks for the `wanted` (θ, τ_f) of a chain that wait for no other."""
+def chain_roots(job: Job, layout: Layout, chain: Chain, done: np.ndarray) -> list[Task]:
+    """The tasks that wait for no other, for the (θ, τ_f) of a chain that are neither `done` nor skipped."""
+    if not (wanted := ~done & ~job.skipped(chain)).any():
+        return []
     rays = layout.rays(chain)
     seconds = solve_seconds(job, chain) + write_seconds(layout, rays)
     tasks = {}
     for theta in range(len(wanted)):
         for block, span in enumerate(layout.blocks):
             if depths := (np.flatnonzero(wanted[theta, span]) + span.start).tolist():
-                tasks[theta, block] = Task(chain, theta, span, tuple(depths), float(seconds[theta, depths].sum()))
+                held = tuple((np.flatnonzero(done[theta, span]) + span.start).tolist())
+                tasks[theta, block] = Task(chain, theta, span, tuple(depths), held, float(seconds[theta, depths].sum()))
     if not uses_guess(rays, job.solver.method):
         return list(tasks.values())
     anchors = _anchors(len(wanted), job.solver.method)
@@ -72,12 +79,14 @@ def chain_roots(job: Job, layout: Layout, chain: Chain, wanted: np.ndarray) -> l
     return roots
 
 
-def sweep_roots(job: Job, layout: Layout, wanted: Callable[[Chain], np.ndarray]) -> Iterator[Task]:
+def sweep_roots(job: Job, layout: Layout, done: np.ndarray | None = None) -> Iterator[Task]:
     """A chain at a time, so that the whole graph is never in memory. Two rays go first: they take longest."""
     for rays in (2, 1):
         for chain in job.chains():
             if layout.rays(chain) == rays:
-                yield from chain_roots(job, layout, chain, wanted(chain))
+                yield from chain_roots(
+                    job, layout, chain, np.zeros(layout.shape[-2:], bool) if done is None else done[chain]
+                )
 
 
 @dataclass

@@ -87,7 +87,7 @@ def _sample(job: Job, layout: Layout, chains: list[Chain]) -> tuple[float, float
 def make_plan(job: Job) -> Plan:
     layout = Layout.of(job)
     check_memory(job, layout)
-    workload = Workload.of(sweep_roots(job, layout, lambda chain: ~job.skipped(chain)))
+    workload = Workload.of(sweep_roots(job, layout))
     chains = files = 0
     disk = seconds = 0.0
     for rays in job.axes["rays"]:

@@ -1,5 +1,6 @@
 """What a run tells its caller."""
 
+import time
 from dataclasses import dataclass
 
 
@@ -15,7 +16,28 @@ class Progress:
     failed: int = 0
     seconds_done: float = 0.0
     workers: str = ""
+    has_workers: bool = False
+    seconds_with_workers: float = 0.0
+    seconds_in_all: float = 0.0
     out_of_time: bool = False
+    first_result: tuple[float, float] | None = None
+
+    def spend(self, seconds: float) -> None:
+        self.seconds_in_all += seconds
+        self.seconds_with_workers += seconds * self.has_workers
+
+    def finish_task(self, seconds: float) -> None:
+        self.seconds_done += seconds
+        self.tasks_left -= 1
+        self.first_result = self.first_result or (time.monotonic(), self.seconds_done)
+
+    @property
+    def seconds_left(self) -> float | None:
+        """At the pace since the first result, which leaves out queueing and compiling. None while nothing works."""
+        if not (self.first_result and self.tasks_left and self.has_workers):
+            return None
+        began, worked = self.first_result[0], self.seconds_done - self.first_result[1]
+        return (self.seconds - self.seconds_done) * (time.monotonic() - began) / worked if worked > 0 else None
 
     @property
     def ended(self) -> int:

@@ -1,64 +1,63 @@
 """One run, from the checks before anything is written to the last record."""
 
-import errno
+import contextlib
 import os
 import time
 import warnings
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from gridmaser.cluster.choice import StartWorkers
-from gridmaser.cluster.workers import Needs
+from gridmaser.cluster.workers import Needs, Roster
 from gridmaser.errors import GridmaserError, GridmaserWarning
 from gridmaser.files import PathLike
-from gridmaser.job.job import Chain, Job
+from gridmaser.job.job import Job
 from gridmaser.job.recorded import warn_of_same_bins
+from gridmaser.solver.cache import check_numba_settings
 from gridmaser.store.creation import ensure_store, existing_store
 from gridmaser.store.ledger import Ledger
 from gridmaser.store.location import is_url, resolved
 from gridmaser.store.ownership import owning, run_folder
 from gridmaser.store.schema import Layout, Status
 from gridmaser.store.store import Store
-from gridmaser.sweep import cost
-from gridmaser.sweep.driver import Driver
-from gridmaser.sweep.graph import Task, Workload, sweep_roots
+from gridmaser.sweep import cost, worker
+from gridmaser.sweep.driver import NO_SPACE, Driver
+from gridmaser.sweep.graph import Workload, sweep_roots
 from gridmaser.sweep.plan import check_disk, check_memory
 from gridmaser.sweep.progress import Observer, Progress
+from gridmaser.sweep.record import DriverRecord, cancel_marker
 from gridmaser.sweep.reuse import Reuse
 from gridmaser.sweep.signals import stop_requests
-from gridmaser.sweep.worker import Run
+
+_RECORD_SECONDS = 2.0
 
 
-def _unsolved(job: Job, store: Store | None) -> Iterator[Task]:
-    status = store.read_table("status") if store else np.zeros(job.shape, np.int8)
+@dataclass(frozen=True)
+class Term:
+    """A driver's `time.monotonic()` deadline, and the script that queues its successor if it was submitted."""
 
-    def wanted(chain: Chain) -> np.ndarray:
-        return ~job.skipped(chain) & (status[chain] != Status.DONE)
-
-    return sweep_roots(job, store.layout if store else Layout.of(job), wanted)
+    deadline: float = np.inf
+    script: Path | None = None
 
 
-def check_run(job: Job, path: Path, reuse: PathLike | None) -> tuple[Store | None, Workload, str | None]:
-    """Refuse what cannot work, and write nothing. Gives the store if it exists, the work, and what to reuse."""
+def check_run(job: Job, path: Path, reuse: PathLike | None, local: bool = True) -> tuple[int, str | None]:
+    """Refuse what cannot work, and write nothing. Gives the number of points to solve, and what to reuse."""
+    check_numba_settings()
     store = existing_store(path, job)
     job, layout = (store.job, store.layout) if store else (job, Layout.of(job))
     if store:
         warn_of_same_bins(store.attributes, store.name)
-    check_memory(job, layout)
-    if store is None:
-        # Before the tasks are counted, which takes long for a sweep that is far too large.
-        check_disk(job, layout, path.absolute(), sum(int((~job.skipped(chain)).sum()) for chain in job.chains()))
-    workload = Workload.of(_unsolved(job, store))
-    if store:
-        check_disk(job, layout, path.absolute(), workload.points)
-    obstacle = Reuse(job, layout, Store(reuse)).why_nothing() if reuse else None
+    check_memory(job, layout, local)
+    done = store.read_table("status") == Status.DONE if store else np.zeros(job.shape, bool)
+    points = sum(int((~job.skipped(chain) & ~done[chain]).sum()) for chain in job.chains())
+    check_disk(job, layout, path.absolute(), points)
+    obstacle = Reuse(job, layout, Store(reuse)).why_nothing() if reuse and points else None
     for message in job.warnings() + ([obstacle] if obstacle else []):
         warnings.warn(message, GridmaserWarning, stacklevel=4)
-    if reuse is None or obstacle:
-        return store, workload, None
-    return store, workload, resolved(reuse)
+    return points, None if reuse is None or obstacle else resolved(reuse)
 
 
 def run_sweep(
@@ -67,39 +66,82 @@ def run_sweep(
     start_workers: StartWorkers,
     observer: Observer,
     reuse: PathLike | None = None,
-    deadline: float = np.inf,
+    term: Term | None = None,
+    local: bool = True,
 ) -> Progress:
-    """Solve what the store at `path` lacks, stopping cleanly at the `time.monotonic()` deadline."""
-    store, workload, source = check_run(job, path, reuse)
-    if store and not workload.tasks:
+    """Solve what the store at `path` lacks, stopping cleanly at the end of the `term`."""
+    points, source = check_run(job, path, reuse, local)
+    if not points and existing_store(path, job):
         return Progress(0, 0.0, 0)
     try:
-        store = ensure_store(path, job)
-        job = store.job
-        with stop_requests() as stop, owning(store.path) as token:
-            # Count again: another run may have worked on the store until now.
-            workload = Workload.of(_unsolved(job, store))
-            progress = Progress(workload.points, workload.seconds, workload.tasks)
-
-            def keep_going() -> bool:
-                observer.update(progress)
-                progress.out_of_time = time.monotonic() > deadline
-                return not stop.is_set() and not progress.out_of_time
-
-            visible = [str(run_folder(store.path)), *([source] if source and not is_url(source) else [])]
-            needs = Needs(visible, cost.worker_bytes(job, store.layout), logs_folder(path), observer.note)
-            if workload.tasks:
-                with start_workers(needs) as workers:
-                    run = Run(str(store.path), token, source)
-                    Driver(run, _unsolved(job, store), workers, Ledger(store), progress).drive(keep_going)
-                    observer.update(progress)
+        return _run(ensure_store(path, job), source, start_workers, observer, term or Term())
     except OSError as error:
-        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        if error.errno not in NO_SPACE:
             raise
         raise GridmaserError(
             f"Cannot write to {path}: {os.strerror(error.errno)}. What is solved is kept: free some space on "
             "the disk, then run the same command again."
         ) from error
+
+
+@contextlib.contextmanager
+def _on_record(store: Path, term: Term) -> Iterator[DriverRecord]:
+    """This driver's record, which says why if it ends in an error."""
+    earlier = DriverRecord.of(store)
+    record = DriverRecord(str(store), script=str(term.script or ""), roster=earlier.roster if earlier else Roster())
+    if earlier and term.script and earlier.script == record.script:
+        record.barren = earlier.barren
+    else:
+        record.roster.handed_over = False
+        cancel_marker(store).unlink(missing_ok=True)
+    if term.deadline < np.inf:
+        record.hands_over_at = time.time() + term.deadline - time.monotonic()
+    record.save("running", "starting")
+    try:
+        yield record
+    except Exception as error:
+        record.save("ended", f"it failed: {error}")
+        raise
+
+
+def _run(store: Store, source: str | None, start_workers: StartWorkers, observer: Observer, term: Term) -> Progress:
+    job, layout, cancelled = store.job, store.layout, cancel_marker(store.path)
+    with stop_requests() as stop, owning(store.path) as token, _on_record(store.path, term) as record:
+        # Only now: another run may have worked on the store until this one owned it.
+        done = store.read_table("status") == Status.DONE
+        workload = Workload.of(sweep_roots(job, layout, done))
+        progress = Progress(workload.points, workload.seconds, workload.tasks)
+        jobs: dict[str, str] = {}
+
+        def keep_going() -> bool:
+            nonlocal jobs
+            observer.update(progress)
+            if time.time() - record.written > _RECORD_SECONDS or jobs != record.roster.jobs:
+                record.seconds_left, jobs = progress.seconds_left, record.roster.jobs
+                record.save("running", progress.workers or "starting")
+                if cancelled.exists():
+                    stop.set()
+            progress.out_of_time = time.monotonic() > term.deadline
+            return not stop.is_set() and not progress.out_of_time
+
+        visible = [str(run_folder(store.path)), *([source] if source and not is_url(source) else [])]
+        memory, logs = cost.worker_bytes(job, layout), logs_folder(store.path)
+        needs = Needs(visible, worker.__name__, memory, logs, observer.note, stop, record.roster)
+        if cancelled.exists():
+            stop.set()
+        elif workload.tasks:
+            with start_workers(needs) as workers:
+                run = worker.Run(str(store.path), token, source)
+                Driver(run, sweep_roots(job, layout, done), workers, Ledger(store), progress).drive(keep_going)
+                observer.update(progress)
+                if progress.tasks_left and term.script and not stop.is_set():
+                    workers.keep_for_successor()
+        if stop.is_set():
+            record.save("ended", "it was cancelled" if cancelled.exists() else "it was stopped by a signal")
+        elif progress.tasks_left:
+            record.save("running" if term.script else "ended", "its time limit came")
+        else:
+            record.remove()
     return progress
 
 

@@ -1,22 +1,29 @@
-"""What a worker does with a task: solve it, write its shards, and report."""
+"""What a worker does with a task: solve it, write its shards, and report.
 
+Nothing is ever fetched from a worker. Its report goes up its own connection as an event, and its
+guesses go to its followers as a file, so a worker that is lost or unreachable takes nothing with it.
+"""
+
+import contextlib
 import functools
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
+from typing import TypedDict
 
 import numpy as np
+from distributed import get_worker
 from threadpoolctl import ThreadpoolController
 
 from gridmaser.errors import Damaged, GridmaserError
 from gridmaser.files import write_durably
 from gridmaser.job.job import Chain
-from gridmaser.solver.problem import Guess
 from gridmaser.store.ownership import current_owner, run_folder
 from gridmaser.store.schema import Outcome
 from gridmaser.store.store import Store
 from gridmaser.store.verification import sound_points
 from gridmaser.sweep.clouds import solve_into
+from gridmaser.sweep.guesses import load_guesses, save_guesses
 from gridmaser.sweep.reuse import Reuse
 from gridmaser.version import VERSION
 
@@ -30,10 +37,24 @@ class Run:
     reuse: str | None
     version: str = VERSION
 
+    @property
+    def topic(self) -> str:
+        return f"gridmaser-{self.token}"
+
+    def start_marker(self, order: str) -> Path:
+        """A file that exists while an order runs, so that a dead worker is blamed on no task that only waited."""
+        return run_folder(Path(self.store)) / f"running-{order}"
+
+    def guess_file(self, order: str) -> Path:
+        return run_folder(Path(self.store)) / f"guesses-{order}.npz"
+
 
 @dataclass(frozen=True)
 class Order:
-    """One attempt at a task. `held` are the τ_f indices in its shard that are done already."""
+    """One attempt at a task. `held` are the τ_f indices in its shard that are done already.
+
+    It starts from the guesses of the order named `after`, if any, and leaves its own if it `hands_on`.
+    """
 
     name: str
     chain: Chain
@@ -41,26 +62,19 @@ class Order:
     span: slice
     depths: tuple[int, ...]
     held: tuple[int, ...]
+    after: str | None
     hands_on: bool
 
 
-@dataclass
-class Report:
-    outcomes: dict[int, Outcome] = field(default_factory=dict)
-    copied: int = 0
+class Report(TypedDict, total=False):
+    """The `outcomes` by τ_f index, or the `trouble` that this worker had, which another may not have."""
 
-
-@dataclass
-class Result:
-    """Only the `report` goes to the driver; the `guesses` go from worker to worker."""
-
-    report: Report
-    guesses: dict[float, Guess]
-
-
-def start_marker(run: Run, name: str) -> Path:
-    """A file that exists while an order runs, so that a dead worker is blamed on no task that only waited."""
-    return run_folder(Path(run.store)) / f"running-{name}"
+    order: str
+    worker: str
+    outcomes: list[tuple[int, Outcome]]
+    copied: int
+    trouble: str
+    errno: int | None
 
 
 @functools.lru_cache(maxsize=2)
@@ -75,34 +89,43 @@ def _check_ownership(run: Run) -> None:
         if current_owner(Path(run.store)).get("token") == run.token:
             return
         time.sleep(0.5)
-    raise GridmaserError(f"A worker cannot see the store {run.store}, or another run has taken it over.")
+    raise GridmaserError(f"it cannot see the store {run.store}, or another run has taken that over")
 
 
-def carry_out(run: Run, order: Order, previous: Result | None) -> Result:
+def carry_out(order: Order, run: Run) -> None:
+    worker = get_worker()
+    try:
+        report = _solve(order, run)
+    except OSError as error:
+        report = Report(trouble=f"{error.filename or run.store}: {error.strerror or error}", errno=error.errno)
+    except GridmaserError as error:
+        report = Report(trouble=str(error).rstrip("."), errno=None)
+    worker.log_event(run.topic, report | Report(order=order.name, worker=worker.address))
+
+
+def _solve(order: Order, run: Run) -> Report:
     if run.version != VERSION:
-        raise GridmaserError(f"A worker has gridmaser {VERSION}, and the driver has {run.version}.")
+        raise GridmaserError(f"it has gridmaser version {VERSION}, and the driver has {run.version}")
     _check_ownership(run)
-    marker = start_marker(run, order.name)
+    marker = run.start_marker(order.name)
     marker.touch()
     store, reuse, threads = _opened(run)
     block = store.layout.empty_block(order.chain, order.span.stop - order.span.start)
     lost = _load_held(store, order, block)
     slots = {depth: block[:, :, depth - order.span.start] for depth in (*order.depths, *lost)}
-    report = Report(reuse.copy(order.chain, order.theta, slots) if reuse else {})
-    report.copied = len(report.outcomes)
-    guesses = dict(previous.guesses) if previous else {}
-    unsolved = {depth: slot for depth, slot in slots.items() if depth not in report.outcomes}
+    outcomes = reuse.copy(order.chain, order.theta, slots) if reuse else {}
+    unsolved = {depth: slot for depth, slot in slots.items() if depth not in outcomes}
+    guesses = load_guesses(run.guess_file(order.after)) if order.after and unsolved else {}
     with threads.limit(limits=1):
-        report.outcomes.update(solve_into(store.job, order.chain, order.theta, unsolved, guesses))
+        outcomes.update(solve_into(store.job, order.chain, order.theta, unsolved, guesses))
     _check_ownership(run)
     write_durably(store.shards(order.chain, order.theta, order.span, block))
-    marker.unlink(missing_ok=True)
-    own = store.job.axes["tau_f"][order.span]
-    return Result(report, {tau_f: guess for tau_f, guess in guesses.items() if order.hands_on and tau_f in own})
-
-
-def report_of(result: Result) -> Report:
-    return result.report
+    if order.hands_on:
+        own = store.job.axes["tau_f"][order.span]
+        save_guesses(run.guess_file(order.name), [guess for tau_f, guess in guesses.items() if tau_f in own])
+    with contextlib.suppress(OSError):
+        marker.unlink()
+    return Report(outcomes=list(outcomes.items()), copied=len(slots) - len(unsolved))
 
 
 def _load_held(store: Store, order: Order, block: np.ndarray) -> list[int]:

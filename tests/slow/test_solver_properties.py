@@ -61,4 +61,6 @@ def test_swapping_two_rays_mirrors_the_cloud(cloud, seed, other):
     for name, sign in zip("iquv", (1, 1, -1, -1), strict=True):
         difference = one[f"stokes_{name}"].values - sign * two[f"counter_{name}"].values
         assert (abs(difference) <= CLOSE * one.stokes_i.values).all()
-    np.testing.assert_allclose(one.delta_plus, two.delta_plus, atol=CLOSE)
+    # The inversions are by the Doppler shift toward ray 1.
+    swapped = two.delta_plus.values[:: -1 if cloud["transfer"] == "ordered" else 1]
+    np.testing.assert_allclose(one.delta_plus, swapped, atol=CLOSE)

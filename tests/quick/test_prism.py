@@ -12,7 +12,7 @@ from helpers import DATA, cli, largest_difference
 import gridmaser
 from gridmaser import BadInput, GridmaserWarning, Job
 from gridmaser.api import load_job
-from gridmaser.job.comparison import same
+from gridmaser.job.comparison import job_differences, same
 from gridmaser.prism.export import export_prism
 from gridmaser.prism.importing import import_files
 from gridmaser.store.schema import INVERSIONS
@@ -72,7 +72,9 @@ def test_init_converts_it(tmp_path):
         TEXT.upper(),
         with_line('phi : "0.2"'),
         TEXT.replace("          6.0 ]", "6.0, 1.0 ]"),
-        with_line("thetas : [7*pi/18, np.pi/6]").replace("degrees", "radians"),
+        with_line("thetas : [7*pi/18, np.pi/6]")
+        .replace("degrees", "radians")
+        .replace("precision : 1", "precision : 15"),
     ],
     ids=["bom", "utf16", "code-page", "crlf", "capitals", "quoted", "list-unindented", "radians"],
 )
@@ -99,7 +101,7 @@ def test_pairs_are_plus_then_minus_and_k_can_be_supplied(tmp_path):
         ("W : " + "-" * 100_000 + "1", "w "),
         ("W : open('x')", "not a number"),
         ("phi : 0,2", "phi .*1 finite number"),
-        ("units : None", "degrees or radians"),
+        ("units : turns", "degrees or radians"),
         ("trend : False\ntuafs : 1", "Did you mean taufs"),
     ],
     ids=lambda value: value[:20],
@@ -169,3 +171,41 @@ def test_export_refuses_what_prism_would_misread(quickstart_store, tmp_path, cli
     )
     with pytest.raises(BadInput, match="ordered transfer"):
         export_prism(Store(tmp_path / "ordered.zarr"), tmp_path, {})
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        re.sub(r"(?m)^units.*", "", TEXT),
+        with_line("alphapm : 1.02"),
+        with_line("W : 9.038e5 * exp(0)"),
+        TEXT + "outpaths : [a, b]\n",
+        TEXT.replace("taufs", "betas").replace("fracLOS", "tau0"),
+    ],
+    ids=["degrees-by-default", "one-for-both", "exp", "outpaths", "older-names"],
+)
+def test_other_ways_in_which_prism_reads_the_same_job(text, tmp_path):
+    assert read(tmp_path, text) == read(tmp_path, TEXT)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"), [("theta : 0.5", "theta is not used"), ("thetas : [30.04]", "would solve 30 ")]
+)
+def test_where_prism_would_solve_other_angles(line, message, tmp_path):
+    with pytest.warns(GridmaserWarning, match=message):
+        read(tmp_path, with_line(line))
+
+
+def test_import_passes_over_exit_spectra(folders, tmp_path):
+    images = [fits.ImageHDU(np.ones((3, 41)), name=name) for name in ("stokesi", "stokesq", "stokesu", "stokesv")]
+    fits.HDUList([fits.PrimaryHDU(header=fits.Header([("taufN", 3)])), *images]).writeto(folders / "stokes.fits")
+    shown = cli("import-prism", folders, "-o", tmp_path / "imported.zarr")
+    assert "Passed over 1 file" in shown
+    assert "Imported 6 solutions" in shown
+
+
+def test_an_export_lists_its_folders_in_a_parameter_file(sio, tmp_path):
+    export_prism(Store(sio), tmp_path / "out", {})
+    text = (tmp_path / "out" / "sweep.par").read_text()
+    assert all((tmp_path / "out" / name).is_dir() for name in re.search(r"outpaths : \[(.*)\]", text)[1].split(", "))
+    assert not job_differences(load_job(tmp_path / "out" / "sweep.par"), Store(sio).job)

@@ -107,9 +107,11 @@ def test_dark_ends_hide_nothing_of_a_resolved_line():
     assert face.maser.peak_m_c == pytest.approx(1)
 
 
-@pytest.mark.parametrize("field", [10, 3.7])
-def test_rates_and_gain_satisfy_the_models_equations(field):
-    found = solve(tau_f=6, B=field, varpi_step=7404.8, varpi_bins=41, tau_points=601, **ASYMMETRIC)
+@pytest.mark.parametrize(("field", "shifts"), [(10, "same"), (10, "opposite"), (3.7, "opposite")])
+def test_rates_and_gain_satisfy_the_models_equations(field, shifts):
+    found = solve(
+        counter_doppler=shifts, tau_f=6, B=field, varpi_step=7404.8, varpi_bins=41, tau_points=601, **ASYMMETRIC
+    )
     inner = {"varpi": slice(-7e4, 7e4), "tau": slice(0.1, 0.9)}
     rates = found.maser.rates / 5
     emitted = (
@@ -144,6 +146,8 @@ def test_the_two_rays_and_their_sum():
     total = found.maser.total
     np.testing.assert_allclose(total.stokes_u.sel(tau=0.5), 2 * found.stokes_u.sel(tau=0.5), rtol=1e-4, atol=1e-12)
     np.testing.assert_allclose(total.maser.R, found.maser.R)
+    with pytest.raises(BadInput, match="before `total`"):
+        _ = total.maser.rates
 
 
 def test_total_rate_does_not_depend_on_the_stride():
@@ -164,5 +168,8 @@ def test_physical_coordinates(small):
 
 
 def test_validity():
-    found = solve(theta=45, B=[1, 10], tau_f=[60, 150, 200], varpi_bins=1, tau_points=2)
-    assert found.maser.valid.values.tolist() == [[True, False, False], [True, True, False]]
+    found = solve(theta=45, B=[1, 30], tau_f=[4, 8, 60, 200], varpi_bins=1, tau_points=2)
+    ratio = (found.peak_rate / found.maser.g_omega).values
+    assert ratio[0, 0] < 0.01 < ratio[0, 1] < 0.1 < ratio[0, 2]
+    assert found.maser.valid.values.tolist() == [[True, True, False, False], [True, True, True, False]]
+    assert found.maser.valid_circular.values.tolist() == [[True, False, False, False], [True, True, False, False]]

@@ -1,17 +1,20 @@
 """Cluster files and the text of batch scripts. These need no batch system."""
 
 import codecs
+import os
 import subprocess
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 import dask
 import pytest
+from cryptography import x509
 from helpers import ROOT, SMALL_JOB, cli, write_job
 
 from gridmaser import BadInput
 from gridmaser.cluster.config import load_config, walltime_seconds
 from gridmaser.cluster.scripts import driver_script, worker_script
-from gridmaser.cluster.tls import Credentials
+from gridmaser.cluster.tls import Credentials, new_credentials
 
 TEXT = "# Größe\njobqueue:\n  slurm:\n    cores: 2\n    memory: 4GB\n    walltime: 1:00:00\n"
 
@@ -128,7 +131,7 @@ def test_awkward_paths_stay_text(tmp_path):
     settings = config(tmp_path, f"{TEXT}    python: '{quoted}'\n    local-directory: $HOME/a b$(touch made)\n")
     log = folder / "log"
     for script in (
-        worker_script(settings, "tls://127.0.0.1:1", "worker-0", log, Credentials(folder)),
+        worker_script(settings, "worker-0", log, Credentials(folder), "a.module"),
         driver_script(settings, "10", folder, ["run", str(folder / "out.zarr")], log),
     ):
         subprocess.run(["bash", "-c", script], cwd=tmp_path, check=True)
@@ -138,3 +141,36 @@ def test_awkward_paths_stay_text(tmp_path):
     assert not list(tmp_path.rglob("made"))
     with pytest.raises(BadInput, match="line break"):
         driver_script(settings, "10", folder, ["run", "a\nb"], log)
+
+
+def scripts_of(tmp_path, lines):
+    settings = config(tmp_path, TEXT + "".join(f"    {line}\n" for line in lines))
+    worker = worker_script(settings, "worker-0", tmp_path / "log", Credentials(tmp_path), "a.module")
+    return driver_script(settings, "10", tmp_path, ["run"], tmp_path / "log"), worker
+
+
+def test_the_driver_takes_no_whole_node_and_can_have_its_own_queue(tmp_path):
+    driver, worker = scripts_of(
+        tmp_path, ["queue: big", "driver-queue: small", "job-extra-directives: [--exclusive, --qos=a]"]
+    )
+    assert {"#SBATCH --exclusive", "#SBATCH -p big"} <= set(worker.splitlines())
+    assert {"#SBATCH --qos=a", "#SBATCH -p small"} <= set(driver.splitlines())
+    assert "--exclusive" not in driver
+
+
+def test_the_users_limits_and_umask_hold(tmp_path):
+    previous = os.umask(0o027)
+    try:
+        driver, worker = scripts_of(tmp_path, ["death-timeout: 60", "job-extra-directives: ['--time=00:20:00']"])
+    finally:
+        os.umask(previous)
+    assert "umask 0027" in driver
+    assert all(words in worker for words in ("umask 0027", "--death-timeout 60 ", "--lifetime 1080s", "-t 00:20:00"))
+    assert "--death-timeout 900 " in scripts_of(tmp_path, [])[1]
+    rules = config(tmp_path, f"{TEXT}    poll-interval: 2m\n    retry-for: 90\n").rules
+    assert (rules.poll, rules.patience) == ((120, 120), 90)
+
+
+def test_a_certificate_allows_for_a_slow_clock(tmp_path):
+    certificate = x509.load_pem_x509_certificate(Path(new_credentials(tmp_path / "keys").certificate).read_bytes())
+    assert certificate.not_valid_before_utc < datetime.now(UTC) - timedelta(hours=1)

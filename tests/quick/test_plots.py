@@ -12,6 +12,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 import gridmaser
 from gridmaser import BadInput
 from gridmaser.analysis.plots.kinds import KINDS
+from gridmaser.analysis.plots.paper import draw_all
 
 CHAIN = {"B": 50, "n_e": 0, "rays": 1}
 
@@ -132,5 +133,23 @@ def test_an_exit_query_reads_little_of_the_cloud(small_store, monkeypatch):
     assert (
         0
         < sum(read)
-        < 0.4 * sum(path.stat().st_size for path in (small_store / "stokes_i").rglob("0") if path.is_file())
+        < 0.4 * sum(path.stat().st_size for path in (small_store / "stokes_i").glob("c.*") if path.is_file())
     )
+
+
+def test_plots_say_where_the_field_lies_and_where_the_model_stops_holding():
+    sweep = gridmaser.solve(theta=[20, 40, 80], tau_f=[4, 60], field_angle=20, varpi_bins=3, tau_points=2)
+    figure = gridmaser.plot(sweep, "polarization")
+    top, bottom = figure.axes
+    assert "field at 20°" in bottom.get_ylabel()
+    assert {"projected field", "model does not hold"} <= {text.get_text() for text in figure.legends[0].texts}
+    np.testing.assert_allclose(top.collections[0].get_offsets()[:, 1], sweep.sel(tau_f=60, tau=1, varpi=0).maser.m_l)
+    assert len(gridmaser.plot(sweep, "map-theta-tauf").axes[0].collections[1].get_offsets()) == 3
+
+
+def test_the_papers_figures_name_the_splitting_and_draw_the_zero_contour():
+    keys = {"theta": [0, 45, 90], "tau_f": [1, 10], "varpi_step": 9e4, "varpi_bins": 41, "tau_points": 2}
+    wide = dict(draw_all(gridmaser.solve(B=[1, 2], zeeman_per_gauss=451_900, **keys), {}))
+    assert [axes.get_title() for axes in wide["figure-01-splitting-circular"].axes] == ["Δω/W = 0.5", "Δω/W = 1"]
+    axes = dict(draw_all(gridmaser.solve(B=10, **keys), {}))["figure-14-linear-less-circular"].axes[0]
+    assert [list(drawn.levels) for drawn in axes.collections if hasattr(drawn, "levels")] == [[0]]

@@ -60,7 +60,7 @@ def test_intervals_hold_the_truth_68_percent_of_the_time(sweep):
 
 
 def test_both_sides_of_van_vleck_each_with_its_field_angle(sweep):
-    found = fit(sweep, observe({"m_l": 0.003, "i": 0.03, "evpa": 2}, theta=47, tau_f=18, B=3, phi=25), B=3)
+    found = fit(sweep, observe({"m_l": 0.003, "i": 0.03, "evpa": 2}, theta=47, tau_f=18, B=3, field_angle=25), B=3)
     below, above = (found[found.theta.between(*ends)].squeeze() for ends in ((40, 54.7), (54.7, 90)))
     assert (below.theta, below.tau_f, below.B, below.field_angle) == pytest.approx((47, 18, 3, 25), abs=0.1)
     assert (above.field_angle, above.field_angle_err) == pytest.approx((115, 2))
@@ -77,7 +77,9 @@ def test_field_angle_allows_for_faraday_rotation():
     plasma = {"B": 5, "faraday_coefficient": 0.08}
     sweep = gridmaser.solve(theta=np.arange(5, 90, 5), tau_f=[10, 13, 16, 20, 25], **plasma, **GRID)
     for theta, column in ((33, "field_angle"), (147, "field_angle_reversed")):
-        found = fit(sweep, observe({"m_l": 0.002, "i": 0.02, "evpa": 1}, theta=theta, tau_f=18, phi=70, **plasma))
+        found = fit(
+            sweep, observe({"m_l": 0.002, "i": 0.02, "evpa": 1}, theta=theta, tau_f=18, field_angle=70, **plasma)
+        )
         assert found.loc[(found.theta - 33).abs().idxmin(), column] == pytest.approx(70, abs=0.2)
 
 
@@ -93,7 +95,11 @@ def test_warnings(sweep):
         return " | ".join(fit(data, row, **selection).notes)
 
     good = observe({"m_l": 0.005, "i": 0.05, "p_c": 0.05}, theta=65, tau_f=18, B=3)
-    assert fit(sweep, good).query("theta > 55").notes.tolist() == [""]
+    assert fit(sweep, good).query("theta > 55").notes.tolist() == [
+        "outside the model's validity for circular polarization"
+    ]
+    faint = observe({"m_l": 0.005, "i": 0.05, "p_c": 0.05}, theta=65, tau_f=7, B=5)
+    assert "validity" not in notes(faint)
     assert "B unconstrained" in notes(observe({"m_l": 0.005, "i": 0.05}, theta=65, tau_f=18, B=3))
     assert "theta unconstrained" in notes(observe({"i": 0.3}, theta=65, tau_f=18, B=3))
     assert "edge in tau_f" in notes(observe({"m_l": 0.005, "i": 0.05}, theta=65, tau_f=104, B=3))

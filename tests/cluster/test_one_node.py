@@ -169,13 +169,17 @@ def test_submit_hands_over_to_a_successor_and_workers_retire_in_time(site):
     assert "its successor is job" in log.read_text()
     site.check_finished()
     logs = [log.read_text() for log in site.logs.glob("worker*.log")]
-    assert any("worker-lifetime-reached" in text for text in logs)
+    assert any("retired before the time limit" in text or "lifetime-reached" in text for text in logs)
 
 
-def test_a_driver_without_progress_queues_no_successor(site):
+def test_a_queued_driver_is_shown_and_can_be_cancelled(site):
     words = site.words(job_extra_directives=["--hold"])
-    assert "no successor" in cli("run", *words, "--time-limit", 6, "--successor", site.folder / "next.sh", expect=1)
+    job = re.search(r"job (\d+)", cli("submit", *words))[1]
+    assert f"(job {job}) is queued: JobHeld" in cli("status", site.store)
+    assert "has a driver already" in cli("submit", *words, expect=2)
+    cli("cancel", site.store)
     assert site.jobs() == []
+    assert "is gone: it was cancelled" in cli("status", site.store)
 
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
@@ -199,8 +203,8 @@ def test_after_kill_9_workers_leave_and_the_next_run_finishes(site):
         run.wait()
         wait_for(lambda: time.sleep(0.5) or not site.jobs(), 60)
     site.check_finished(site.start())
-    (site.store / "stokes_i/c/0/0/1/0/0/0/0").unlink()
-    os.truncate(site.store / "stokes_v/c/0/1/0/3/0/0/0", 100)
+    (site.store / "stokes_i/c.0.0.1.0.0.0.0").unlink()
+    os.truncate(site.store / "stokes_v/c.0.1.0.3.0.0.0", 100)
     cli("verify", site.store, "--repair", expect=1)
     site.check_finished(site.start())
     assert not list(site.folder.rglob("*.pem"))

@@ -29,6 +29,7 @@ from helpers import (
 
 import gridmaser
 from gridmaser import BadInput, GridmaserWarning, Job
+from gridmaser.cluster.tuning import WORKER_ENVIRONMENT
 from gridmaser.store import ownership
 
 LONG_JOB = changed(SMALL_JOB, sweep={"theta": {"start": 0, "stop": 90, "step": 6}})
@@ -177,18 +178,14 @@ def test_a_failed_point_is_recorded_and_the_rest_goes_on(tmp_path, client):
 
 
 def test_a_task_that_kills_its_worker_fails_and_its_chain_goes_on(tmp_path, small):
-    (tmp_path / "sitecustomize.py").write_text(
-        "import os, sys\n"
-        "if '--nthreads' in sys.orig_argv:\n"
-        "    from gridmaser.sweep import worker\n"
-        "    solve = worker.solve_into\n"
-        "    worker.solve_into = lambda *given: solve(*given) if given[2] else os.abort()\n"
+    options = with_workers_patched(
+        tmp_path,
+        ["solve = worker.solve_into", "worker.solve_into = lambda *given: solve(*given) if given[2] else os.abort()"],
     )
     job, store = (
         write_job(tmp_path / "job.toml", changed(SMALL_JOB, sweep={"n_e": 0, "rays": 2})),
         tmp_path / "out.zarr",
     )
-    options = {"env": os.environ | {"PYTHONPATH": str(tmp_path), "TMPDIR": str(tmp_path)}, "cwd": tmp_path}
     assert "3 times, the worker died" in cli("run", job, "-o", store, expect=1, **options)
     found = gridmaser.open_sweep(store)
     assert found.status.squeeze().values.tolist() == [[2] * 3] + [[1] * 3] * 3
@@ -210,13 +207,13 @@ def test_a_disk_that_takes_no_more_gives_a_clear_error_and_resumes(tmp_path, cli
 
 def test_verify_finds_damage_and_repair_restores_it(small_copy, small, client):
     assert "48 points" in cli("verify", small_copy)
-    (small_copy / "stokes_q/c/0/0/1/1/0/0/0").unlink()
-    os.truncate(small_copy / "delta_pi/c/0/1/0/2/0/0/0", 500)
-    flipped = bytearray((path := small_copy / "counter_i/c/0/1/1/3/0/0/0").read_bytes())
+    (small_copy / "stokes_q/c.0.0.1.1.0.0.0").unlink()
+    os.truncate(small_copy / "delta_pi/c.0.1.0.2.0.0.0", 500)
+    flipped = bytearray((path := small_copy / "counter_i/c.0.1.1.3.0.0.0").read_bytes())
     flipped[300] ^= 1
     path.write_bytes(flipped)
-    os.truncate(small_copy / "status/c/0/0/0/0/0", 3)
-    (small_copy / "varpi/c/0").unlink()
+    os.truncate(small_copy / "status/c.0.0.0.0.0", 3)
+    (small_copy / "varpi/c.0").unlink()
     before = snapshot(small_copy)
     assert "27 sound, 21 points damaged" in cli("verify", small_copy, expect=1)
     assert snapshot(small_copy) == before
@@ -225,7 +222,8 @@ def test_verify_finds_damage_and_repair_restores_it(small_copy, small, client):
     cli("verify", small_copy, "--repair", expect=1)
     cli("verify", small_copy)
     assert points_done(small_copy) == 27
-    assert gridmaser.open_sweep(small_copy).stokes_i.sel(n_e=0, rays=2, theta=30).isnull().all()
+    assert all(before[path] == path.read_bytes() for path in small_copy.glob("stokes_*/c.*"))
+    assert (small_copy / "status/damaged/counter_i.c.0.1.1.3.0.0.0").read_bytes() == flipped
     assert largest_difference(gridmaser.run(small_copy, client=client), small) < 6e-10
 
 
@@ -262,10 +260,103 @@ def test_plan_counts_and_estimates_without_writing(tmp_path, small_store):
         sum(path.stat().st_size for path in files), rel=0.3
     )
     assert int(re.search(r"Files +(\d+)", shown)[1]) == pytest.approx(len(files), rel=0.1)
+    folders = sum(path.is_dir() for path in small_store.rglob("*"))
+    assert int(re.search(r"in (\d+) folders", shown)[1]) == folders + 1
     assert list(tmp_path.iterdir()) == [job]
 
 
-def test_help_imports_no_scientific_stack():
-    script = "import sys, gridmaser.cli.main; assert not {'numpy', 'xarray', 'numba', 'dask'} & set(sys.modules)"
-    script += "; import xarray; xarray.Dataset().maser.exit"
-    subprocess.run([sys.executable, "-c", script], check=True)
+def test_the_accessor_comes_with_the_package_and_workers_import_only_what_they_use():
+    script = "import sys, xarray, gridmaser.cli.main; xarray.Dataset().maser.exit"
+    subprocess.run(
+        [sys.executable, "-c", f"{script}; assert not {{'numba', 'zarr', 'distributed'}} & set(sys.modules)"],
+        check=True,
+    )
+    script = "import sys, gridmaser.sweep.worker; assert not {'xarray', 'pandas', 'matplotlib', 'astropy'} & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", script], check=True, env=os.environ | WORKER_ENVIRONMENT)
+
+
+def test_cancel_stops_a_local_run_and_status_says_so(tmp_path):
+    job, store = (
+        write_job(tmp_path / "job.toml", changed(LONG_JOB, sweep={"tau_f": list(range(1, 30))})),
+        tmp_path / "out.zarr",
+    )
+    run = start("run", job, "-o", store, "--workers", 1, log=tmp_path / "log")
+    wait_for(lambda: points_done(store))
+    assert f"(process {run.pid} on" in cli("status", store)
+    assert "Cancelled" in cli("cancel", store)
+    assert run.wait() == 130
+    assert "is gone: it was cancelled" in cli("status", store)
+    done, run = points_done(store), start("run", store, "--workers", 1, log=tmp_path / "log")
+    wait_for(lambda: points_done(store) > done)
+    run.kill()
+    run.wait()
+    assert "is gone: it was killed" in cli("status", store)
+
+
+def with_workers_patched(tmp_path, lines):
+    (tmp_path / "sitecustomize.py").write_text(
+        "import errno, os, sys\nif '--nthreads' in sys.orig_argv:\n    from gridmaser.sweep import worker\n"
+        + "".join(f"    {line}\n" for line in lines)
+    )
+    return {"env": os.environ | {"PYTHONPATH": str(tmp_path), "TMPDIR": str(tmp_path)}, "cwd": tmp_path}
+
+
+def test_a_stale_file_handle_moves_the_task_and_no_finished_task_runs_again(tmp_path, whole):
+    options = with_workers_patched(
+        tmp_path,
+        [
+            "write, calls = worker.write_durably, []",
+            "def flaky(files):",
+            "    files = list(files)",
+            "    calls.append(1)",
+            "    if len(calls) == 20:",
+            "        raise OSError(errno.ESTALE, 'Stale file handle', 'a shard')",
+            "    write(files)",
+            "    print(files[0][0], file=open('written', 'a'))",
+            "worker.write_durably = flaky",
+        ],
+    )
+    shown = cli("run", write_job(tmp_path / "job.toml", LONG_JOB), "--workers", 1, **options)
+    assert re.search(r"Worker \S+ failed a task: a shard: Stale file handle. It is dropped", shown)
+    assert largest_difference(gridmaser.open_sweep(tmp_path / "job.zarr"), whole) < 6e-10
+    # The task that a dropped worker had begun may be written twice, but none that was reported.
+    written = (tmp_path / "written").read_text().split()
+    assert len(written) - len(set(written)) <= shown.count("It is dropped")
+
+
+def test_leftover_settings_work_or_are_named(tmp_path, small):
+    (tmp_path / "dask.yaml").write_text(
+        "scheduler: distributed\nscheduler-address: tcp://127.0.0.1:1\ntemporary-directory: /dev/null/none\n"
+        "distributed:\n  dashboard: {link: '{JUPYTERHUB_USER}/{port}'}\n"
+        "  worker: {preload: [gone], lifetime: {duration: 1s}}\n"
+        "  scheduler: {preload: [gone], idle-timeout: 1ms}\n"
+    )
+    job, environment = write_job(tmp_path / "job.toml", SMALL_JOB), os.environ | {"DASK_CONFIG": str(tmp_path)}
+    cli("run", job, cwd=tmp_path, env=environment)
+    subprocess.run([*COMMAND, "export", "job.zarr", "-o", "a.csv"], cwd=tmp_path, env=environment, check=True)
+    assert largest_difference(gridmaser.open_sweep(tmp_path / "job.zarr"), small) < 6e-10
+    assert "NUMBA_DISABLE_JIT" in cli(
+        "run", job, "-o", "b.zarr", cwd=tmp_path, expect=2, env=os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    )
+    (tmp_path / "dask.yaml").write_text("a: [")
+    assert "dask.yaml" in cli("run", job, "-o", "b.zarr", cwd=tmp_path, expect=2, env=environment)
+
+
+def test_compiled_code_is_cached_under_any_host_name_and_rebuilt_if_corrupt(tmp_path):
+    (tmp_path / "script.py").write_text(
+        "import socket, sys\nsocket.gethostname = lambda: sys.argv[1]\n"
+        "from gridmaser.solver.cache import compile_cached\n"
+        "def double(x):\n    return 2 * x\n"
+        "compiled = compile_cached(double, (1.0,), {})\nprint(compiled(21.0), len(compiled.stats.cache_hits))"
+    )
+
+    def run(host):
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+        return subprocess.check_output(
+            [sys.executable, tmp_path / "script.py", host], env=environment, text=True
+        ).split()
+
+    assert [run("home"), run("office")] == [["42.0", "0"], ["42.0", "1"]]
+    (code,) = tmp_path.rglob("*.nbc")
+    code.write_bytes(code.read_bytes()[:900] + bytes(200) + code.read_bytes()[1100:])
+    assert run("home") == ["42.0", "0"]

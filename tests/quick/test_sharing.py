@@ -5,6 +5,7 @@ import http.server
 import json
 import os
 import shutil
+import socket
 import subprocess
 import threading
 import zipfile
@@ -96,7 +97,7 @@ def test_a_small_pack_serves_every_command(small_store, small, tmp_path):
 
 @pytest.mark.parametrize("damage", [os.unlink, lambda path: os.truncate(path, 10)], ids=["deleted", "truncated"])
 def test_a_damaged_store_leaves_no_archive(damage, small_copy, tmp_path):
-    damage(small_copy / "stokes_v/c/0/1/1/3/0/0/0")
+    damage(small_copy / "stokes_v/c.0.1.1.3.0.0.0")
     with pytest.raises(gridmaser.GridmaserError, match="verify --repair"):
         pack(Store(small_copy), tmp_path / "all.zip", {})
     assert list(tmp_path.iterdir()) == [small_copy]
@@ -134,7 +135,7 @@ def test_a_printed_job_runs_again(small_store, tmp_path):
 
 
 def test_a_newer_format_is_refused(small_copy):
-    edit_metadata(small_copy, lambda metadata: metadata["attributes"].update(format_version=2))
+    edit_metadata(small_copy, lambda metadata: metadata["attributes"].update(format_version=3))
     assert "Upgrade gridmaser" in cli("status", small_copy, expect=2)
 
 
@@ -166,7 +167,7 @@ def test_reuse_copies_what_matches_and_solves_the_rest(small_copy, tmp_path, cli
     bigger = changed(
         SMALL_JOB, sweep={"theta": [30, 45, 90], "tau_f": [3, 6, 10], "alpha": [1, 1.1]}, output={"tau_stride": 5}
     )
-    os.truncate(small_copy / "stokes_v/c/0/1/1/3/0/0/0", 10)
+    os.truncate(small_copy / "stokes_v/c.0.1.1.3.0.0.0", 10)
     before = snapshot(small_copy)
     shown = cli("run", write_job(tmp_path / "job.toml", bigger), "-o", tmp_path / "new.zarr", "--reuse", small_copy)
     assert "Solved 58 points and reused 14" in shown
@@ -200,3 +201,16 @@ def test_reuse_takes_no_less_precise_solutions(small_store, tmp_path, client):
         gridmaser.run(
             Job(changed(SMALL_JOB, sweep={"theta": 30})), tmp_path / "new.zarr", client, reuse=tmp_path / "light.zip"
         )
+
+
+def test_a_zip_at_any_address_and_through_a_proxy(served, small_store, small, tmp_path, monkeypatch):
+    pack(Store(small_store), tmp_path / "content", {"theta": 30})
+    for address in (f"{served}/content", f"zip::{served}/content"):
+        xr.testing.assert_equal(gridmaser.open_sweep(address).stokes_v, small.stokes_v.sel(theta=[30]))
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        monkeypatch.setenv("http_proxy", f"http://127.0.0.1:{closed.getsockname()[1]}")
+        for name in ("no_proxy", "NO_PROXY"):
+            monkeypatch.delenv(name, raising=False)
+        with pytest.raises(gridmaser.GridmaserError, match=str(closed.getsockname()[1])):
+            gridmaser.open_sweep(f"{served}/content")

@@ -1,0 +1,123 @@
+"""The life of one worker job. Time is an argument, and nothing here runs a command.
+
+NEW → QUEUED → STARTING ⇄ WORKING, and from any of them → CANCELLING → ENDED. A submission that got
+no answer is UNCONFIRMED until the queue shows whether it was taken. A requeued job is QUEUED again.
+"""
+
+import math
+from dataclasses import dataclass
+from enum import Enum
+from typing import Literal
+
+# A cached qstat may not know a new job for minutes, and can lose sight of an older one briefly.
+_UNSEEN_SECONDS, _ABSENT_SECONDS = 300.0, 20.0
+
+
+class State(Enum):
+    NEW = "new"
+    UNCONFIRMED = "unconfirmed"
+    QUEUED = "queued"
+    STARTING = "starting"
+    WORKING = "working"
+    CANCELLING = "cancelling"
+    ENDED = "ended"
+
+
+_NEXT = {
+    State.NEW: {State.QUEUED, State.UNCONFIRMED, State.ENDED},
+    State.UNCONFIRMED: {State.NEW, State.QUEUED, State.CANCELLING, State.ENDED},
+    State.QUEUED: {State.STARTING, State.WORKING, State.CANCELLING},
+    State.STARTING: {State.QUEUED, State.WORKING, State.CANCELLING},
+    State.WORKING: {State.STARTING, State.CANCELLING},
+    State.CANCELLING: {State.ENDED},
+    State.ENDED: set(),
+}
+
+
+@dataclass(frozen=True)
+class Sighting:
+    """What the batch system says of a job, and why it waits or ended."""
+
+    state: Literal["waiting", "running", "ended"]
+    reason: str = ""
+
+
+@dataclass(frozen=True)
+class Trace:
+    """What a job's log shows: its `node`, its last lines, and whether it got to connect, finish, or be stopped."""
+
+    node: str = ""
+    tail: str = ""
+    connected: bool = False
+    finished: bool = False
+    stopped_from_outside: bool = False
+
+
+@dataclass
+class WorkerJob:
+    """`generation` counts the false starts before its submission, and `avoids` are the nodes that it may not use."""
+
+    name: str
+    state: State = State.NEW
+    since: float = 0.0
+    id: str = ""
+    reason: str = ""
+    generation: int = 0
+    avoids: frozenset[str] = frozenset()
+    wanted: bool = True
+    workers: int = 0
+    has_connected: bool = False
+    was_listed: bool = False
+    absent_since: float = math.inf
+
+    @property
+    def is_live(self) -> bool:
+        return self.wanted and self.state is not State.ENDED
+
+    @property
+    def is_watched(self) -> bool:
+        """Whether only the batch system can tell what becomes of it."""
+        return self.state in (State.QUEUED, State.STARTING)
+
+    def enter(self, state: State, now: float) -> None:
+        if state is not self.state:
+            assert state in _NEXT[self.state], f"{self.name}: {self.state} cannot become {state}"
+            self.state, self.since = state, now
+
+    def accept(self, job_id: str, now: float) -> None:
+        self.id = job_id
+        self.enter(State.QUEUED, now)
+        if not self.wanted:
+            self.enter(State.CANCELLING, now)
+
+    def give_up(self, now: float) -> None:
+        """Even a job that seems to have ended is cancelled, since it may only be hidden or about to be requeued."""
+        self.wanted = False
+        if self.state is State.NEW:
+            self.enter(State.ENDED, now)
+        elif self.state in (State.QUEUED, State.STARTING, State.WORKING):
+            self.enter(State.CANCELLING, now)
+
+    def count_workers(self, workers: int, full: int, now: float) -> None:
+        if not self.is_watched and self.state is not State.WORKING:
+            return
+        if workers:
+            self.has_connected, self.absent_since = True, math.inf
+        if workers or self.state is State.WORKING:
+            self.enter(State.WORKING if workers >= full else State.STARTING, now)
+        if self.workers and not workers:
+            self.since = now
+        self.workers = workers
+
+    def has_ended(self, sighting: Sighting | None, trace: Trace, now: float) -> bool:
+        """Take in one look at the queue. A connected worker outweighs it, and one absence is not an end."""
+        if not self.is_watched or self.workers:
+            return False
+        if sighting is None:
+            self.absent_since = min(self.absent_since, now)
+            was_there = self.was_listed or self.has_connected
+            return trace.finished or now - self.absent_since >= (_ABSENT_SECONDS if was_there else _UNSEEN_SECONDS)
+        self.was_listed, self.absent_since, self.reason = True, math.inf, sighting.reason
+        if sighting.state != "ended":
+            self.enter(State.QUEUED if sighting.state == "waiting" else State.STARTING, now)
+        return sighting.state == "ended"
