@@ -105,6 +105,19 @@ class MaserAccessor:
         return labelled(ratio, "p_c", "peak-to-peak circular polarization")
 
     @property
+    def signed_p_c(self) -> xr.DataArray:
+        """p_c, positive if v peaks at a higher frequency than it dips, as for a weak maser with the field toward us."""
+        line = self._along("varpi", "p_c")
+        sign = along(profiles.peak_to_peak_sign, "varpi", line._variable("stokes_v").where(line.interior))
+        return labelled(line.p_c * sign, "signed_p_c", "peak-to-peak circular polarization, with its sign")
+
+    @property
+    def tb_omega(self) -> xr.DataArray:
+        """The beamed brightness temperature T_b ΔΩ = (16π/3) (hν/k) (Γ/A) i."""
+        brightness = self._variable("stokes_i") * self._keys["tb_omega"]
+        return labelled(brightness, "tb_omega", "beamed brightness temperature", "K sr")
+
+    @property
     def interior(self) -> xr.DataArray:
         """False in the outer 4k bins of published transfer, if the band's empty ends cut into the line."""
         keys = self._keys
@@ -171,8 +184,8 @@ class MaserAccessor:
 
     @property
     def g_omega(self) -> xr.DataArray:
-        """gΩ = 2 Δω."""
-        return labelled(2 * self._keys["zeeman_shift"], "g_omega", "Zeeman rate", "s^-1")
+        """gΩ: twice the Zeeman rate of the line's slowest level."""
+        return labelled(self._keys["g_omega"], "g_omega", "Zeeman rate", "s^-1")
 
     def _over_g_omega(self, rate: xr.DataArray, cyclic: bool) -> xr.DataArray:
         ratio = rate / self.g_omega * (2 * np.pi if cyclic else 1)
@@ -194,6 +207,7 @@ class MaserAccessor:
     @property
     def gkk(self) -> xr.DataArray:
         """m_l in the saturated limit of Goldreich, Keeley & Kwan (1973)."""
+        self._keys.require(lambda chain: chain.has_gkk_limit, "The GKK limit is that of J=1-0 with an isotropic pump.")
         return labelled(abs(gkk_polarization(self._keys["theta"])), "gkk", "m_l in the GKK limit")
 
     @property

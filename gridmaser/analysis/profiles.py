@@ -64,16 +64,27 @@ def depth_reaching(intensity: np.ndarray, rays: np.ndarray, tau_f: np.ndarray, t
     return np.asarray(np.vectorize(one, signature="(n),()->()", otypes=[float])(intensity, rays))
 
 
-def shifted(values: np.ndarray, bins: np.ndarray) -> np.ndarray:
+def shifted(values: np.ndarray, bins: float) -> np.ndarray:
     """values[n + bins], interpolated for a fraction of a bin, and NaN where that leaves the axis."""
-    bins = np.asarray(bins)[..., None]
-    result = np.full(np.broadcast_shapes(values.shape, bins.shape), np.nan)
-    size = values.shape[-1]
-    for k in np.unique(bins):
-        reach = 0 if is_whole(k) else STENCIL_REACH
-        start, stop = max(0, reach - round(k)), min(size, size - reach - round(k))
-        if start < stop:
-            terms = enumerate(lagrange_weights(k - round(k), reach), round(k) - reach)
-            total = sum(weight * values[..., start + offset : stop + offset] for offset, weight in terms)
-            np.copyto(result[..., start:stop], total, where=bins == k)
+    result, size, whole = np.full(values.shape, np.nan), values.shape[-1], round(bins)
+    reach = 0 if is_whole(bins) else STENCIL_REACH
+    start, stop = max(0, reach - whole), min(size, size - reach - whole)
+    if start < stop:
+        terms = enumerate(lagrange_weights(bins - whole, reach), whole - reach)
+        result[..., start:stop] = sum(weight * values[..., start + offset : stop + offset] for offset, weight in terms)
     return result
+
+
+def combed(values: np.ndarray, which: np.ndarray, combs: list[list[tuple[float, float]]]) -> np.ndarray:
+    """Σ weight · values[n + bins] over the (bins, weight) of the comb that `which` names at each place."""
+    which = np.asarray(which)[..., None]
+    result = np.empty(np.broadcast_shapes(values.shape, which.shape))
+    for number in np.unique(which):
+        np.copyto(result, sum(weight * shifted(values, bins) for bins, weight in combs[number]), where=which == number)
+    return result
+
+
+def peak_to_peak_sign(values: np.ndarray) -> np.ndarray:
+    """+1 if the largest value comes after the smallest, and else −1. NaN is passed over."""
+    highest, lowest = (np.nan_to_num(side * values, nan=-np.inf).argmax(axis=-1) for side in (1, -1))
+    return np.where(highest >= lowest, 1.0, -1.0)

@@ -9,7 +9,9 @@ from gridmaser.analysis import profiles
 from gridmaser.analysis.context import along, at, labelled, rising
 from gridmaser.analysis.setting import Setting
 from gridmaser.errors import BadInput
+from gridmaser.job.parameters import Parameters
 from gridmaser.physics import saturation
+from gridmaser.physics.levels import GROUPS, Line, reach, transitions
 from gridmaser.physics.polarization import angle_factors, to_field_frame
 from gridmaser.physics.shift import STENCIL_REACH
 from gridmaser.store.schema import COUNTER, INVERSIONS, STOKES
@@ -44,9 +46,12 @@ def _evenly_rising(dataset: xr.Dataset, quantity: str) -> tuple[xr.Dataset, floa
     return dataset, float(steps.mean())
 
 
-def _at_offset(values: xr.DataArray, bins: xr.DataArray) -> xr.DataArray:
-    """Values that many bins further up."""
-    moved = along(profiles.shifted, "varpi", values, bins, new={"varpi": values.sizes["varpi"]})
+def _over_resonances(values: xr.DataArray, keys: Setting, group: int, bins_per_unit: float) -> xr.DataArray:
+    """Σ share · values(ϖ + resonance) over a group's transitions, where a resonance is `bins_per_unit` bins a s⁻¹."""
+    numbers: dict[Line, int] = {}
+    which = keys.each(lambda chain: numbers.setdefault(chain.line, len(numbers)))
+    combs = [[(place * bins_per_unit, share) for place, share in transitions(line, group)] for line in numbers]
+    moved = along(profiles.combed, "varpi", values, which, new={"varpi": values.sizes["varpi"]}, combs=combs)
     return xr.DataArray(moved.transpose(..., *values.dims))
 
 
@@ -70,9 +75,8 @@ def _by_frequency(light: list[xr.DataArray], keys: Setting) -> list[xr.DataArray
 
 def _by_velocity(light: list[xr.DataArray], keys: Setting, spacing: float) -> list[xr.DataArray]:
     """Γ (a₋, a₀, a₊) by the molecules' Doppler shift toward this light."""
-    minus, pi, plus = _by_frequency(light, keys)
-    shift = keys["zeeman_shift"] / spacing
-    return [_at_offset(minus, shift), pi, _at_offset(plus, -shift)]
+    rates = zip(_by_frequency(light, keys), GROUPS, strict=True)
+    return [_over_resonances(rate, keys, group, 1 / spacing) for rate, group in rates]
 
 
 def transition_rates(dataset: xr.Dataset) -> xr.Dataset:
@@ -100,9 +104,9 @@ def transition_rates(dataset: xr.Dataset) -> xr.Dataset:
 def centre_rate(dataset: xr.Dataset) -> xr.DataArray:
     # Molecules at rest meet both rays alike, whatever counter_doppler is.
     keys, (even, spacing) = Setting(dataset), _evenly_rising(dataset, "R0")
-    reach = float(keys["zeeman_shift"].max()) + (STENCIL_REACH + 1) * spacing
+    edge = float(keys.each(lambda chain: reach(chain.line)).max()) + (STENCIL_REACH + 1) * spacing
     at(even, "varpi", 0, "R0")
-    minus, pi, plus = _by_velocity(both_rays(even.sel(varpi=slice(-reach, reach))), keys, spacing)
+    minus, pi, plus = _by_velocity(both_rays(even.sel(varpi=slice(-edge, edge))), keys, spacing)
     total = at(minus + pi + plus, "varpi", 0, "R0").drop_vars("varpi")
     return labelled(total, "R0", "stimulated emission rate at line centre", "s^-1")
 
@@ -111,29 +115,45 @@ def total_rate(dataset: xr.Dataset) -> xr.DataArray:
     # The sum over bins does not feel the shift. Each kept bin stands for those left out beside it.
     keys, (even, spacing) = Setting(dataset), _evenly_rising(dataset, "R")
     minus, pi, plus = _by_frequency(both_rays(even), keys)
-    total = (minus + pi + plus).sum("varpi", skipna=False) * spacing / keys["varpi_step"]
+    strength = keys.each(lambda chain: round(sum(share for _, share in transitions(chain.line, 0)), 12))
+    total = (minus + pi + plus).sum("varpi", skipna=False) * strength * spacing / keys["varpi_step"]
     return labelled(total, "R", "stimulated emission rate of all bins", "s^-1")
 
 
 def watson_ratio(dataset: xr.Dataset) -> xr.DataArray:
     dataset, spacing = _evenly_rising(dataset, "The Watson ratio")
     intensity = dataset["stokes_i"].astype(float)
+    Setting(dataset).require(
+        lambda chain: len(chain.components) == 1, "The Watson ratio needs a line of one component."
+    )
     # Radio velocity falls as ϖ rises.
     change = (intensity.shift(varpi=1) - intensity.shift(varpi=-1)) * Setting(dataset)["zeeman_shift"] / (2 * spacing)
     ratio = dataset["stokes_v"] / change.where(abs(change) > 1e-14 * intensity)
     return labelled(ratio, "watson_ratio", "v / (pB di/dv)")
 
 
+def _follows_from_inversions(chain: Parameters) -> bool:
+    part, *others = chain.components
+    return not chain.coherent and not others and part.zeeman_upper == part.zeeman_lower
+
+
 def gain_matrix(dataset: xr.Dataset) -> xr.Dataset:
     keys, (even, spacing) = Setting(dataset), _evenly_rising(dataset, "The gain")
+    keys.require(
+        _follows_from_inversions,
+        "The gain follows from the stored inversions only for populations, and one component whose levels have "
+        "the same Zeeman rate.",
+    )
     c, s2 = angle_factors(keys["theta"])
     if lacking := [name for name in INVERSIONS if name not in even]:
         raise BadInput(f"The gain needs {lacking[0]}; keep it in the selection.")
-    minus, pi, plus = (_reversed_where(keys["opposite"] & keys.is_ray_2, even[name]) for name in INVERSIONS)
-    shift = keys["zeeman_shift"] / spacing
-    gain_i, gain_p, gain_v = saturation.line_gain(
-        _at_offset(minus, -shift), pi, _at_offset(plus, shift), c, s2, keys["eta_minus"], keys["eta_plus"]
+    strength = keys.each(lambda chain: chain.components[0].strength)
+    minus, pi, plus = (
+        _over_resonances(_reversed_where(keys["opposite"] & keys.is_ray_2, even[name]), keys, group, -1 / spacing)
+        / strength
+        for name, group in zip(INVERSIONS, GROUPS, strict=True)
     )
+    gain_i, gain_p, gain_v = saturation.line_gain(minus, pi, plus, c, s2, keys["eta_minus"], keys["eta_plus"])
     gain_q, gain_u = to_field_frame(gain_p, 0, -keys["phi"])
     elements: dict[str, Any] = {
         "i": gain_i,

@@ -18,7 +18,11 @@ from gridmaser.store.digest import DIGEST, MODULUS, digest_of, fixed_keys, is_kn
 _CHAIN_KEYS = ("B", "n_e", "rays", *EXTRA_AXES)
 _LENGTH_KEYS = ("frequency", "doppler_width", "loss_rate", "einstein_a", "pump_rate")
 _PLASMA_KEYS = ("B", "n_e", "faraday", *_LENGTH_KEYS)
-_SOURCES = {"zeeman_shift": ("B", "zeeman_per_gauss"), "depth_per_cm": _LENGTH_KEYS}
+_SOURCES = {
+    "zeeman_shift": ("B", "zeeman_per_gauss"),
+    "g_omega": ("B", "zeeman_per_gauss"),
+    "depth_per_cm": _LENGTH_KEYS,
+}
 _JOIN_ADVICE = (
     "Join them along a coordinate named after each key that differs, such as "
     "xr.concat(sweeps, xr.DataArray([5, 50], dims='loss_rate')), or compute the quantity before joining."
@@ -108,6 +112,10 @@ class Setting:
             return result
 
         return _over({key: values for key, values in self._given.items() if key in _CHAIN_KEYS}, at_place)
+
+    def require(self, condition: Callable[[Parameters], bool], message: str) -> None:
+        if not self.each(condition).all():
+            raise BadInput(message)
 
     def __getitem__(self, key: str) -> xr.DataArray:
         """θ, τ_f, a key of [grid], or an attribute of `Parameters`, for the ray that `stokes_*` holds."""

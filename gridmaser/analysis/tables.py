@@ -26,6 +26,11 @@ def _observables(face: xr.Dataset, varpi: float) -> dict[str, xr.DataArray]:
     return columns
 
 
+def _later_columns(face: xr.Dataset, varpi: float) -> dict[str, xr.DataArray]:
+    columns = {"tb_omega": at(face, "varpi", varpi, "A table").maser.tb_omega}
+    return columns | ({"signed_p_c": face.maser.signed_p_c} if face.sizes.get("varpi", 0) > 1 else {})
+
+
 def _chain_tables(sweep: xr.Dataset, varpi: float) -> Iterator[pd.DataFrame]:
     axes = [str(dim) for dim in sweep["status"].dims]
     for index in itertools.product(*(range(sweep.sizes[axis]) for axis in axes[:-2])):
@@ -35,6 +40,7 @@ def _chain_tables(sweep: xr.Dataset, varpi: float) -> Iterator[pd.DataFrame]:
         if COUNTER[0] in chain and 0 in chain["tau"].values:
             columns |= {f"counter_{name}": values for name, values in _observables(chain.maser.exit(2), varpi).items()}
         columns |= {"R0": chain["peak_rate"], "residual": chain["residual"]}
+        columns |= _later_columns(chain.maser.exit(), varpi)
         found = xr.Dataset({name: values.reset_coords(drop=True) for name, values in columns.items()})
         found = found.where(status == Status.DONE).assign(
             status=status, valid=chain.maser.valid, valid_circular=chain.maser.valid_circular
@@ -43,6 +49,9 @@ def _chain_tables(sweep: xr.Dataset, varpi: float) -> Iterator[pd.DataFrame]:
         require_data(
             table[list("iquv")].sum(axis=1, skipna=False).to_numpy(), table["status"].to_numpy() == Status.DONE
         )
+        # Programs may read the columns of the first release by their place.
+        last = [name for name in ("valid_circular", "tb_omega", "signed_p_c") if name in table]
+        table = table[[*table.columns.drop(last), *last]]
         table["status"] = np.array([state.name.lower() for state in Status])[table["status"]]
         yield table
 

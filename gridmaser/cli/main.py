@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from gridmaser.cli import results, sharing, sweeps
+from gridmaser.cli import results, sharing, starting, sweeps
 from gridmaser.errors import GridmaserError, GridmaserWarning
 from gridmaser.version import VERSION
 
@@ -21,7 +21,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for command in (
-    *(sweeps.init, sweeps.plan, sweeps.run, sweeps.submit, sweeps.cancel),
+    *(starting.init, starting.lines, sweeps.plan, sweeps.run, sweeps.submit, sweeps.cancel),
     *(results.status, results.verify, results.plot, results.fit),
     *(sharing.pack, sharing.export, sharing.import_prism),
 ):

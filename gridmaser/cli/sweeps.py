@@ -3,7 +3,6 @@
 import math
 import os
 import time
-from importlib import resources
 from pathlib import Path
 from typing import Annotated
 
@@ -15,28 +14,6 @@ from gridmaser.errors import BadInput, GridmaserError, counted
 from gridmaser.sweep.progress import Progress
 
 _CLUSTER_HELP = "slurm or pbs (your dask-jobqueue configuration), or a YAML file in its format"
-
-
-def init(
-    file: Annotated[Path, Argument(help="The job file to write.", callback=as_local)] = Path("job.toml"),
-    source: Annotated[
-        str | None, Option("--from", metavar="JOB", help="Convert a PRISM .par file, or take a store's job.")
-    ] = None,
-    settings: Settings = None,
-) -> None:
-    """Write a commented job to start from."""
-    if file.exists():
-        raise BadInput(f"{file} exists already; name another file.")
-    if source or settings:
-        from gridmaser.api import load_job
-
-        with resources.as_file(resources.files("gridmaser.job") / "template.toml") as template:
-            text = load_job(source or template, settings or ()).to_toml()
-    else:
-        text = (resources.files("gridmaser.job") / "template.toml").read_text(encoding="utf-8")
-    file.parent.mkdir(parents=True, exist_ok=True)
-    file.write_text(text, encoding="utf-8")
-    say(f"Wrote {file}. Next: gridmaser plan {file}, then gridmaser run {file}")
 
 
 def plan(job: JobSource, workers: WorkerCount = None, settings: Settings = None) -> None:

@@ -11,6 +11,8 @@ def same(one: Any, other: Any) -> bool:
     """Equal up to the digits that a FITS header or an axis keeps."""
     if isinstance(one, list | tuple) and isinstance(other, list | tuple):
         return len(one) == len(other) and all(map(same, one, other))
+    if isinstance(one, dict) and isinstance(other, dict):
+        return not differences(one, other)
     if isinstance(one, int | float) and isinstance(other, int | float):
         return math.isclose(one, other, rel_tol=1e-11)
     return bool(one == other)
@@ -32,6 +34,7 @@ def job_differences(new: Job, old: Job) -> list[str]:
 def _flat(job: Job) -> dict[str, Any]:
     document = job.to_dict()
     flat = {"skip": sorted(document.pop("skip"), key=repr)}
+    document["line"].pop("name", None)
     if job.axes["rays"] == [1]:
         document["model"].pop("counter_doppler", None)
     if job.solver.method == "march":

@@ -1,7 +1,7 @@
 """Rules that tie one key of a job to another."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from fractions import Fraction
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from gridmaser.errors import BadInput
 from gridmaser.job.parameters import Parameters
 from gridmaser.job.sections import Grid
+from gridmaser.physics.levels import is_allowed
 from gridmaser.physics.shift import is_whole
 
 
@@ -31,13 +32,32 @@ def check_method(method: str, transfers: Sequence[str]) -> None:
         raise BadInput('solver.method = "newton-krylov" needs model.transfer = "published".')
 
 
-def check_published_model(chains: Iterable[Parameters]) -> None:
-    for chain in chains:
-        if chain.transfer == "published" and chain.counter_doppler == "opposite":
+def check_model(chain: Parameters) -> None:
+    """The rules for whatever goes beyond the paper's own problem."""
+    for part in chain.components:
+        if not is_allowed(part.upper, part.lower):
             raise BadInput(
-                'model.counter_doppler = "opposite" needs model.transfer = "ordered": published transfer is the '
-                "paper's own problem. Leave the key out, or [[skip]] that combination."
+                f"line.upper = {part.upper:g} and line.lower = {part.lower:g} are forbidden: "
+                "they should be equal or one apart, and not both 0."
             )
+    beyond = chain.beyond_the_paper
+    if chain.transfer == "published":
+        others = {
+            'model.counter_doppler = "opposite"': chain.counter_doppler == "opposite",
+            "model.pump_theta": chain.pump_theta is not None,
+            "model.pump_phi": chain.pump_phi,
+        }
+        if key := beyond or next((key for key, is_set in others.items() if is_set), None):
+            raise BadInput(
+                f'This job\'s {key} needs model.transfer = "ordered" and the march: published transfer and '
+                "newton-krylov solve only the paper's own problem (SiO J=1-0, and no other line.name). "
+                "Change one, or [[skip]] that combination."
+            )
+    ratios = {"alpha": (chain.alpha_plus, chain.alpha_minus), "eta": (chain.eta_plus, chain.eta_minus)}
+    for name, pair in ratios.items():
+        if beyond and pair != (1, 1):
+            advice = " Use model.pump_alignment instead." * (name == "alpha")
+            raise BadInput(f"model.{name} belongs to the paper's model, which this job's {beyond} leaves.{advice}")
 
 
 def check_published_grid(shifts: np.ndarray, grid: Grid) -> None:

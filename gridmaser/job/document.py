@@ -7,7 +7,9 @@ from typing import Any
 
 from gridmaser.errors import BadInput, suggestion
 from gridmaser.files import MOST_NESTING
-from gridmaser.job.sections import EXTRA_AXES, SECTION_OF, SECTIONS, SHORTHANDS
+from gridmaser.job.lines import line_keys
+from gridmaser.job.presets import PRESETS
+from gridmaser.job.sections import EXTRA_AXES, SECTION_OF, SECTIONS, SHORTHANDS, LineComponent
 
 Document = dict[str, Any]
 _AXES = [*SECTIONS["sweep"].model_fields, *EXTRA_AXES]
@@ -71,6 +73,10 @@ def normalized(document: Mapping[str, Any]) -> Document:
         table = given.get(name, {})
         table = _axis_table(table, "sweep.") if name == "sweep" else _respelled(table, section.model_fields, f"{name}.")
         result[name] = {key: value for key, value in table.items() if value is not None}
+    if parts := result["line"].get("component"):
+        known = LineComponent.model_fields
+        parts = parts if isinstance(parts, list | tuple) else [parts]
+        result["line"]["component"] = [_respelled(part, known, "line.component.") for part in parts]
     skips = given.get("skip", [])
     result["skip"] = [_axis_table(skip, "skip.") for skip in (skips if isinstance(skips, list) else [skips])]
     return result
@@ -102,6 +108,15 @@ def overridden(document: Mapping[str, Any], settings: Iterable[str]) -> Document
     return result
 
 
+def _forget_preset(document: Document) -> None:
+    """A job that was written out has its old preset's values as keys, and they would override a new one's."""
+    line = document["line"]
+    if "frequency" not in line:
+        return
+    old = line_keys({"name": line["name"]} if line.get("name") in PRESETS else {}, swept=())
+    document["line"] = {key: value for key, value in line.items() if old.get(key) != value}
+
+
 def _replace(document: Document, section: str, table: Document) -> None:
     for key, value in table.items():
         for short, keys in SHORTHANDS.items():
@@ -110,6 +125,8 @@ def _replace(document: Document, section: str, table: Document) -> None:
                 for home in ("model", "sweep"):
                     if short in document[home]:
                         document[home] |= dict.fromkeys(keys, document[home].pop(short))
+        if key == "name":
+            _forget_preset(document)
         for other in overlapping_keys(key):
             document["sweep"].pop(other, None)
             document[SECTION_OF[other]].pop(other, None)

@@ -1,5 +1,7 @@
 """A validated job."""
 
+import copy
+import itertools
 import math
 import os
 from collections.abc import Iterable, Iterator, Mapping
@@ -16,15 +18,17 @@ from gridmaser.job.axes import MOST_POINTS, Bounds
 from gridmaser.job.consistency import (
     check_faraday,
     check_method,
+    check_model,
     check_published_grid,
-    check_published_model,
     coarse_steps_warning,
 )
 from gridmaser.job.document import Document, normalized, overlapping_keys, overridden, parse_toml
+from gridmaser.job.lines import check_level_keys, fitting_grid, line_keys
 from gridmaser.job.parameters import DEFAULT_COUNTER_DOPPLER, Parameters, parameters_of, without_shorthands
 from gridmaser.job.validation import axis_values, skip_condition, validated
 
 Chain = tuple[int, ...]
+_DISCRETE = ("upper", "lower")
 # Axes that were typed as ranges are printed in full, which can pass the limit on a file's size.
 _PRINTED_MARK, _MOST_PRINTED_BYTES = "# Printed by gridmaser; this line lifts the limit on the file's size.\n", 10**9
 
@@ -37,6 +41,7 @@ class Job:
 
     def __init__(self, document: Mapping[str, Any]) -> None:
         given = normalized(document)
+        self._latest: tuple[Chain, Parameters] | None = None
         self.axes = _axes(given)
         self.grid = validated(sections.Grid, "grid", given["grid"])
         self.solver = validated(sections.Solver, "solver", given["solver"])
@@ -46,13 +51,37 @@ class Job:
         check_faraday(self.values("n_e"), self.values("faraday"), self.values("faraday_coefficient"))
         check_method(self.solver.method, self.values("transfer"))
         self.names_counter_doppler = "counter_doppler" in given["model"] | given["sweep"]
+        check_level_keys(given["line"] | self.fixed, self.values("name"), given["line"].keys() | self.axes.keys())
+        for chain in self._chains_to_check():
+            check_model(chain)
         if "published" in self.values("transfer"):
-            shifts = np.outer(self.values("B"), self.values("zeeman_per_gauss"))
-            check_published_grid(np.unique(shifts), self.grid)
-            if "opposite" in self.values("counter_doppler"):
-                check_published_model(
-                    self.parameters(chain) for chain in self.chains() if not self.skipped(chain).all()
-                )
+            check_published_grid(self._published_shifts(), self.grid)
+        elif self.values("name"):
+            stated = self.grid.model_dump(include=set(given["grid"]))
+            self.grid = validated(sections.Grid, "grid", fitting_grid(stated, self._extremes()))
+
+    def _extremes(self) -> list[Parameters]:
+        """The chains at the ends of the numeric axes, for every word and level."""
+        ends = (
+            range(len(values)) if key in _DISCRETE or isinstance(values[0], str) else {0, len(values) - 1}
+            for key, values in list(self.axes.items())[:-2]
+        )
+        return [self.parameters(chain) for chain in itertools.product(*ends)]
+
+    def _chains_to_check(self) -> Iterator[Parameters]:
+        """Only a job whose extremes break a rule needs a look at every chain, since it may skip those."""
+        try:
+            for chain in self._extremes():
+                check_model(chain)
+        except BadInput:
+            yield from (self.parameters(chain) for chain in self.chains() if not self.skipped(chain).all())
+
+    def _published_shifts(self) -> np.ndarray:
+        rates = [rate for rate in self.values("zeeman_per_gauss") if rate >= 0]
+        if "component" in self.fixed or "name" in self.axes:
+            chains = [chain for chain in self._extremes() if not chain.beyond_the_paper]
+            rates = [chain.components[0].zeeman_upper for chain in chains] + rates
+        return np.unique(np.outer(self.values("B"), rates))
 
     @classmethod
     def from_file(cls, path: PathLike, settings: Iterable[str] = ()) -> "Job":
@@ -78,7 +107,7 @@ class Job:
         ]
         document |= {"grid": self.grid.model_dump(), "model": {}, "line": {}}
         for key, value in self.fixed.items():
-            document[sections.SECTION_OF[key]][key] = list(value) if isinstance(value, tuple) else value
+            document[sections.SECTION_OF[key]][key] = list(value) if isinstance(value, tuple) else copy.deepcopy(value)
         return document | {"solver": solver, "output": self.output.model_dump()}
 
     def to_toml(self) -> str:
@@ -118,7 +147,10 @@ class Job:
         return {key: values[index] for (key, values), index in zip(self.axes.items(), chain, strict=False)}
 
     def parameters(self, chain: Chain) -> Parameters:
-        return parameters_of(self.fixed | self.chain_values(chain))
+        # Callers ask about one chain many times in a row.
+        if (latest := self._latest) is None or latest[0] != chain:
+            latest = self._latest = chain, parameters_of(self.fixed | self.chain_values(chain))
+        return latest[1]
 
     def skipped(self, chain: Chain) -> np.ndarray:
         """Which (θ, τ_f) of a chain are left out."""
@@ -183,11 +215,10 @@ def _fixed(given: Document, axes: Mapping[str, Any], method: str) -> dict[str, A
                 raise BadInput(f"{other_section}.{other} and {section}.{key} set the same thing; keep one.")
     implied = {"transfer": "published"} if method == "newton-krylov" else {}
     fixed = validated(sections.Model, "model", implied | given["model"]).model_dump(exclude_none=True)
-    fixed |= validated(sections.Line, "line", given["line"]).model_dump()
     fixed = without_shorthands(fixed)
     if "transfer" not in axes:
         fixed.setdefault("counter_doppler", DEFAULT_COUNTER_DOPPLER[fixed["transfer"]])
     swept = {key for axis in axes for key in overlapping_keys(axis)}
     if "seed" not in swept and fixed.get("counter_seed") == fixed["seed"]:
         del fixed["counter_seed"]
-    return {key: value for key, value in fixed.items() if key not in swept}
+    return {key: value for key, value in fixed.items() if key not in swept} | line_keys(given["line"], swept)

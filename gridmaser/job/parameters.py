@@ -1,12 +1,17 @@
 """From a job's keys to the parameters of one chain."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any
 
+from gridmaser.job import sections
 from gridmaser.job.axes import rounded
+from gridmaser.job.presets import over_preset
 from gridmaser.job.sections import SHORTHANDS
 from gridmaser.physics import line
+from gridmaser.physics.levels import Component, Line, Pump, level_rates, mean_shift, statistical_weight
 from gridmaser.physics.polarization import FIELD_FROM_PHI, Stokes
 from gridmaser.physics.validity import Limits, triplet_limits
 
@@ -21,6 +26,7 @@ class Parameters:
     n_e: float
     rays: int
     transfer: str
+    response: str
     counter_doppler: str
     faraday: str | None
     faraday_coefficient: float
@@ -29,19 +35,65 @@ class Parameters:
     alpha_minus: float
     eta_plus: float
     eta_minus: float
+    pump_alignment: float
+    pump_alignment_lower: float
+    pump_theta: float | None
+    pump_phi: float
     seed: Stokes
     counter_seed: Stokes
     frequency: float
     doppler_width: float
-    zeeman_per_gauss: float
+    components: Line  # at 1 G
     loss_rate: float
     einstein_a: float
     pump_rate: float
 
+    @cached_property
+    def line(self) -> Line:
+        """The components in this field."""
+        return tuple(
+            part._replace(zeeman_upper=part.zeeman_upper * self.B, zeeman_lower=part.zeeman_lower * self.B)
+            for part in self.components
+        )
+
+    @property
+    def pump(self) -> Pump:
+        aligned = self.pump_alignment or self.pump_alignment_lower
+        return (
+            Pump(self.pump_alignment, self.pump_alignment_lower, self.pump_theta, self.pump_phi) if aligned else Pump()
+        )
+
+    @property
+    def coherent(self) -> bool:
+        return self.response == "density-matrix"
+
+    @property
+    def beyond_the_paper(self) -> str | None:
+        """A key that makes this other than the paper's triplet, if there is one."""
+        part = self.components[0]
+        departures = {
+            "model.response": self.coherent,
+            "model.pump_alignment": self.pump_alignment,
+            "model.pump_alignment_lower": self.pump_alignment_lower,
+            "line.component": len(self.components) > 1 or part.offset or part.strength != 1,
+            "line.upper and line.lower": (part.upper, part.lower) != (1, 0),
+            "a negative line.zeeman_per_gauss": part.zeeman_upper < 0,
+        }
+        return next((key for key, departs in departures.items() if departs), None)
+
+    @property
+    def has_gkk_limit(self) -> bool:
+        return [(part.upper, part.lower) for part in self.components] == [(1, 0)] and self.pump == Pump()
+
     @property
     def zeeman_shift(self) -> float:
-        """Δω in s⁻¹."""
-        return self.B * self.zeeman_per_gauss
+        """Δω in s⁻¹: the mean shift of the σ⁻ transitions."""
+        return mean_shift(self.line)
+
+    @property
+    def g_omega(self) -> float:
+        """gΩ in s⁻¹: twice the Zeeman rate of the slowest level."""
+        return 2 * min(level_rates(self.line))
 
     @property
     def opposite(self) -> bool:
@@ -50,7 +102,13 @@ class Parameters:
 
     @property
     def depth_per_cm(self) -> float:
-        return line.depth_per_cm(self.frequency, self.doppler_width, self.loss_rate, self.einstein_a, self.pump_rate)
+        constants = self.frequency, self.doppler_width, self.loss_rate, self.einstein_a, self.pump_rate
+        return line.depth_per_cm(*constants, statistical_weight(self.components))
+
+    @property
+    def tb_omega(self) -> float:
+        """T_b ΔΩ in K sr, for i = 1."""
+        return line.beamed_brightness(self.frequency, self.loss_rate, self.einstein_a)
 
     @property
     def limits(self) -> Limits:
@@ -58,14 +116,19 @@ class Parameters:
 
 
 _FIELDS = [field.name for field in fields(Parameters)]
+_DEFAULTS = sections.Model().model_dump(exclude_none=True) | sections.Line().model_dump(exclude_none=True)
 
 
 def without_shorthands(keys: Mapping[str, Any]) -> dict[str, Any]:
     """The keys, with each shorthand replaced by those that it stands for."""
     found = dict(keys)
     for short in SHORTHANDS.keys() & keys.keys():
+        if short == "doppler_width_kms" and "frequency" not in keys:
+            continue
         value = found.pop(short)
-        if short == "seed_intensity":
+        if short == "doppler_width_kms":
+            value = rounded(line.angular_width(value, keys["frequency"]))
+        elif short == "seed_intensity":
             value = (value, 0.0, 0.0, 0.0)
         elif short == "field_angle":
             value = rounded(value - FIELD_FROM_PHI)
@@ -73,22 +136,29 @@ def without_shorthands(keys: Mapping[str, Any]) -> dict[str, Any]:
     return found
 
 
+def _components(keys: Mapping[str, Any]) -> Line:
+    found = []
+    for part in keys.get("component", [{}]):
+        own = {**keys, **part}
+        upper = own["zeeman_per_gauss"]
+        lower = (part if "zeeman_per_gauss" in part else own).get("zeeman_lower_per_gauss", upper)
+        # A level with one sublevel has no rate of its own.
+        rates = upper if own["upper"] else lower, lower if own["lower"] else upper
+        strength = own["einstein_a"] / keys["einstein_a"]
+        found.append(Component(own["upper"], own["lower"], *rates, 2 * math.pi * own.get("offset", 0.0), strength))
+    return tuple(found)
+
+
 def parameters_of(keys: Mapping[str, Any]) -> Parameters:
-    """From one value of every key that a job fixes or sweeps."""
-    found = without_shorthands(keys)
+    """From one value of each key that a job fixes or sweeps."""
+    found = without_shorthands(_DEFAULTS | over_preset(dict(keys)))
     found["seed"] = tuple(found["seed"])
     found["counter_seed"] = tuple(found.get("counter_seed", found["seed"]))
+    found["components"] = _components(found)
     found.setdefault("counter_doppler", DEFAULT_COUNTER_DOPPLER[found["transfer"]])
-    found.setdefault("faraday", None)
-    found.setdefault("faraday_coefficient", _plasma_coefficient(found))
-    return Parameters(**{name: found[name] for name in _FIELDS})
-
-
-def _plasma_coefficient(keys: Mapping[str, Any]) -> float:
-    """f = −γ_qu / cos θ, from n_e in the job's convention."""
-    if not keys["faraday"]:
-        return 0.0
-    per_cm = line.depth_per_cm(
-        keys["frequency"], keys["doppler_width"], keys["loss_rate"], keys["einstein_a"], keys["pump_rate"]
-    )
-    return line.faraday_coefficient(keys["faraday"], keys["B"], keys["n_e"], keys["frequency"], per_cm)
+    unset = {"faraday": None, "faraday_coefficient": 0.0, "pump_theta": None}
+    chain = Parameters(**{name: found[name] if name in found else unset[name] for name in _FIELDS})
+    if "faraday_coefficient" in found or not chain.faraday:
+        return chain
+    plasma = line.faraday_coefficient(chain.faraday, chain.B, chain.n_e, chain.frequency, chain.depth_per_cm)
+    return replace(chain, faraday_coefficient=plasma)

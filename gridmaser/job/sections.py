@@ -1,14 +1,20 @@
 """The keys of a job, with their defaults, limits and meanings. The job reference is generated from this."""
 
+import contextlib
 import math
+from fractions import Fraction
 from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
+from gridmaser.errors import suggestion
 from gridmaser.job.axes import Number, Table, Whole, listed
+from gridmaser.job.presets import PRESETS
 
 DEFAULT_SEED = 6.309573444801943e-9
 DEFAULT_TOLERANCE = {"published": 6e-10, "ordered": 1e-6}
+MOST_J, MOST_COMPONENTS = 12, 12
+LEVEL_KEYS = ("upper", "lower", "zeeman_per_gauss", "zeeman_lower_per_gauss")
 _FAINTEST, _BRIGHTEST = 1e-100, 1e6
 
 
@@ -32,9 +38,32 @@ def _odd(bins: int) -> int:
     return bins
 
 
+def _level(value: Any) -> Any:
+    """Also "3/2"."""
+    with contextlib.suppress(ValueError, ZeroDivisionError):
+        return float(Fraction(value.strip())) if isinstance(value, str) and "/" in value else value
+    return value
+
+
+def _half_integer(j: float) -> float:
+    if 2 * j % 1:
+        raise ValueError("should be a whole or half number")
+    return j
+
+
+def _preset(name: str) -> str:
+    if name not in PRESETS:
+        raise ValueError(f"is no preset. {suggestion(name, PRESETS)} gridmaser lines lists them")
+    return name
+
+
 _Word = BeforeValidator(_word)
 _Seed = Annotated[tuple[Number, ...], BeforeValidator(listed), AfterValidator(_physical)]
 _Ratio = Annotated[Number, Field(ge=0, le=1000)]
+_Level = Annotated[Number, BeforeValidator(_level), Field(ge=0, le=MOST_J), AfterValidator(_half_integer)]
+_Rate = Annotated[Number, Field(ge=-1e30, le=1e30)]
+# Above this, the pump into a sublevel of J = 1 would be negative.
+_Alignment = Annotated[Number, Field(ge=-0.5, le=0.5)]
 _Positive = Annotated[Number, Field(gt=0, le=1e30)]
 
 
@@ -62,6 +91,9 @@ class Grid(Table):
 
 class Model(Table):
     transfer: Annotated[Literal["ordered", "published"], _Word] = _key("ordered", "kind of radiative transfer")
+    response: Annotated[Literal["populations", "density-matrix"], _Word] = _key(
+        "populations", "response of the gas; the density matrix adds coherences and the line's dispersion"
+    )
     counter_doppler: Annotated[Literal["opposite", "same"], _Word] | None = _key(
         None, "Doppler shift of ray 2 beside ray 1's; by default opposite (ordered) or same (published)"
     )
@@ -81,18 +113,45 @@ class Model(Table):
     eta: _Ratio | None = _key(None, "both sigma line strengths over the pi one")
     eta_plus: _Ratio = _key(1.0, "sigma+ line strength over the pi one")
     eta_minus: _Ratio = _key(1.0, "sigma- line strength over the pi one")
+    pump_alignment: _Alignment = _key(0.0, "alignment of the upper level's pump")
+    pump_alignment_lower: _Alignment = _key(0.0, "alignment of the lower level's pump")
+    pump_theta: Number | None = _key(
+        None, "angle from ray 1 to the pump's axis; by default theta", "degree", ge=0, le=180
+    )
+    pump_phi: Number = _key(0.0, "position angle of the pump's axis less the field's", "degree", ge=-360, le=360)
     seed: _Seed = _key((DEFAULT_SEED, 0.0, 0.0, 0.0), "Stokes i, q, u, v entering as ray 1", "I_sat")
     seed_intensity: Number | None = _key(None, "i of an unpolarized seed", "I_sat", ge=_FAINTEST, le=_BRIGHTEST)
     counter_seed: _Seed | None = _key(None, "seed of ray 2, in its own frame; by default ray 1's", "I_sat")
 
 
+class LineComponent(Table):
+    """What it leaves out is the line's."""
+
+    upper: _Level | None = None
+    lower: _Level | None = None
+    zeeman_per_gauss: _Rate | None = None
+    zeeman_lower_per_gauss: _Rate | None = None
+    offset: _Rate = 0.0
+    einstein_a: _Positive | None = None
+
+
 class Line(Table):
+    name: Annotated[str, _Word, AfterValidator(_preset)] | None = _key(None, "preset; any other key overrides it")
+    upper: _Level = _key(1.0, "J or F of the upper level")
+    lower: _Level = _key(0.0, "J or F of the lower level")
     frequency: _Positive = _key(43.122e9, "line frequency", "Hz")
     doppler_width: _Positive = _key(9.038e5, "Doppler width W in angular frequency", "s^-1")
-    zeeman_per_gauss: Number = _key(740.48, "Zeeman shift of one sigma line", "s^-1 G^-1", ge=0, le=1e30)
+    doppler_width_kms: _Positive | None = _key(None, "Doppler width as a speed; the FWHM is 1.665 times it", "km/s")
+    zeeman_per_gauss: _Rate = _key(740.48, "Zeeman rate of the upper level, for each unit of m", "s^-1 G^-1")
+    zeeman_lower_per_gauss: _Rate | None = _key(
+        None, "Zeeman rate of the lower level; by default the upper's", "s^-1 G^-1"
+    )
     loss_rate: _Positive = _key(5.0, "loss rate Gamma", "s^-1")
     einstein_a: _Positive = _key(3.049e-6, "Einstein A coefficient", "s^-1")
     pump_rate: _Positive = _key(1.5e6, "pump rate into the pi transition", "cm^-3 s^-1")
+    component: Annotated[list[LineComponent], Field(min_length=1, max_length=MOST_COMPONENTS)] | None = _key(
+        None, "hyperfine components; each a table of the four keys of the levels, offset (Hz) and einstein_a"
+    )
 
 
 class Solver(Table):
@@ -120,13 +179,16 @@ SECTIONS: dict[str, type[Table]] = {
     "output": Output,
 }
 SECTION_OF = {key: name for name, section in SECTIONS.items() for key in section.model_fields}
-EXTRA_AXES = [key for key in (*Model.model_fields, *Line.model_fields) if key not in ("seed", "counter_seed")]
+EXTRA_AXES = [
+    key for key in (*Model.model_fields, *Line.model_fields) if key not in ("seed", "counter_seed", "component")
+]
 # Keys that stand for others.
 SHORTHANDS = {
     "alpha": ("alpha_plus", "alpha_minus"),
     "eta": ("eta_plus", "eta_minus"),
     "seed_intensity": ("seed",),
     "field_angle": ("phi",),
+    "doppler_width_kms": ("doppler_width",),
 }
 
 

@@ -19,7 +19,7 @@ def _blaming(place: str, known_key: str = "") -> Iterator[None]:
         yield
     except ValidationError as error:
         first = error.errors()[0]
-        inner = [part for part in first["loc"][:1] if part != known_key]
+        inner = [part for part in first["loc"][: 3 if first["loc"][:1] == ("component",) else 1] if part != known_key]
         where = ".".join([place, *map(str, inner)])
         if first["type"] == "missing":
             raise BadInput(f"{where} is missing.") from None

@@ -19,14 +19,26 @@ def radio_velocity(varpi: Any, frequency: Any) -> Any:
     return -constants.c * varpi / (2 * np.pi * frequency)
 
 
-def depth_per_cm(frequency: Any, doppler_width: Any, loss_rate: Any, einstein_a: Any, pump_rate: Any) -> Any:
-    """dτ/ds = 3 λ³ A P / (32 π^(3/2) w Γ) in cm⁻¹.
+def angular_width(speed: float, frequency: float) -> float:
+    """W = 2π ν w / c in s⁻¹, for a speed w in km/s."""
+    return 2 * np.pi * frequency * 1000 * speed / constants.c
 
-    ν in Hz; W, Γ and A in s⁻¹; P in cm⁻³ s⁻¹; w is W as a speed.
+
+def beamed_brightness(frequency: float, loss_rate: float, einstein_a: float) -> float:
+    """T_b ΔΩ = (16π/3) (hν/k) (Γ/A) in K sr, for i = 1."""
+    return 16 * np.pi / 3 * constants.h * frequency / constants.k * loss_rate / einstein_a
+
+
+def depth_per_cm(
+    frequency: Any, doppler_width: Any, loss_rate: Any, einstein_a: Any, pump_rate: Any, weight: float
+) -> Any:
+    """dτ/ds = g λ³ A P / (32 π^(3/2) w Γ) in cm⁻¹.
+
+    ν in Hz; W, Γ and A in s⁻¹; P in cm⁻³ s⁻¹; w is W as a speed; g is the upper levels' `weight`.
     """
     wavelength = CM_PER_M * constants.c / frequency
     speed = -CM_PER_M * radio_velocity(doppler_width, frequency)
-    return 3 * wavelength**3 * einstein_a * pump_rate / (32 * np.pi**1.5 * speed * loss_rate)
+    return weight * wavelength**3 * einstein_a * pump_rate / (32 * np.pi**1.5 * speed * loss_rate)
 
 
 def faraday_coefficient(convention: str, field: Any, n_e: Any, frequency: Any, tau_per_cm: Any) -> Any:

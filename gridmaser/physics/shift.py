@@ -10,7 +10,8 @@ def is_whole(bins: float) -> bool:
     return abs(bins - round(bins)) <= 1e-9 * abs(bins)
 
 
-def lagrange_weights(fraction: float, reach: int = STENCIL_REACH) -> np.ndarray:
-    """Weights of the bins −reach … reach that interpolate to `fraction` of a bin."""
+def lagrange_weights(fraction: float | np.ndarray, reach: int = STENCIL_REACH) -> np.ndarray:
+    """Weights of the bins −reach … reach, along a last axis, that interpolate to `fraction` of a bin."""
     nodes = np.arange(-reach, reach + 1)
-    return np.array([np.prod((fraction - nodes[nodes != j]) / (j - nodes[nodes != j])) for j in nodes])
+    offsets = np.subtract.outer(fraction, nodes)
+    return np.stack([np.prod(offsets[..., nodes != j] / (j - nodes[nodes != j]), axis=-1) for j in nodes], axis=-1)

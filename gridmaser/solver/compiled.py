@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
 from numba.extending import intrinsic
 
 from gridmaser.solver.cache import check_numba_settings, compile_cached
@@ -36,6 +37,12 @@ def entry_point(function: Callable[..., Any]) -> Any:
         return by_medium[kind](*arguments)
 
     return call
+
+
+@kernel
+def copy_row(source: np.ndarray, target: np.ndarray) -> None:
+    for n in range(target.size):
+        target[n] = source[n]
 
 
 def _reinterpret(source: Any, target: Any) -> Any:

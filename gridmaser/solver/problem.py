@@ -1,9 +1,11 @@
 """What a solver is given and what it returns."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from gridmaser.physics.levels import Line, Pump
 from gridmaser.physics.polarization import Stokes
 
 
@@ -11,11 +13,21 @@ class NotConverged(RuntimeError):
     """No solution was found within the tolerance; the message says why."""
 
 
+class Levels(NamedTuple):
+    """Any line's gas: populations, or the density matrix if `coherent`. Only that needs the loss rate Γ (s⁻¹)."""
+
+    line: Line
+    coherent: bool
+    pump: Pump
+    loss_rate: float
+
+
 @dataclass(frozen=True)
 class Cloud:
     """One maser. Angles are in degrees, frequencies in s⁻¹, and seeds in I_sat, each in its ray's frame.
 
-    With `opposite`, a molecule meets ray 2 with the Doppler shift reversed.
+    With `opposite`, a molecule meets ray 2 with the Doppler shift reversed. Without `levels` the gas is the
+    paper's triplet, which alone has `zeeman_shift`, α and η.
     """
 
     theta: float
@@ -32,6 +44,7 @@ class Cloud:
     eta_plus: float
     seed: Stokes
     counter_seed: Stokes
+    levels: Levels | None = None
 
 
 @dataclass(frozen=True)

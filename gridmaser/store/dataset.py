@@ -13,6 +13,7 @@ from zarr.abc.store import Store
 
 from gridmaser.errors import BadInput
 from gridmaser.job.job import Job
+from gridmaser.job.recorded import recorded_document
 from gridmaser.store.digest import DIGEST, matches_job
 from gridmaser.store.reading import decoding
 from gridmaser.store.schema import COUNTER, RECORDS, SIGN_CONVENTIONS, attributes_of, field_names
@@ -97,7 +98,9 @@ def in_standard_order(copy: xr.Dataset, job: Job, store: str) -> xr.Dataset:
     if lacking := [name for name in (*dims, *field_names(1), *RECORDS) if name not in copy.variables]:
         raise BadInput(f"{store} is a copy without {lacking[0]}, which this command needs; {advice}.")
     foreign = set(copy["stokes_i"].dims) - set(dims)
-    if foreign or not matches_job(copy[DIGEST].values if DIGEST in copy else np.zeros(1), job.to_dict()):
+    if foreign or not matches_job(
+        copy[DIGEST].values if DIGEST in copy else np.zeros(1), recorded_document(copy.attrs)
+    ):
         raise BadInput(f"{store} is a copy that joins or reshapes sweeps, which this command cannot read; {advice}.")
     copy = copy.drop_vars(["optical_depth", DIGEST], errors="ignore")
     records = copy[list(RECORDS)].drop_vars(["varpi", "tau"], errors="ignore")

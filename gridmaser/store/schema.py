@@ -54,9 +54,9 @@ Outcome = Mapping[str, float] | str
 _MEANINGS = {
     **{name: (f"Stokes {name[-1]} of ray 1", "I_sat") for name in STOKES},
     **{name: (f"Stokes {name[-1]} of ray 2, in its own frame", "I_sat") for name in COUNTER},
-    "delta_minus": ("sigma- inversion", "1"),
-    "delta_pi": ("pi inversion", "1"),
-    "delta_plus": ("sigma+ inversion", "1"),
+    "delta_minus": ("mean sigma- inversion", "1"),
+    "delta_pi": ("mean pi inversion", "1"),
+    "delta_plus": ("mean sigma+ inversion", "1"),
     "residual": ("largest residual in the inversions (published) or estimated error over i (ordered)", "1"),
     "iterations": ("passes or steps (one ray), marches (two rays) or residuals (newton-krylov)", "1"),
     "series_convergence": ("max|delta i|/i of the series' last term (newton-krylov)", "1"),

@@ -8,7 +8,7 @@ import numpy as np
 from gridmaser.job.job import Chain, Job
 from gridmaser.job.parameters import Parameters
 from gridmaser.solver.continuation import solve_depths
-from gridmaser.solver.problem import Cloud, Guess, NotConverged, Numerics, Solution
+from gridmaser.solver.problem import Cloud, Guess, Levels, NotConverged, Numerics, Solution
 from gridmaser.store.schema import Outcome, fits
 
 
@@ -29,6 +29,7 @@ def numerics_of(job: Job, chain: Chain) -> Numerics:
 
 def cloud_of(keys: Parameters) -> Cloud:
     """A chain's cloud, at θ = 0 and with no depth."""
+    levels = Levels(keys.line, keys.coherent, keys.pump, keys.loss_rate if keys.coherent else 1.0)
     return Cloud(
         theta=0.0,
         tau_f=0.0,
@@ -44,6 +45,7 @@ def cloud_of(keys: Parameters) -> Cloud:
         eta_plus=keys.eta_plus,
         seed=keys.seed,
         counter_seed=keys.counter_seed,
+        levels=levels if keys.beyond_the_paper else None,
     )
 
 

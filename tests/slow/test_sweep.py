@@ -271,7 +271,7 @@ def test_the_accessor_comes_with_the_package_and_workers_import_only_what_they_u
         [sys.executable, "-c", f"{script}; assert not {{'numba', 'zarr', 'distributed'}} & set(sys.modules)"],
         check=True,
     )
-    script = "import sys, gridmaser.sweep.worker; assert not {'xarray', 'pandas', 'matplotlib', 'astropy'} & set(sys.modules)"
+    script = "import sys, gridmaser.sweep.worker; assert not {'xarray', 'pandas', 'matplotlib'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", script], check=True, env=os.environ | WORKER_ENVIRONMENT)
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from gridmaser.analysis.plots.quantities import LINEAR, Axis, Quantity, caption
 from gridmaser.analysis.plots.saving import Picture
 from gridmaser.analysis.setting import Setting, job_of
 from gridmaser.errors import BadInput
+from gridmaser.physics.levels import reach
 from gridmaser.physics.polarization import FIELD_FROM_PHI, gkk_polarization
 
 _MOST_LEGEND_ENTRIES = 13
@@ -43,8 +44,8 @@ class Kind:
 
 def _lit_band(data: xr.Dataset) -> xr.Dataset:
     """Without the dark wings of a very wide band."""
-    reach = float(np.max(data.maser.g_omega / 2 + 4 * Setting(data)["doppler_width"]))
-    lit = data.sel(varpi=slice(-reach, reach))
+    edge = float(Setting(data).each(lambda chain: reach(chain.line) + 4 * chain.doppler_width).max())
+    lit = data.sel(varpi=slice(-edge, edge))
     return lit if lit.sizes["varpi"] > 1 else data
 
 
@@ -84,7 +85,7 @@ def _matching(other: xr.Dataset, data: xr.Dataset, kind: Kind, hue: str) -> xr.D
 
 def _source_names(data: xr.Dataset, other: xr.Dataset) -> list[str]:
     """By the first key of the model in which the two differ."""
-    models = job_of(data)["model"], job_of(other)["model"]
+    models = [job["model"] | job["line"] for job in (job_of(data), job_of(other))]
     key = next((key for key in models[0] if models[0][key] != models[1].get(key)), None)
     return [f"{key} = {model.get(key)}" for model in models] if key else ["first store", "second store"]
 
@@ -189,6 +190,8 @@ def build(
     across = kind.y.dim if kind.y else hue or _hue(kind, data, asked)
     spectral = ["varpi"] * any(quantity.of_spectrum for quantity in kind.quantities)
     data, panels = choose_panels(data, [kind.x.dim, across, *spectral], asked)
+    if not Setting(data).each(lambda chain: chain.has_gkk_limit).all():
+        kind = replace(kind, with_gkk=False)
     figure, stacks = _stacks(kind, panels)
     values = solved_values(data, across)
     shades = dict(zip(values, marks.palette(values.size), strict=True))

@@ -78,7 +78,7 @@ def _available(sweep: xr.Dataset, wanted: Mapping[str, Any]) -> xr.Dataset:
 
 def _in_regime(sweep: xr.Dataset, wide: bool) -> xr.Dataset:
     """The fields that split the line widely (section 5.1), or those that leave it blended (the rest)."""
-    splitting = sweep.maser.g_omega / 2 / Setting(sweep)["doppler_width"]
+    splitting = Setting(sweep).each(lambda chain: abs(chain.zeeman_shift) / chain.doppler_width)
     splitting = splitting.broadcast_like(sweep["B"])
     fields = ((splitting >= _SMALLEST_WIDE_SPLITTING) == wide).all([dim for dim in splitting.dims if dim != "B"])
     if not fields.any():

@@ -8,6 +8,7 @@ import xarray as xr
 
 from gridmaser.analysis import profiles
 from gridmaser.analysis.context import along, require_dimension
+from gridmaser.analysis.setting import Setting
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ def _peak_of_v(data: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
 
 def _v_at_shift(data: xr.Dataset) -> xr.DataArray:
     largest, _ = _peak_of_v(data)
-    shift = float(data.maser.g_omega) / 2
+    shift = abs(Setting(data)["zeeman_shift"].item())
     return abs(data["stokes_v"].interp(varpi=shift).drop_vars("varpi")) / largest.where(largest > 0)
 
 

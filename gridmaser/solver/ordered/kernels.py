@@ -5,13 +5,11 @@ import math
 import numpy as np
 from scipy.integrate import DOP853
 
-from gridmaser.physics import saturation
-from gridmaser.solver.compiled import entry_point, from_bits, inlined, kernel, running_max
-from gridmaser.solver.response.triplet_kernels import Medium, copy_row, respond
+from gridmaser.solver.compiled import copy_row, entry_point, from_bits, kernel, running_max
+from gridmaser.solver.response.band import AnyMedium, fastest_growth, slope
 
 MESH_STENCIL = 8
 _MOST_STEPS = 2_000_000
-_polarize = inlined(saturation.polarizing_gain)
 
 # Stages 0 to 11 make the step, 12 is the slope at its end, and 13 to 15 serve the dense output.
 _STAGES = np.zeros((16, 16))
@@ -49,28 +47,11 @@ def _mesh_weights(position: float, nodes: int, weights: np.ndarray) -> int:
 
 
 @kernel
-def _slope(ray: np.ndarray, gain: np.ndarray, rotation: float, out: np.ndarray) -> None:
-    for n in range(ray.shape[1]):
-        i, p, w, v = ray[0, n], ray[1, n], ray[2, n], ray[3, n]
-        di, dp, dw, dv = _polarize(i, p, w, v, gain[1, n], gain[2, n], rotation)
-        out[0, n], out[1, n] = di + gain[0, n] * i, dp + gain[0, n] * p
-        out[2, n], out[3, n] = dw + gain[0, n] * w, dv + gain[0, n] * v
-
-
-@kernel
 def _largest_relative(values: np.ndarray, intensity: np.ndarray) -> float:
     largest = 0
     for n in range(intensity.size):
         size = abs(values[0, n]) + abs(values[1, n]) + abs(values[2, n]) + abs(values[3, n])
         largest = running_max(largest, size / intensity[n])
-    return from_bits(largest)
-
-
-@kernel
-def _fastest_growth(gain: np.ndarray) -> float:
-    largest = 0
-    for n in range(gain.shape[1]):
-        largest = running_max(largest, abs(gain[0, n]) + abs(gain[1, n]) + abs(gain[2, n]))
     return from_bits(largest)
 
 
@@ -85,7 +66,7 @@ def _dense_weights(fraction: float, weights: np.ndarray) -> None:
 
 @entry_point
 def march(
-    medium: Medium,
+    medium: AnyMedium,
     start: np.ndarray,
     depths: np.ndarray,
     opposed: np.ndarray,
@@ -99,11 +80,11 @@ def march(
     `tolerance` bounds each step's error relative to i. Returns the steps taken and the sum of
     their error estimates, which is infinite if the march broke down.
     """
-    bins, nodes = medium.pump.size, opposed.shape[0]
+    bins, nodes = start.shape[1], opposed.shape[0]
     mesh = opposed.reshape(nodes, 4 * bins)
     slopes, zero = np.zeros((16, 4 * bins)), np.zeros(4 * bins)
     state, ahead, trial, other = start.copy(), start.copy(), start.copy(), np.zeros((4, bins))
-    delta, gain, weights = np.empty((3, bins)), np.empty((3, bins)), np.empty(16)
+    weights = np.empty(16)
     copy_row(state.ravel(), light[0].ravel())
     tau, end, slot = depths[0], depths[-1], 1
     # A faint polarization can outgrow a saturated bright one, so it is resolved before it shows.
@@ -116,8 +97,7 @@ def march(
             position = (1 - (tau + _NODES[stage] * step) / tau_f) * (nodes - 1)
             first = _mesh_weights(position, nodes, weights)
             _combine(zero, 1.0, weights[:MESH_STENCIL], mesh[first:], other.ravel())
-        respond(medium, point, other, delta, gain)
-        _slope(point, gain, medium.rotation, slopes[stage].reshape(4, bins))
+        slope(medium, point, other, slopes[stage].reshape(4, bins))
         if stage == 0:
             step = min(step, end - tau)
         arrival = end if step >= end - tau else tau + step
@@ -127,7 +107,7 @@ def march(
             _combine(zero, step, _ERRORS[1], slopes, trial.ravel())
             third = _largest_relative(trial, ahead[0])
             error = fifth * fifth / math.sqrt(fifth * fifth + 0.01 * third * third + 1e-300)
-            growth = _fastest_growth(gain)
+            growth = fastest_growth(medium)
             steps += 1
             if steps > _MOST_STEPS or not math.isfinite(error):
                 return steps, np.inf

@@ -1,6 +1,5 @@
 """Ordered transfer: dS/dτ = γS to a tolerance relative to i, whatever the output grid."""
 
-import contextlib
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -8,11 +7,11 @@ from typing import TypeVar
 
 import numpy as np
 
-from gridmaser.solver import scalar_model
 from gridmaser.solver.ordered import kernels
 from gridmaser.solver.problem import Cloud, Guess, NotConverged, Numerics, Solution
-from gridmaser.solver.response.triplet import Band, field_frame_seeds, unsaturated_gain
-from gridmaser.solver.response.triplet_bands import candidate_bands, interpolation_error
+from gridmaser.solver.response.band import Band, Probe
+from gridmaser.solver.response.level_bands import level_bands
+from gridmaser.solver.response.triplet_bands import amplifies_errors, triplet_bands
 from gridmaser.solver.two_rays import log_stokes
 from gridmaser.solver.two_rays.iteration import solve_two_rays
 from gridmaser.solver.two_rays.transfer import Transfer
@@ -22,12 +21,8 @@ T = TypeVar("T")
 _MOST_TABLE_BYTES = 4e9
 _CHECKED_DEPTHS = 9
 _MOST_TIGHTENINGS = 6
-# A step's share of the tolerance, and the least that rounding allows.
-_STEP_SHARE, _FINEST = 2e-3, 1e-15
-
-
-class _TooCoarse(Exception):
-    """The bins were too wide to interpolate the Zeeman shift."""
+# The least error of a step that rounding allows.
+_FINEST = 1e-15
 
 
 def _march(
@@ -47,35 +42,29 @@ def _light_at(band: Band, ray: int, depths: np.ndarray, opposed: np.ndarray) -> 
     """The light at sorted, distinct `depths` from 0, the steps taken, and their summed error."""
     light = np.empty((depths.size, 4, band.varpi.size))
     # Fast rotation takes many steps, and their phase errors add up.
-    share = _STEP_SHARE / max(1, abs(band.medium.rotation) * depths[-1] / 100)
+    share = band.step_share / max(1, abs(band.medium.rotation) * depths[-1] / 100)
     return light, *_march(band, band.seeds[ray], depths, opposed, light, band.numerics.tolerance * share)
-
-
-def _checked_interpolation(band: Band, light: np.ndarray) -> float:
-    error = interpolation_error(band, light)
-    if not error <= band.numerics.tolerance / 2:
-        raise _TooCoarse
-    return error
 
 
 def _kept_fractions(numerics: Numerics) -> np.ndarray:
     return np.array(numerics.kept_depths) / (numerics.tau_points - 1)
 
 
-def mesh_nodes(cloud: Cloud, tolerance: float) -> int:
+def mesh_nodes(band: Band) -> int:
     """How many even depths carry a frozen ray. It changes no faster than the unsaturated gain and γ_qu."""
-    centres = cloud.zeeman_shift * np.array([-1.0, 0.0, 1.0])
-    gain = scalar_model.fastest_gain(unsaturated_gain(cloud, centres)).max()
-    rate = max(gain, abs(cloud.faraday * math.cos(math.radians(cloud.theta))))
+    cloud, tolerance = band.cloud, band.numerics.tolerance
+    rate = max(band.peak_gain, abs(cloud.faraday * math.cos(math.radians(cloud.theta))))
     spacing = 0.4 * (tolerance / 1e-6) ** (1 / kernels.MESH_STENCIL) / (rate + 1e-300)
     return 2 * max(math.ceil(cloud.tau_f / spacing / 2), kernels.MESH_STENCIL) + 1
 
 
 class _Ordered(Transfer):
-    """The state is the logarithm of the Stokes vector."""
+    """The state is the logarithm of the Stokes vector. `finish` leaves a `probe` of both rays' light."""
+
+    probe: np.ndarray
 
     def __init__(self, band: Band) -> None:
-        nodes = mesh_nodes(band.cloud, band.numerics.tolerance)
+        nodes = mesh_nodes(band)
         if (size := 32 * nodes * band.varpi.size) > _MOST_TABLE_BYTES:
             raise NotConverged(f"one ray would take {size / 1e9:.0f} GB; ask for fewer bins or a looser tolerance")
         super().__init__(band, nodes)
@@ -97,49 +86,68 @@ class _Ordered(Transfer):
     def finish(self, change: float, iterations: int) -> Solution:
         band, last = self.band, self.band.numerics.tau_points - 1
         kept = np.array(band.numerics.kept_depths)
-        indices = np.union1d(kept, last - kept)
-        depths = indices / last * band.cloud.tau_f
+        wanted = np.concatenate([kept / last, np.linspace(0, 1, _CHECKED_DEPTHS)])
+        opposite = np.concatenate([(last - kept) / last, np.linspace(1, 0, _CHECKED_DEPTHS)])
+        fractions = np.union1d(wanted, opposite)
+        depths = fractions * band.cloud.tau_f
         marches = [_light_at(band, ray, depths, self.light[-1 - ray]) for ray in range(len(self.light))]
-        forward = marches[0][0][indices.searchsorted(kept)]
-        backward = marches[-1][0][indices.searchsorted(last - kept)]
-        light = np.stack([forward, backward])
-        inside = np.linspace(0, self.nodes - 1, _CHECKED_DEPTHS).round().astype(int)
-        interpolation = _checked_interpolation(band, np.stack([self.light[0, inside], self.light[-1, -1 - inside]]))
-        error = max(change, interpolation, *(error for *_, error in marches))
+        both = np.stack(
+            [marches[0][0][fractions.searchsorted(wanted)], marches[-1][0][fractions.searchsorted(opposite)]]
+        )
+        light, self.probe = both[:, : kept.size], both[:, _checked_rows(band, kept.size)]
+        error = max(change, *(error for *_, error in marches))
         return band.solution(light, band.inversions(light), error, iterations)
 
 
-def _refined(cloud: Cloud, numerics: Numerics, solve: Callable[[Band], T]) -> T:
-    for band in candidate_bands(cloud, numerics):
-        with contextlib.suppress(_TooCoarse):
-            return solve(band)
-    raise NotConverged("the Zeeman shift could not be interpolated within the tolerance")
+def _checked_rows(band: Band, kept: int) -> np.ndarray:
+    """Of the `kept` depths followed by even ones. The triplet's estimate needs only the latter."""
+    even = np.arange(kept, kept + _CHECKED_DEPTHS)
+    return (
+        even if band.cloud.levels is None else np.concatenate([np.arange(0, kept, 1 + kept // 100), [kept - 1], even])
+    )
+
+
+def _refined(cloud: Cloud, numerics: Numerics, solve: Callable[[Band], tuple[T, np.ndarray]]) -> tuple[T, float]:
+    """The result on the first band that is fine enough, and that band's error. `solve` also gives light to check."""
+    bands = triplet_bands(cloud, numerics) if cloud.levels is None else level_bands(cloud, cloud.levels, numerics)
+    coarser: Probe | None = None
+    for band in bands:
+        result, light = solve(band)
+        if (error := band.resolution_error(light, coarser)) <= numerics.tolerance / 2:
+            return result, error
+        coarser = band, light
+    raise NotConverged(f"the finest bins in frequency still left an error of {error:.1e}; loosen solver.tolerance")
 
 
 def _one_ray(clouds: Sequence[Cloud], numerics: Numerics) -> Iterator[Solution]:
     wanted = np.outer([cloud.tau_f for cloud in clouds], _kept_fractions(numerics))
-    inside = np.linspace(0, wanted.max(), _CHECKED_DEPTHS)
-    depths = np.union1d(wanted, inside)
+    listed = np.concatenate([wanted.ravel(), np.linspace(0, wanted.max(), _CHECKED_DEPTHS)])
+    depths = np.unique(listed)
 
-    def march(band: Band) -> tuple[Band, np.ndarray, int, float]:
+    def march(band: Band) -> tuple[tuple[Band, np.ndarray, int, float], np.ndarray]:
         light, steps, error = _light_at(band, 0, depths, np.empty((0, 4, band.varpi.size)))
-        return (band, light, steps, max(error, _checked_interpolation(band, light[None, depths.searchsorted(inside)])))
+        return (band, light, steps, error), light[None, depths.searchsorted(listed[_checked_rows(band, wanted.size)])]
 
-    band, light, steps, error = _refined(max(clouds, key=lambda cloud: cloud.tau_f), numerics, march)
+    (band, light, steps, error), of_band = _refined(max(clouds, key=lambda cloud: cloud.tau_f), numerics, march)
     for rows in depths.searchsorted(wanted):
         kept = light[None, rows]
-        yield band.solution(kept, band.inversions(kept), error, steps)
+        yield band.solution(kept, band.inversions(kept), max(error, of_band), steps)
 
 
-def _amplifies_errors(cloud: Cloud) -> bool:
-    """Whether the light can be nearly fully polarized, so that a faint mode with a large error may grow."""
-    seeds = field_frame_seeds(cloud)
-    varpi = np.linspace(-1, 1, 401) * (cloud.zeeman_shift + 3 * cloud.doppler_width)
-    gain = unsaturated_gain(cloud, varpi)
-    fastest = scalar_model.fastest_gain(gain) + 1e-300
-    e_folds = scalar_model.exit_gain(fastest * cloud.tau_f, seeds[:, 0].min())
-    degree = (np.linalg.norm(seeds[:, 1:], axis=1) / seeds[:, 0]).max()
-    return bool((e_folds * (1 - gain[0] / fastest)).max() > 1 or degree > 0.5)
+def _two_rays(cloud: Cloud, numerics: Numerics, guess: Guess | None) -> Solution:
+    def iterate(band: Band) -> tuple[Solution, np.ndarray]:
+        nonlocal guess
+        solution = solve_two_rays(transfer := _Ordered(band), numerics.tolerance, guess)
+        guess = solution.guess
+        return solution, transfer.probe
+
+    solution, of_band = _refined(cloud, numerics, iterate)
+    return replace(solution, residual=max(solution.residual, of_band))
+
+
+def _needs_confirming(cloud: Cloud) -> bool:
+    """Other lines are always solved twice, for their bands."""
+    return cloud.levels is None and amplifies_errors(cloud)
 
 
 def _difference(one: Solution, other: Solution) -> float:
@@ -160,7 +168,7 @@ def _confirmed(solution: Solution, numerics: Numerics, solve: Callable[[Numerics
 
 def solve_one_ray(clouds: Sequence[Cloud], numerics: Numerics) -> Iterator[Solution]:
     """Solve one-ray clouds that differ only in τ_f, in one march where errors stay small."""
-    if _amplifies_errors(max(clouds, key=lambda cloud: cloud.tau_f)):
+    if _needs_confirming(max(clouds, key=lambda cloud: cloud.tau_f)):
         return (solve_ordered(cloud, numerics, None) for cloud in clouds)
     return _one_ray(clouds, numerics)
 
@@ -173,8 +181,7 @@ def solve_ordered(cloud: Cloud, numerics: Numerics, guess: Guess | None) -> Solu
     def solve(numerics: Numerics, previous: Solution | None) -> Solution:
         if cloud.rays == 1:
             return next(_one_ray([cloud], numerics))
-        start = previous.guess if previous else guess
-        return _refined(cloud, numerics, lambda band: solve_two_rays(_Ordered(band), numerics.tolerance, start))
+        return _two_rays(cloud, numerics, previous.guess if previous else guess)
 
     solution = solve(numerics, None)
-    return _confirmed(solution, numerics, solve) if _amplifies_errors(cloud) else solution
+    return _confirmed(solution, numerics, solve) if _needs_confirming(cloud) else solution

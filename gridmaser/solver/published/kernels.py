@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from gridmaser.solver.compiled import entry_point, from_bits, kernel, running_max
+from gridmaser.solver.compiled import copy_row, entry_point, from_bits, kernel, running_max
 from gridmaser.solver.published.exponential import SCRATCH_ROWS, propagate
-from gridmaser.solver.response.triplet_kernels import Medium, absorb, amplify, copy_row, respond
+from gridmaser.solver.response.triplet_kernels import Medium, absorb, amplify, respond
 
 _HISTORY = 5
 # Row m extrapolates from the last m depths, newest first.

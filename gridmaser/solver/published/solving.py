@@ -4,7 +4,7 @@ import numpy as np
 
 from gridmaser.solver.problem import Cloud, Guess, NotConverged, Numerics, Solution
 from gridmaser.solver.published import kernels
-from gridmaser.solver.response.triplet import Band
+from gridmaser.solver.response.triplet import TripletBand
 from gridmaser.solver.two_rays.iteration import solve_two_rays
 from gridmaser.solver.two_rays.transfer import Transfer
 
@@ -12,17 +12,17 @@ from gridmaser.solver.two_rays.transfer import Transfer
 _FINEST = 5e-14
 
 
-def _band(cloud: Cloud, numerics: Numerics, may_fold: bool = True) -> Band:
+def _band(cloud: Cloud, numerics: Numerics, may_fold: bool = True) -> TripletBand:
     k, bins = round(cloud.zeeman_shift / numerics.varpi_step), np.arange(numerics.varpi_bins // 2 + 1)
     kept = bins[:: numerics.varpi_stride]
-    return Band(cloud, numerics, bins * numerics.varpi_step, k, kept, unpumped=2 * k, may_fold=may_fold)
+    return TripletBand(cloud, numerics, bins * numerics.varpi_step, k, kept, unpumped=2 * k, may_fold=may_fold)
 
 
-def _spacing(band: Band) -> float:
+def _spacing(band: TripletBand) -> float:
     return band.cloud.tau_f / (band.numerics.tau_points - 1)
 
 
-def _radiated(band: Band, delta: np.ndarray, iterations: int) -> Solution:
+def _radiated(band: TripletBand, delta: np.ndarray, iterations: int) -> Solution:
     kept = np.array(band.numerics.kept_depths)
     light = np.empty((band.cloud.rays, kept.size, 4, band.varpi.size))
     residual = kernels.radiate(band.medium, band.seeds, _spacing(band), delta, kept, light)
@@ -32,7 +32,9 @@ def _radiated(band: Band, delta: np.ndarray, iterations: int) -> Solution:
 class _Published(Transfer):
     """The state is the integrated gain. One ray needs no table of light, so it has a single node."""
 
-    def __init__(self, band: Band) -> None:
+    band: TripletBand
+
+    def __init__(self, band: TripletBand) -> None:
         points = band.numerics.tau_points
         super().__init__(band, points if band.cloud.rays == 2 else 1)
         self.delta = np.empty((len(self.light), points, 3, band.varpi.size))

@@ -1,16 +1,21 @@
-"""The frequency bins that a march runs on, and the way back to the bins that were asked for."""
+"""The paper's J=1-0 triplet, whose inversions have a closed form."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from gridmaser.physics.line import pump_profile
-from gridmaser.physics.polarization import angle_factors, to_field_frame
+from gridmaser.physics.polarization import angle_factors
 from gridmaser.physics.saturation import line_gain
 from gridmaser.physics.shift import STENCIL_REACH, is_whole, lagrange_weights
-from gridmaser.solver.problem import Cloud, Numerics, Solution
+from gridmaser.solver import scalar_model
+from gridmaser.solver.problem import Cloud
+from gridmaser.solver.response.band import Band, Probe
 from gridmaser.solver.response.triplet_kernels import Medium, respond_at_depths
+
+ORDER = 2 * STENCIL_REACH + 1
 
 
 def unsaturated_gain(cloud: Cloud, varpi: np.ndarray) -> np.ndarray:
@@ -21,46 +26,46 @@ def unsaturated_gain(cloud: Cloud, varpi: np.ndarray) -> np.ndarray:
     return np.array(gain)
 
 
-def field_frame_seeds(cloud: Cloud) -> np.ndarray:
-    """(rays, 4) seeds as (i, p, w, v). Ray 2 has u and v reversed, and then obeys ray 1's equation."""
-    i, q, u, v = cloud.counter_seed
-    seeds = [cloud.seed, (i, q, -u, -v)][: cloud.rays]
-    return np.array([(i, *to_field_frame(q, u, cloud.phi), v) for i, q, u, v in seeds], dtype=float)
+def stencil_error(k: float) -> float:
+    """The error of interpolating a shift of k bins, per unit of the function's ninth difference."""
+    offsets = k - round(k) - np.arange(-STENCIL_REACH, STENCIL_REACH + 1)
+    return abs(np.prod(offsets)) / math.factorial(ORDER)
 
 
 @dataclass(frozen=True)
-class Band:
-    """The rising offsets `upper` (s⁻¹, from 0) and their negatives; the Zeeman shift is `k` places.
+class TripletBand(Band):
+    """The Zeeman shift is `k` places, and `kept` indexes the user's bins in `upper`.
 
-    `kept` indexes the user's bins in `upper`. The outer `unpumped` bins hold no inversion. Only the
-    upper half is computed when the lower is its mirror image (v → −v, σ⁺ ↔ σ⁻), unless `may_fold` is off.
+    The outer `unpumped` bins hold no inversion.
     """
 
-    cloud: Cloud
-    numerics: Numerics
-    upper: np.ndarray
     k: float
     kept: np.ndarray
     unpumped: int = 0
     may_fold: bool = True
 
+    @property
+    def felt_rows(self) -> list[int]:
+        return [0, 1, 3]
+
+    @property
+    def step_share(self) -> float:
+        return 2e-3
+
     @cached_property
-    def seeds(self) -> np.ndarray:
-        return field_frame_seeds(self.cloud)
+    def unsaturated_gain(self) -> np.ndarray:
+        return unsaturated_gain(self.cloud, self.varpi)
+
+    @property
+    def peak_gain(self) -> float:
+        centres = self.cloud.zeeman_shift * np.array([-1.0, 0.0, 1.0])
+        return float(scalar_model.fastest_gain(unsaturated_gain(self.cloud, centres)).max())
 
     @cached_property
     def folded(self) -> bool:
         cloud = self.cloud
         even = cloud.alpha_plus == cloud.alpha_minus and cloud.eta_plus == cloud.eta_minus
         return self.may_fold and even and not self.seeds[:, 3].any()
-
-    @cached_property
-    def varpi(self) -> np.ndarray:
-        return self.upper if self.folded else np.concatenate([-self.upper[:0:-1], self.upper])
-
-    @property
-    def centre(self) -> int:
-        return self.varpi.size - self.upper.size
 
     @cached_property
     def medium(self) -> Medium:
@@ -85,41 +90,40 @@ class Band:
             rates=np.empty((3, bins)),
             counter_rates=np.empty((3, bins)),
             shifted=np.empty((2, bins)),
+            delta=np.empty((3, bins)),
+            gain=np.empty((3, bins)),
         )
 
     def inversions(self, light: np.ndarray) -> np.ndarray:
-        """δ as (depths, 3, bins) under `light`, (rays, depths, 4, bins)."""
         light = np.ascontiguousarray(light)
         delta = np.empty((light.shape[1], 3, self.varpi.size))
         respond_at_depths(self.medium, light[0], light[1] if len(light) == 2 else np.zeros_like(light[0]), delta)
         return delta
 
-    def solution(self, light: np.ndarray, delta: np.ndarray, residual: float, iterations: int) -> Solution:
-        """Turn `light` (rays, kept depths, 4, bins) and `delta` (kept depths, 3, bins) to the user's grid."""
-        centre_rates = []
-        for face in (0, -1):
-            self.inversions(light[:, [face]])
-            centre_rates.append(self.medium.rates[:, self.centre].sum())
-        rays = [self._on_sky(ray) for ray in light]
-        for counter in rays[1:]:
-            counter[2:] *= -1
-        return Solution(
-            stokes=rays[0],
-            counter=rays[1] if len(rays) == 2 else None,
-            inversions=self._kept(delta, mirror_rows=(2, 1, 0)),
-            residual=residual,
-            iterations=iterations,
-            peak_i=light[:, [0, -1], 0].sum(axis=0).max(),
-            centre_rate=max(centre_rates),
-        )
+    def resolution_error(self, light: np.ndarray, coarser: Probe | None) -> float:
+        """Only interpolating the shift makes one."""
+        if self.medium.weights.size == 0:
+            return 0.0
+        delta = self.inversions(light)[..., abs(self.varpi) <= self.upper[self.kept[-1] + ORDER]]
+        if self.folded:
+            delta = np.concatenate([delta[:, ::-1, ORDER:0:-1], delta], axis=-1)
+        error = stencil_error(self.k) * abs(np.diff(delta, ORDER)).max() * 4 * self.cloud.tau_f
+        # In a blended line the error changes sign as saturation passes a bin: against exact combs, under
+        # a tenth of it was left. Resolved lines can have sharp edges that stand still.
+        return error / 8 if self.cloud.zeeman_shift < 0.2 * self.cloud.doppler_width else error
 
-    def _on_sky(self, ray: np.ndarray) -> np.ndarray:
+    def _centre_rate(self, light: np.ndarray) -> float:
+        self.inversions(light[:, None])
+        return float(self.medium.rates[:, self.centre].sum())
+
+    def _kept_light(self, ray: np.ndarray) -> np.ndarray:
         stokes = self._kept(ray, mirror_rows=(0, 1, 2, 3))
         if self.folded:
             stokes[3, :, : stokes.shape[-1] // 2] *= -1
-        if self.cloud.phi:
-            stokes[1], stokes[2] = to_field_frame(stokes[1], stokes[2], -self.cloud.phi)
         return stokes
+
+    def _kept_inversions(self, delta: np.ndarray) -> np.ndarray:
+        return self._kept(delta, mirror_rows=(2, 1, 0))
 
     def _kept(self, table: np.ndarray, mirror_rows: tuple[int, ...]) -> np.ndarray:
         half = self.kept.size - 1

@@ -1,4 +1,4 @@
-"""Bands for ordered transfer, on which neither the ends nor the width of the user's bins show.
+"""The triplet's bands for ordered transfer, on which the user's band and bins do not show.
 
 Light at ϖ meets only the light at ϖ ± Δω, ϖ ± 2 Δω, … So a *comb* of those offsets is exact for any
 shift. Where a comb would be too large, an *even* band interpolates the shift, and is refined until
@@ -11,29 +11,23 @@ from fractions import Fraction
 
 import numpy as np
 
-from gridmaser.physics.shift import STENCIL_REACH, is_whole
+from gridmaser.physics.shift import is_whole
 from gridmaser.solver import scalar_model
 from gridmaser.solver.problem import Cloud, Numerics
-from gridmaser.solver.response.triplet import Band, field_frame_seeds, unsaturated_gain
+from gridmaser.solver.response.band import field_frame_seeds
+from gridmaser.solver.response.triplet import ORDER, TripletBand, stencil_error, unsaturated_gain
 
-_ORDER = 2 * STENCIL_REACH + 1
 # The most that a disturbance keeps of its size in one hop of two Zeeman shifts, in saturated gas.
 _HOP_DECAY = 0.7
 _MOST_REFINEMENTS = 10
 
 
-def _stencil_error(k: float) -> float:
-    """The error of interpolating a shift of k bins, per unit of the function's ninth difference."""
-    offsets = k - round(k) - np.arange(-STENCIL_REACH, STENCIL_REACH + 1)
-    return abs(np.prod(offsets)) / math.factorial(_ORDER)
-
-
 def _expected_error(cloud: Cloud, step: float) -> float:
-    """`interpolation_error` before any march, from the slope of ln i at the edge of the saturated core."""
+    """`resolution_error` before any march, from the slope of ln i at the edge of the saturated core."""
     depth = 4 * cloud.tau_f
     e_folds = float(scalar_model.exit_gain(np.array([depth]), field_frame_seeds(cloud)[:, 0].sum())[0])
     slope = 3 + 2 * e_folds * math.sqrt(math.log(max(depth / (e_folds + 1e-300), 1.3)))
-    return 0.025 * _stencil_error(cloud.zeeman_shift / step) * (slope * step / cloud.doppler_width) ** 8
+    return 0.025 * stencil_error(cloud.zeeman_shift / step) * (slope * step / cloud.doppler_width) ** 8
 
 
 def _extent(cloud: Cloud, numerics: Numerics, edge: float, hop: float) -> float:
@@ -45,12 +39,12 @@ def _extent(cloud: Cloud, numerics: Numerics, edge: float, hop: float) -> float:
     return max(edge, min(edge + hop * _hops_to_fade(cloud, numerics, edge, hop), dark))
 
 
-def _comb(cloud: Cloud, numerics: Numerics, most_bins: float) -> Band | None:
+def _comb(cloud: Cloud, numerics: Numerics, most_bins: float) -> TripletBand | None:
     """The exact band, unless it has more than `most_bins` on a side."""
     step, bins = numerics.varpi_step * numerics.varpi_stride, np.arange(numerics.kept_bins.size // 2 + 1)
     k = cloud.zeeman_shift / step
     if k == 0:
-        return Band(cloud, numerics, bins * step, 0, bins)
+        return TripletBand(cloud, numerics, bins * step, 0, bins)
     ratio = Fraction(k).limit_denominator(1 if is_whole(k) else 10**7)
     if not is_whole(k * ratio.denominator):
         return None
@@ -62,18 +56,18 @@ def _comb(cloud: Cloud, numerics: Numerics, most_bins: float) -> Band | None:
         return None
     offsets = np.add.outer(np.arange(reach // period + 1) * period, teeth).ravel()
     offsets = offsets[offsets <= reach]
-    return Band(cloud, numerics, offsets * unit, teeth.size, offsets.searchsorted(wanted))
+    return TripletBand(cloud, numerics, offsets * unit, teeth.size, offsets.searchsorted(wanted))
 
 
-def _even(cloud: Cloud, numerics: Numerics, refinement: int) -> Band:
+def _even(cloud: Cloud, numerics: Numerics, refinement: int) -> TripletBand:
     step = numerics.varpi_step * numerics.varpi_stride / refinement
     kept = np.arange(numerics.kept_bins.size // 2 + 1) * refinement
     extent = _extent(cloud, numerics, kept[-1] * step, max(2 * cloud.zeeman_shift, step))
-    upper = np.arange(math.ceil(extent / step) + 2 * _ORDER) * step
-    return Band(cloud, numerics, upper, cloud.zeeman_shift / step, kept)
+    upper = np.arange(math.ceil(extent / step) + 2 * ORDER) * step
+    return TripletBand(cloud, numerics, upper, cloud.zeeman_shift / step, kept)
 
 
-def candidate_bands(cloud: Cloud, numerics: Numerics) -> Iterator[Band]:
+def triplet_bands(cloud: Cloud, numerics: Numerics) -> Iterator[TripletBand]:
     """Ever finer bands, ending with the exact one if that comes within reach."""
     step, refinement = numerics.varpi_step * numerics.varpi_stride, 1
     while _expected_error(cloud, step / refinement) > numerics.tolerance / 2:
@@ -101,14 +95,12 @@ def _hops_to_fade(cloud: Cloud, numerics: Numerics, edge: float, hop: float) -> 
     return 1 + int((remaining > numerics.tolerance / 100).sum())
 
 
-def interpolation_error(band: Band, light: np.ndarray) -> float:
-    """An estimate, relative to i, of what interpolating the shift did to `light` (rays, depths, 4, bins)."""
-    if band.medium.weights.size == 0:
-        return 0.0
-    delta = band.inversions(light)[..., abs(band.varpi) <= band.upper[band.kept[-1] + _ORDER]]
-    if band.folded:
-        delta = np.concatenate([delta[:, ::-1, _ORDER:0:-1], delta], axis=-1)
-    error = _stencil_error(band.k) * abs(np.diff(delta, _ORDER)).max() * 4 * band.cloud.tau_f
-    # In a blended line the error changes sign as saturation passes a bin: against exact combs, under
-    # a tenth of it was left. Resolved lines can have sharp edges that stand still.
-    return error / 8 if band.cloud.zeeman_shift < 0.2 * band.cloud.doppler_width else error
+def amplifies_errors(cloud: Cloud) -> bool:
+    """Whether the light can be nearly fully polarized, so that a faint mode with a large error may grow."""
+    seeds = field_frame_seeds(cloud)
+    varpi = np.linspace(-1, 1, 401) * (cloud.zeeman_shift + 3 * cloud.doppler_width)
+    gain = unsaturated_gain(cloud, varpi)
+    fastest = scalar_model.fastest_gain(gain) + 1e-300
+    e_folds = scalar_model.exit_gain(fastest * cloud.tau_f, seeds[:, 0].min())
+    degree = (np.linalg.norm(seeds[:, 1:], axis=1) / seeds[:, 0]).max()
+    return bool((e_folds * (1 - gain[0] / fastest)).max() > 1 or degree > 0.5)

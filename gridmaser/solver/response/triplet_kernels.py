@@ -1,4 +1,4 @@
-"""The masing gas at one depth: light in, inversions and gain out. Both marches call this.
+"""The triplet's gas at one depth: light in, inversions and gain out. Both marches call this.
 
 Stokes arrays are (4, bins) in the field's frame, (i, p, w, v), so γ_u = 0.
 """
@@ -9,11 +9,12 @@ import numpy as np
 
 from gridmaser.physics import saturation
 from gridmaser.physics.shift import STENCIL_REACH
-from gridmaser.solver.compiled import entry_point, inlined, kernel
+from gridmaser.solver.compiled import copy_row, entry_point, from_bits, inlined, kernel, running_max
 
 _rates = inlined(saturation.absorption_rates)
 _inversions = inlined(saturation.inversions)
 _gain = inlined(saturation.line_gain)
+_polarize = inlined(saturation.polarizing_gain)
 
 
 class Medium(NamedTuple):
@@ -39,12 +40,8 @@ class Medium(NamedTuple):
     rates: np.ndarray  # (3, bins): a₋, a₀, a₊ by velocity bin, as `absorb` leaves them
     counter_rates: np.ndarray  # (3, bins): the other ray's, by its own Doppler shift
     shifted: np.ndarray  # (2, bins)
-
-
-@kernel
-def copy_row(source: np.ndarray, target: np.ndarray) -> None:
-    for n in range(target.size):
-        target[n] = source[n]
+    delta: np.ndarray  # (3, bins)
+    gain: np.ndarray  # (3, bins)
 
 
 @kernel
@@ -148,6 +145,25 @@ def respond(medium: Medium, ray: np.ndarray, other: np.ndarray, delta: np.ndarra
     absorb(medium, ray, other)
     invert(medium, delta)
     amplify(medium, delta, gain)
+
+
+@kernel
+def triplet_slope(medium: Medium, ray: np.ndarray, other: np.ndarray, out: np.ndarray) -> None:
+    gain, rotation = medium.gain, medium.rotation
+    respond(medium, ray, other, medium.delta, gain)
+    for n in range(ray.shape[1]):
+        i, p, w, v = ray[0, n], ray[1, n], ray[2, n], ray[3, n]
+        di, dp, dw, dv = _polarize(i, p, w, v, gain[1, n], gain[2, n], rotation)
+        out[0, n], out[1, n] = di + gain[0, n] * i, dp + gain[0, n] * p
+        out[2, n], out[3, n] = dw + gain[0, n] * w, dv + gain[0, n] * v
+
+
+@kernel
+def triplet_growth(medium: Medium) -> float:
+    gain, largest = medium.gain, 0
+    for n in range(gain.shape[1]):
+        largest = running_max(largest, abs(gain[0, n]) + abs(gain[1, n]) + abs(gain[2, n]))
+    return from_bits(largest)
 
 
 @entry_point

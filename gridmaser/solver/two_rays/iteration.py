@@ -12,7 +12,6 @@ from scipy.interpolate import make_interp_spline
 
 from gridmaser.solver import scalar_model
 from gridmaser.solver.problem import Guess, NotConverged, Solution
-from gridmaser.solver.response.triplet import unsaturated_gain
 from gridmaser.solver.two_rays import log_stokes
 from gridmaser.solver.two_rays.transfer import Transfer
 
@@ -31,7 +30,7 @@ class _Iteration:
         self.transfer, self.good_enough = transfer, tolerance / 5
         self.change, self.count = np.inf, 0
         band = transfer.band
-        self.gain = unsaturated_gain(band.cloud, band.varpi)
+        self.gain = band.unsaturated_gain
         self.fastest = scalar_model.fastest_gain(self.gain) + 1e-300
         self.unsaturated = self.fastest * band.cloud.tau_f
 
@@ -105,7 +104,7 @@ class _AtTheMiddle(_Iteration):
 
 
 class _Throughout(_Iteration):
-    """Any two rays, with the whole of ray 2 as the unknown: (ln i, p/i, v/i), which is all the gas feels."""
+    """Any two rays, with the whole of ray 2 as the unknown: ln i, and the fractions that the gas feels."""
 
     kind = "throughout"
 
@@ -119,9 +118,8 @@ class _Throughout(_Iteration):
         total_gain = self.gain * (grown / self.fastest)[:, None]
         self.cold = self._unknowns(log_stokes.from_logarithm(log_stokes.amplified(seeds[1], total_gain)))
 
-    @staticmethod
-    def _unknowns(light: np.ndarray) -> np.ndarray:
-        unknowns = light[:, [0, 1, 3]]
+    def _unknowns(self, light: np.ndarray) -> np.ndarray:
+        unknowns = light[:, self.transfer.band.felt_rows]
         unknowns[:, 1:] /= light[:, :1]
         unknowns[:, 0] = np.log(light[:, 0])
         return unknowns
@@ -130,7 +128,7 @@ class _Throughout(_Iteration):
         transfer = self.transfer
         frozen = transfer.light[-1]
         frozen[:, 0] = np.exp(x[:, 0])
-        frozen[:, 1::2] = x[:, 1:].clip(-1, 1) * frozen[:, :1]
+        frozen[:, transfer.band.felt_rows[1:]] = x[:, 1:].clip(-1, 1) * frozen[:, :1]
         accuracy = max(self.goal / 4, 1e-4 * min(self.change, 1))
         for ray in range(len(transfer.light)):
             transfer.march(ray, 0, transfer.nodes - 1, None, accuracy)

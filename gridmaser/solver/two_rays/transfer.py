@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from gridmaser.solver.problem import Solution
-from gridmaser.solver.response.triplet import Band
+from gridmaser.solver.response.band import Band
 
 
 class Transfer(ABC):

@@ -1,0 +1,103 @@
+"""The levels of a line in a magnetic field. Frequencies are angular, in s⁻¹."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import cosdg, sindg
+
+from gridmaser.physics.angular import couplings, sublevels
+
+# m_upper − m_lower of σ⁻, π and σ⁺, as the paper names them.
+GROUPS = (1, 0, -1)
+
+
+class Component(NamedTuple):
+    """A pair of levels, J or F. Sublevel m has the energy m · its level's `zeeman` rate, for the field at hand.
+
+    `offset` is from the line's frequency, and `strength` is its Einstein A over the line's.
+    """
+
+    upper: float
+    lower: float
+    zeeman_upper: float
+    zeeman_lower: float
+    offset: float = 0.0
+    strength: float = 1.0
+
+    def resonances(self) -> np.ndarray:
+        """ω_ab of every (upper, lower) pair of sublevels, the forbidden ones too."""
+        upper, lower = sublevels(self.upper), sublevels(self.lower)
+        # Written so that equal rates give exactly equal resonances.
+        by_step = np.subtract.outer(upper, lower) * self.zeeman_upper
+        return np.asarray(self.offset + by_step + lower * (self.zeeman_upper - self.zeeman_lower))
+
+
+Line = tuple[Component, ...]
+
+
+class Pump(NamedTuple):
+    """A_u and A_l, about an axis at `theta` from the ray (None: the field's) and `phi` from the projected field."""
+
+    upper: float = 0.0
+    lower: float = 0.0
+    theta: float | None = None
+    phi: float = 0.0
+
+
+def is_allowed(upper: float, lower: float) -> bool:
+    """Whether a dipole joins two levels."""
+    return upper - lower in (-1, 0, 1) and upper + lower > 0
+
+
+def statistical_weight(line: Line) -> float:
+    """Σ s (2 J_u + 1), which is 3 for J=1-0."""
+    return sum(part.strength * (2 * part.upper + 1) for part in line)
+
+
+@functools.lru_cache(maxsize=4096)
+def transitions(line: Line, group: int) -> tuple[tuple[float, float], ...]:
+    """Each distinct resonance with m_upper − m_lower = `group`, and its share of the group's rate a.
+
+    The shares make a₋ + a₀ + a₊ three times the mean rate out of an upper sublevel.
+    """
+    shares: dict[float, float] = {}
+    count = sum(2 * part.upper + 1 for part in line)
+    for part in line:
+        strengths = couplings(part.upper, part.lower)[group + 1] ** 2
+        allowed = strengths > 1e-20
+        for resonance, strength in zip(part.resonances()[allowed].tolist(), strengths[allowed].tolist(), strict=True):
+            shares[resonance] = shares.get(resonance, 0.0) + 3 * part.strength * strength / count
+    return tuple(shares.items())
+
+
+def reach(line: Line) -> float:
+    """How far the outermost transition lies from the line's frequency."""
+    return max(abs(resonance) for group in GROUPS for resonance, _ in transitions(line, group))
+
+
+def mean_shift(line: Line) -> float:
+    """Δω: half the distance from σ⁺ to σ⁻, each at its strength-weighted mean."""
+    if len(line) == 1 and line[0].zeeman_upper == line[0].zeeman_lower:
+        return line[0].zeeman_upper
+    minus, plus = (np.array(transitions(line, group)) for group in (1, -1))
+    return float(np.average(minus[:, 0], weights=minus[:, 1]) - np.average(plus[:, 0], weights=plus[:, 1])) / 2
+
+
+def level_rates(line: Line) -> list[float]:
+    """The size of the Zeeman rate of each level that has sublevels."""
+    levels = [pair for part in line for pair in ((part.upper, part.zeeman_upper), (part.lower, part.zeeman_lower))]
+    return [abs(rate) for j, rate in levels if j > 0]
+
+
+def sky_axes(theta: float) -> np.ndarray:
+    """Rows x′ (across the projected field), y′ (along it) and the ray, on axes whose third is the field."""
+    c, s = cosdg(theta), sindg(theta)
+    return np.array([[0, -1, 0], [c, 0, s], [-s, 0, c]])
+
+
+def pump_axis(pump: Pump, theta: float) -> np.ndarray:
+    """The pump's unit vector, on axes whose third is the field."""
+    polar = theta if pump.theta is None else pump.theta
+    on_sky = np.array([-sindg(polar) * sindg(pump.phi), sindg(polar) * cosdg(pump.phi), cosdg(polar)])
+    return np.asarray(on_sky @ sky_axes(theta))

@@ -1,0 +1,50 @@
+"""H f(x) = (1/π) P∫ f(y) / (y − x) dy on even bins: that of the sinc interpolant, 2 / (π d) for odd distances d."""
+
+import numpy as np
+
+from gridmaser.solver.compiled import kernel
+from gridmaser.solver.lanes import LANES, load, spread, store
+
+
+def hilbert_weights(reach: int) -> np.ndarray:
+    """For bins within ±`reach`. The odd distances fall along it, from the middle one's −1."""
+    half = reach + 2 * LANES
+    return 2 / (np.pi * (-2 * np.arange(-half, half + 1) - 1))
+
+
+@kernel
+def transform(
+    weights: np.ndarray, rows: np.ndarray, reach: int, parity: float, out: np.ndarray, out_reach: int, spare: np.ndarray
+) -> None:
+    """Four `rows`, which are zero beyond ±`reach` bins from their middle, into the bins ±`out_reach` of `out`.
+
+    A `parity` of 1 says that the first three are even and the last is odd, −1 the reverse, and 0 nothing.
+    """
+    middle, centre = rows.shape[1] // 2, weights.size // 2
+    lowest = 0 if parity else -out_reach
+    mirror = spread(parity)
+    for pair in range(lowest, out_reach + 1, 2 * LANES):
+        for n in range(pair, pair + 2):
+            # The lanes are the bins n, n + 2, …, which feel only bins of the other parity.
+            h0 = h1 = h2 = h3 = spread(0.0)
+            start = 0 if parity else -reach
+            for m in range(start + (start + n + 1) % 2, reach + 1, 2):
+                direct = load(weights, centre + ((n - m - 1) >> 1))
+                alike = unlike = direct
+                if parity and m:
+                    mirrored = mirror * load(weights, centre + ((n + m - 1) >> 1))
+                    alike, unlike = direct + mirrored, direct - mirrored
+                at = np.uint64(middle + m)
+                h0, h1 = h0 + alike * spread(rows[0, at]), h1 + alike * spread(rows[1, at])
+                h2, h3 = h2 + alike * spread(rows[2, at]), h3 + unlike * spread(rows[3, at])
+            store(spare, 0, h0)
+            store(spare, LANES, h1)
+            store(spare, 2 * LANES, h2)
+            store(spare, 3 * LANES, h3)
+            for row in range(4):
+                for lane in range(min(LANES, (out_reach - n) // 2 + 1)):
+                    out[row, np.uint64(middle + n + 2 * lane)] = spare[row, lane]
+    for row in range(4 if parity else 0):
+        sign = parity if row == 3 else -parity
+        for n in range(1, out_reach + 1):
+            out[row, np.uint64(middle - n)] = sign * out[row, np.uint64(middle + n)]

@@ -1,0 +1,55 @@
+"""Even bands for any line, chosen for the tolerance rather than for the output.
+
+Each is checked against the one before it. A band whose bins include the user's needs far fewer of them
+than one that must be interpolated, since a saturated line's edge is steep but hardly couples its bins.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from gridmaser.physics.levels import reach
+from gridmaser.physics.resolution import bins_per_width, pumped_widths
+from gridmaser.solver.problem import Cloud, Levels, NotConverged, Numerics
+from gridmaser.solver.response.band import field_frame_seeds
+from gridmaser.solver.response.levels import STENCIL, LevelBand
+
+_MOST_REFINEMENTS, _MOST_BINS = 5, 60_000
+_FIRST_SHARE = 0.05
+
+
+def _extent(cloud: Cloud, levels: Levels, numerics: Numerics, pumped: float, refinement: int) -> float:
+    """How far the light must be followed, in s⁻¹."""
+    lit = reach(levels.line) + pumped
+    if not levels.coherent:
+        return lit
+    # Dispersion reaches every bin, and a bright polarized seed brings it back to the molecules.
+    polarized = np.linalg.norm(field_frame_seeds(cloud)[:, 1:], axis=1).max()
+    if (excess := polarized * cloud.tau_f / numerics.tolerance) > 10:
+        felt = max(abs(part.resonances()).max() for part in levels.line) + pumped
+        lit = felt * min(max((excess / 300) ** (1 / 3), 1.2), 4) * 1.25**refinement
+    return max(lit, numerics.kept_bins[-1] * numerics.varpi_step)
+
+
+def level_bands(cloud: Cloud, levels: Levels, numerics: Numerics) -> Iterator[LevelBand]:
+    """A coarse band to compare with, the one that should do, and then ever finer ones."""
+    width, kept = cloud.doppler_width, numerics.varpi_step * numerics.varpi_stride
+    seed = field_frame_seeds(cloud)[:, 0].sum()
+    on_bins, between = bins_per_width(levels.line, levels.coherent, width, cloud.tau_f, seed, numerics.tolerance)
+    if numerics.kept_bins.size == 1 or kept < width / between:
+        unit, count = width / (on_bins if numerics.kept_bins.size == 1 else between) * 3, 3
+    else:
+        unit, count = kept, math.ceil(kept * on_bins / width)
+    divisions = count // 1.4 if count > 2 else count / 1.5
+    pumped = pumped_widths(cloud.tau_f, numerics.tolerance) * width
+    for refinement in range(_MOST_REFINEMENTS + 1):
+        step = unit / divisions
+        bins = math.ceil(_extent(cloud, levels, numerics, pumped, refinement) / step) + STENCIL
+        if bins > _MOST_BINS:
+            raise NotConverged(
+                f"the tolerance needs over {2 * _MOST_BINS:,} bins; loosen it, or narrow the band or the splitting"
+            )
+        share = _FIRST_SHARE / 5**refinement
+        yield LevelBand(cloud, numerics, np.arange(bins + 1) * step, levels, math.ceil(pumped / step), share)
+        divisions = math.ceil(1.4 * divisions) if refinement else count

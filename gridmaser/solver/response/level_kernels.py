@@ -1,0 +1,216 @@
+"""The gas of any line at one depth: light in, inversions and the light's slope out.
+
+Light is (4, bins) in the field's frame. Rows that get shifted are *wide*: centred, with room on both sides.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gridmaser.solver.compiled import entry_point, from_bits, inlined, kernel, running_max
+from gridmaser.solver.lanes import LANES, Lanes, load, spread, store
+from gridmaser.solver.response.hilbert import transform
+from gridmaser.solver.response.skyline import Skyline, Table, row_times, solve
+
+
+class Shifts(NamedTuple):
+    """Item n reads `taps[n]` neighbours from the flat index `starts[n]`, with `weights[n]`."""
+
+    starts: np.ndarray
+    taps: np.ndarray
+    weights: np.ndarray
+
+
+class LevelMedium(NamedTuple):
+    """The constants of a march, and its scratch space. Reaches are in bins from the line's frequency.
+
+    A `folded` band starts there and stands for its mirror image too. `pump` is by velocity, from bin
+    `lowest`; under folding, its first value is halved. `totals` are Re z and Im z, and `gain` α and β of the
+    gain matrix Σ (α_k + i β_k) σ_k.
+    """
+
+    coherent: bool
+    folded: bool
+    opposite: bool
+    rotation: float
+    light_reach: int
+    felt_reach: int
+    emitted_reach: int
+    lowest: int
+    pump: np.ndarray
+    pumped: np.ndarray  # (unknowns,)
+    mixing: np.ndarray  # (3, 4)
+    system: Skyline
+    emitting: Table  # emissions, then δ⁻, δ⁰, δ⁺
+    felt: Shifts  # of `sources`, by field
+    felt_opposite: Shifts
+    emitted: Shifts  # of `emissions`
+    emitted_rows: np.ndarray
+    emitted_spans: np.ndarray  # (emission, 2): the bins that it reaches
+    hilbert: np.ndarray
+    tail: np.ndarray  # wide: the transform of light that goes on as 1/ϖ beyond the band
+    light: np.ndarray  # (4, wide)
+    sources: np.ndarray  # (2 rays, 8, wide); the second is reversed
+    fields: np.ndarray  # (fields + 1, LANES)
+    unknowns: np.ndarray  # (unknowns, LANES)
+    emissions: np.ndarray  # (emissions + 3, velocities with margins)
+    totals: np.ndarray  # (8, wide)
+    transformed: np.ndarray  # (8, wide)
+    gain: np.ndarray  # (8, bins)
+    spare: np.ndarray  # (4, LANES)
+
+
+@kernel
+def _widen(medium: LevelMedium, ray: np.ndarray, share: float, other: np.ndarray, wide: np.ndarray) -> None:
+    """wide = ray + share · other, mirrored if folded, and level beyond the band."""
+    middle, reach, bins = wide.shape[1] // 2, medium.light_reach, ray.shape[1]
+    for row in range(4):
+        line, own, added = wide[row], ray[row], other[row]
+        inner = line[middle + reach + 1 - bins :]
+        for n in range(bins):
+            inner[n] = own[n] + share * added[n]
+        sign = -1.0 if row == 3 else 1.0
+        for n in range(1, reach + 1 if medium.folded else 0):
+            line[np.uint64(middle - n)] = sign * inner[n]
+        low, high = line[middle - reach], line[middle + reach]
+        for n in range(middle - reach):
+            line[n], line[np.uint64(line.size - 1 - n)] = low, high
+
+
+@kernel
+def _illuminate(medium: LevelMedium, ray: np.ndarray, share: float, other: np.ndarray, sources: np.ndarray) -> None:
+    """Set the rows that fields are read from."""
+    light, mixing = medium.light, medium.mixing
+    if not medium.coherent:
+        _widen(medium, ray, share, other, light)
+        for group in range(3):
+            from_i, from_p, from_v = mixing[group, 0], mixing[group, 1], mixing[group, 3]
+            for n in range(light.shape[1]):
+                sources[group, n] = from_i * light[0, n] + from_p * light[1, n] + from_v * light[3, n]
+        return
+    _widen(medium, ray, share, other, sources)
+    last, tail = light.shape[1] - 1, medium.tail
+    for row in range(4):
+        # The flat seed has no transform.
+        flat = (sources[row, 0] + sources[row, last]) / 2
+        for n in range(last + 1):
+            light[row, n] = sources[row, n] - flat
+    transform(
+        medium.hilbert, light, medium.light_reach, 1.0 * medium.folded, sources[4:], medium.felt_reach, medium.spare
+    )
+    for row in range(4):
+        edge, line = light[row, last], sources[4 + row]
+        for n in range(last + 1):
+            line[n] = line[n] + edge * tail[n] if tail[n] else 0.0
+
+
+@inlined
+def _shifted(shifts: Shifts, item: int, rows: np.ndarray, offset: int) -> Lanes:
+    start, weights = shifts.starts[item] + offset, shifts.weights
+    total, rest = spread(weights[item, 0]) * load(rows, start), spread(0.0)
+    for tap in range(1, shifts.taps[item], 2):
+        rest += spread(weights[item, tap]) * load(rows, start + tap)
+        total += spread(weights[item, tap + 1]) * load(rows, start + tap + 1)
+    return total + rest
+
+
+@kernel
+def _populate(medium: LevelMedium, ray: np.ndarray, other: np.ndarray) -> None:
+    """Solve the levels at every velocity, and set `medium.emissions`."""
+    sources, fields, unknowns, emissions = medium.sources, medium.fields, medium.unknowns, medium.emissions
+    felt, felt_opposite, emitting, pumped = medium.felt, medium.felt_opposite, medium.emitting, medium.pumped
+    _illuminate(medium, ray, 0.0 if medium.opposite else 1.0, other, sources[0])
+    if medium.opposite:
+        _illuminate(medium, other, 0.0, other, sources[1])
+        last = sources.shape[2] - 1
+        for row in range(8 if medium.coherent else 3):
+            line = sources[1, row]
+            for n in range(last // 2):
+                line[n], line[np.uint64(last - n)] = line[np.uint64(last - n)], line[n]
+    width = emissions.shape[1]
+    margin = (width - medium.pump.size) // 2
+    for block in range(0, medium.pump.size, LANES):
+        for item in range(felt.starts.size):
+            value = _shifted(felt, item, sources, block)
+            if medium.opposite:
+                value += _shifted(felt_opposite, item, sources, block)
+            store(fields, item * LANES, value)
+        pump = load(medium.pump, block)
+        for unknown in range(pumped.size):
+            store(unknowns, unknown * LANES, spread(pumped[unknown]) * pump)
+        solve(medium.system, fields, unknowns)
+        for item in range(emissions.shape[0]):
+            store(emissions, item * width + margin + block, row_times(emitting, item, unknowns))
+
+
+@kernel
+def _amplify(medium: LevelMedium) -> None:
+    """Set `medium.gain` from the emissions."""
+    totals, transformed, gain, mixing = medium.totals, medium.transformed, medium.gain, medium.mixing
+    emitted, emissions, spans = medium.emitted, medium.emissions, medium.emitted_spans
+    width, bins, reach = totals.shape[1], gain.shape[1], medium.emitted_reach
+    middle = width // 2
+    summed = totals if medium.coherent else transformed
+    for row in range(8 if medium.coherent else 3):
+        for n in range(width):
+            summed[row, n] = 0.0
+    for item in range(emitted.starts.size):
+        for n in range(spans[item, 0], spans[item, 1], LANES):
+            at = medium.emitted_rows[item] * width + middle + n
+            store(summed, at, load(summed, at) + _shifted(emitted, item, emissions, n))
+    for row in range(0 if medium.coherent else 4):
+        minus, pi, plus = mixing[0, row], mixing[1, row], mixing[2, row]
+        for n in range(width):
+            totals[row, n] = minus * summed[0, n] + pi * summed[1, n] + plus * summed[2, n]
+    for row in range((8 if medium.coherent else 4) * medium.folded):
+        sign, line = 1.0 if row < 3 or row == 7 else -1.0, totals[row]
+        for n in range(reach + 1):
+            line[np.uint64(middle + n)] += sign * line[np.uint64(middle - n)]
+    if medium.coherent:
+        parity = 1.0 * medium.folded
+        transform(medium.hilbert, totals[:4], reach, parity, transformed[:4], medium.light_reach, medium.spare)
+        transform(medium.hilbert, totals[4:], reach, -parity, transformed[4:], medium.light_reach, medium.spare)
+    start = middle + medium.light_reach + 1 - bins
+    for row in range(4):
+        real, imaginary = totals[row, start:], totals[4 + row, start:]
+        from_real, from_imaginary = transformed[row, start:], transformed[4 + row, start:]
+        share, turning = 1.0 * medium.coherent, medium.rotation if row == 3 else 0.0
+        for n in range(bins):
+            gain[row, n] = real[n] + from_imaginary[n]
+            gain[4 + row, n] = imaginary[n] - share * from_real[n] + turning
+
+
+@kernel
+def level_slope(medium: LevelMedium, ray: np.ndarray, other: np.ndarray, out: np.ndarray) -> None:
+    """di/dτ = α₀ i + α·S and dS/dτ = α₀ S + α i − β × S, for S = (p, w, v)."""
+    _populate(medium, ray, other)
+    _amplify(medium)
+    gain = medium.gain
+    for n in range(ray.shape[1]):
+        out[0, n] = gain[0, n] * ray[0, n] + gain[1, n] * ray[1, n] + gain[2, n] * ray[2, n] + gain[3, n] * ray[3, n]
+    for row in range(1, 4):
+        second, third = row % 3 + 1, (row + 1) % 3 + 1
+        for n in range(ray.shape[1]):
+            turned = gain[4 + second, n] * ray[third, n] - gain[4 + third, n] * ray[second, n]
+            out[row, n] = gain[0, n] * ray[row, n] + gain[row, n] * ray[0, n] - turned
+
+
+@kernel
+def level_growth(medium: LevelMedium) -> float:
+    gain, largest = medium.gain, 0
+    for n in range(gain.shape[1]):
+        largest = running_max(largest, abs(gain[0, n]) + abs(gain[1, n]) + abs(gain[2, n]) + abs(gain[3, n]))
+    return from_bits(largest)
+
+
+@entry_point
+def levels_at_depths(medium: LevelMedium, light: np.ndarray, other: np.ndarray, delta: np.ndarray) -> None:
+    """The inversions by velocity at each depth of two rays, (depths, 4, bins); `medium.gain` keeps the last."""
+    emissions = medium.emissions
+    margin = (emissions.shape[1] - medium.pump.size) // 2
+    for depth in range(light.shape[0]):
+        _populate(medium, light[depth], other[depth])
+        for group in range(3):
+            for n in range(delta.shape[2]):
+                delta[depth, group, n] = emissions[emissions.shape[0] - 3 + group, margin + n]
+    _amplify(medium)

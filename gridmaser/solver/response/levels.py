@@ -1,0 +1,228 @@
+"""Any line, with populations or the density matrix, on an even band."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from gridmaser.physics.levels import GROUPS, transitions
+from gridmaser.physics.line import pump_profile
+from gridmaser.physics.polarization import angle_factors
+from gridmaser.physics.shift import lagrange_weights
+from gridmaser.solver import scalar_model
+from gridmaser.solver.lanes import LANES
+from gridmaser.solver.problem import Levels
+from gridmaser.solver.response.band import Band, Probe
+from gridmaser.solver.response.hilbert import hilbert_weights
+from gridmaser.solver.response.level_equations import Equations, level_equations
+from gridmaser.solver.response.level_kernels import LevelMedium, Shifts, levels_at_depths
+from gridmaser.solver.response.skyline import Table, aligned_zeros, skyline
+
+STENCIL = 6
+_TAPS = 2 * STENCIL + 1
+_MARGIN = 2 * _TAPS + 3 * LANES
+_ON_A_BIN = 1e-11
+_LIGHT_SIGNS = np.array([1, 1, 1, -1])[:, None]
+
+
+def _stencils(places: np.ndarray) -> Shifts:
+    """What interpolates to these places, in bins; a single tap on a bin."""
+    nearest = np.round(places).astype(int)
+    exact = abs(places - nearest) <= _ON_A_BIN * np.maximum(abs(places), 1)
+    weights = np.where(exact[:, None], np.eye(_TAPS)[0], lagrange_weights(places - nearest, STENCIL))
+    return Shifts(nearest - STENCIL * ~exact, np.where(exact, 1, _TAPS), weights)
+
+
+def _interpolation(places: np.ndarray, reach: int) -> sparse.csr_array:
+    """From the bins ±`reach` to places among them; beyond them the outermost bin holds."""
+    starts, _, weights = _stencils(places.clip(-reach, reach))
+    columns = (starts[:, None] + np.arange(_TAPS)).clip(-reach, reach) + reach
+    matrix = sparse.csr_array(
+        (weights.ravel(), columns.ravel(), _TAPS * np.arange(places.size + 1)), (places.size, 2 * reach + 1)
+    )
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _resampled(matrix: sparse.csr_array, table: np.ndarray) -> np.ndarray:
+    """(depths, rows, bins) as (rows, depths, places)."""
+    flat = table.transpose(2, 1, 0).reshape(table.shape[2], -1)
+    return np.ascontiguousarray((matrix @ flat).T).reshape(table.shape[1], table.shape[0], -1)
+
+
+def _smoothed(light: np.ndarray) -> np.ndarray:
+    """(ln i, p/i, w/i, v/i), which interpolate well across the line's steep edge."""
+    smooth = light / light[..., :1, :]
+    smooth[..., 0, :] = np.log(light[..., 0, :])
+    return smooth
+
+
+@dataclass(frozen=True)
+class LevelBand(Band):
+    """Molecules are followed to ±`velocities` bins. Steps in τ may err by `share` of the tolerance."""
+
+    levels: Levels
+    velocities: int
+    share: float
+
+    @property
+    def step(self) -> float:
+        return float(self.upper[1])
+
+    @property
+    def step_share(self) -> float:
+        return self.share
+
+    @property
+    def felt_rows(self) -> list[int]:
+        return [0, 1, 2, 3] if self.levels.coherent else [0, 1, 3]
+
+    @cached_property
+    def folded(self) -> bool:
+        return not self.seeds[:, 3].any() and not any(part.offset for part in self.levels.line)
+
+    @property
+    def _equations(self) -> Equations:
+        line, coherent, pump, loss_rate = self.levels
+        return level_equations(line, coherent, pump, self.cloud.theta, loss_rate)
+
+    @cached_property
+    def medium(self) -> LevelMedium:
+        equations, reach, lowest = self._equations, self.upper.size - 1, 0 if self.folded else -self.velocities
+        speeds = lowest + np.arange(LANES * math.ceil((self.velocities + 1 - lowest) / LANES))
+        pump = pump_profile(speeds * self.step, self.cloud.doppler_width)
+        pump[0] /= 2 if self.folded else 1
+        field_rows, felt = np.array(equations.fields).T / [[1], [self.step]]
+        emission_rows, emitted = np.array(equations.emissions).T / [[1], [self.step]]
+        felt_reach, emitted_reach = (math.ceil(abs(at).max()) + int(speeds[-1]) + _TAPS for at in (felt, emitted))
+        middle = max(reach, felt_reach, emitted_reach) + _MARGIN
+        wide, padded = 2 * middle + 1, speeds.size + 2 * _MARGIN
+
+        def reading(places: np.ndarray, origins: np.ndarray) -> Shifts:
+            shifts = _stencils(places)
+            return shifts._replace(starts=shifts.starts + origins.astype(int))
+
+        fields = aligned_zeros(felt.size + 1, LANES)
+        fields[-1] = 1
+        first = np.floor(emitted).astype(int) + lowest - STENCIL
+        return LevelMedium(
+            coherent=self.levels.coherent,
+            folded=self.folded,
+            opposite=bool(self.cloud.opposite),
+            rotation=float(-self.cloud.faraday * angle_factors(self.cloud.theta)[0]),
+            light_reach=reach,
+            felt_reach=felt_reach,
+            emitted_reach=emitted_reach,
+            lowest=lowest,
+            pump=pump,
+            pumped=equations.pump,
+            mixing=np.ascontiguousarray(equations.mixing),
+            system=skyline(equations.constant, equations.coupling),
+            emitting=Table.of(sparse.vstack([equations.emitting, equations.means])),
+            felt=reading(felt, field_rows * wide + middle + lowest),
+            felt_opposite=reading(-felt, (8 + field_rows) * wide + middle + lowest),
+            emitted=reading(-emitted, np.arange(emitted.size) * padded + _MARGIN - lowest),
+            emitted_rows=emission_rows.astype(int),
+            emitted_spans=np.column_stack([first, first + speeds.size + _TAPS]),
+            hilbert=hilbert_weights(middle),
+            tail=self._tail(np.arange(-middle, middle + 1), felt_reach),
+            light=aligned_zeros(4, wide),
+            sources=aligned_zeros(2, 8, wide),
+            fields=fields,
+            unknowns=aligned_zeros(equations.pump.size, LANES),
+            emissions=aligned_zeros(emitted.size + 3, padded),
+            totals=aligned_zeros(8, wide),
+            transformed=aligned_zeros(8, wide),
+            gain=aligned_zeros(8, self.varpi.size),
+            spare=aligned_zeros(4, LANES),
+        )
+
+    def _tail(self, bins: np.ndarray, felt_reach: int) -> np.ndarray:
+        """H of L/x for |x| > L, which dispersion leaves on a polarized seed: (L / π x) ln |(L + x) / (L − x)|."""
+        edge, x = self.upper.size - 0.5, np.where(bins == 0, 1e-3, bins)
+        return np.where(abs(bins) <= felt_reach, edge / (np.pi * x) * np.log(abs((edge + x) / (edge - x))), 0.0)
+
+    def inversions(self, light: np.ndarray) -> np.ndarray:
+        light = np.ascontiguousarray(light)
+        delta = np.empty((light.shape[1], 3, self.velocities + 1 - self.medium.lowest))
+        levels_at_depths(self.medium, light[0], light[1] if len(light) == 2 else np.zeros_like(light[0]), delta)
+        if not self.folded:
+            return delta
+        delta[..., 0] *= 2
+        return np.concatenate([delta[:, ::-1, :0:-1], delta], axis=-1)
+
+    @cached_property
+    def unsaturated_gain(self) -> np.ndarray:
+        self.inversions(np.zeros((1, 1, 4, self.varpi.size)))
+        return self.medium.gain[[0, 1, 3]] * [[1], [-1], [-1]]
+
+    @property
+    def peak_gain(self) -> float:
+        return float(scalar_model.fastest_gain(self.unsaturated_gain).max())
+
+    def _unfolded(self, light: np.ndarray) -> np.ndarray:
+        return np.concatenate([_LIGHT_SIGNS * light[..., :0:-1], light], axis=-1) if self.folded else light
+
+    @cached_property
+    def _wanted(self) -> np.ndarray:
+        """The user's bins, in this band's."""
+        return self.numerics.kept_bins * self.numerics.varpi_step / self.step
+
+    @cached_property
+    def _to_wanted(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """From the light's bins, and from the velocities."""
+        return _interpolation(self._wanted, self.upper.size - 1), _interpolation(self._wanted, self.velocities)
+
+    def _kept_light(self, ray: np.ndarray) -> np.ndarray:
+        stokes = _resampled(self._to_wanted[0], _smoothed(self._unfolded(ray)))
+        stokes[0] = np.exp(stokes[0])
+        stokes[1:] *= stokes[0]
+        return stokes
+
+    def _kept_inversions(self, delta: np.ndarray) -> np.ndarray:
+        return _resampled(self._to_wanted[1], delta) * (abs(self._wanted) <= self.velocities)
+
+    @cached_property
+    def _resonances(self) -> tuple[sparse.csr_array, np.ndarray]:
+        """Interpolation to each transition of molecules at rest, and its share of R₀/Γ for each Stokes parameter."""
+        rows = [
+            (resonance / self.step, *(share * mixing))
+            for group, mixing in zip(GROUPS, self._equations.mixing, strict=True)
+            for resonance, share in transitions(self.levels.line, group)
+        ]
+        places, *shares = np.array(rows).T
+        return _interpolation(places, self.upper.size - 1), np.array(shares)
+
+    def _centre_rate(self, light: np.ndarray) -> float:
+        matrix, shares = self._resonances
+        return float(((matrix @ self._unfolded(light.sum(axis=0)).T).T * shares).sum())
+
+    def resolution_error(self, light: np.ndarray, coarser: Probe | None) -> float:
+        """From the change since the coarser band, where both have a bin, and from interpolating to the user's."""
+        if coarser is None:
+            return math.inf
+        band, earlier = coarser
+        places = band.varpi / self.step
+        edge = min(self._wanted[-1] + STENCIL * (self._wanted % 1 > _ON_A_BIN).any(), self.upper.size - 1)
+        shared = (abs(places - places.round()) < 1e-6) & (abs(places) <= edge + 1e-6)
+        own = light[..., places[shared].round().astype(int) + self.centre]
+        change = (abs(own - earlier[..., shared]) / own[..., :1, :]).max()
+        return float(change / _convergence(band.upper[1] / self.step) + self._interpolation_error(light))
+
+    def _interpolation_error(self, light: np.ndarray) -> float:
+        """The last term of the interpolating polynomial, at the user's bins."""
+        between = self._wanted[abs(self._wanted) < self.upper.size - 1]
+        if not (between := between[abs(between - between.round()) > 1e-6]).size:
+            return 0.0
+        differences = abs(np.diff(_smoothed(self._unfolded(light)), _TAPS)).sum(axis=-2).max(axis=(0, 1))
+        nearest = (between.round().astype(int) + self.upper.size - 1 - STENCIL).clip(1, differences.size - 1)
+        nodes = np.subtract.outer(between - between.round(), np.arange(-STENCIL, STENCIL + 1))
+        scale = abs(nodes.prod(axis=1)) / math.factorial(_TAPS)
+        return float((3 * scale * np.maximum(differences[nearest], differences[nearest - 1])).max())
+
+
+def _convergence(ratio: float) -> float:
+    """The least by which the change between two bands exceeds the finer one's error."""
+    return ratio**4 - 1

@@ -1,0 +1,137 @@
+"""One sparse linear system for each lane, solved by elimination in 2 × 2 blocks within its envelope.
+
+The levels' matrix is the identity, plus absorption (positive), plus precession and dispersion
+(antisymmetric), so it needs no pivoting.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from gridmaser.solver.compiled import inlined, kernel
+from gridmaser.solver.lanes import LANES, Lanes, load, spread, store
+
+_BLOCK = 4 * LANES
+
+
+class Table(NamedTuple):
+    """A sparse matrix by rows, whose `columns` are flat indices of lanes."""
+
+    starts: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+
+    @classmethod
+    def of(cls, matrix: sparse.sparray) -> "Table":
+        rows = sparse.csr_array(matrix)
+        return cls(rows.indptr.astype(np.uint32), (rows.indices * LANES).astype(np.uint32), rows.data.astype(float))
+
+
+class Skyline(NamedTuple):
+    """Block row I holds its blocks left of the diagonal from column `first[I]`, those above it, then the diagonal one.
+
+    They begin at block `starts[I]`. `entries` gives each stored number from the fields, the last of which is 1.
+    """
+
+    first: np.ndarray
+    starts: np.ndarray
+    entries: Table
+    blocks: np.ndarray
+
+
+def aligned_zeros(*shape: int) -> np.ndarray:
+    """On a cache line's boundary, so that no vector straddles two."""
+    room = np.zeros(int(np.prod(shape)) + 8)
+    start = -room.ctypes.data % 64 // 8
+    return room[start : start + room.size - 8].reshape(shape)
+
+
+def skyline(constant: sparse.coo_array, coupling: sparse.coo_array) -> Skyline:
+    """For the matrix `constant` + `coupling` · fields, where the latter's rows are flat indices."""
+    size, fields = constant.shape[0], coupling.shape[1]
+    row, column = (np.concatenate(pair) for pair in zip(np.divmod(coupling.row, size), constant.coords, strict=True))
+    outer, inner = np.maximum(row, column) // 2, np.minimum(row, column) // 2
+    first = np.arange(size // 2)
+    np.minimum.at(first, outer, inner)
+    widths = np.arange(size // 2) - first
+    starts = np.concatenate([[0], np.cumsum(2 * widths + 1)])
+    block = starts[outer] + inner - first[outer] + widths[outer] * (row // 2 <= column // 2)
+    places = 4 * block + 2 * (row % 2) + column % 2, np.concatenate([coupling.col, np.full(constant.nnz, fields)])
+    entries = sparse.coo_array((np.concatenate([coupling.data, constant.data]), places), (4 * starts[-1], fields + 1))
+    return Skyline(first, starts, Table.of(entries), aligned_zeros(starts[-1] * _BLOCK))
+
+
+@inlined
+def row_times(table: Table, row: int, vectors: np.ndarray) -> Lanes:
+    total = spread(0.0)
+    for term in range(table.starts[row], table.starts[row + 1]):
+        total += spread(table.values[term]) * load(vectors, table.columns[term])
+    return total
+
+
+@inlined
+def _block(blocks: np.ndarray, at: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    return load(blocks, at), load(blocks, at + LANES), load(blocks, at + 2 * LANES), load(blocks, at + 3 * LANES)
+
+
+@inlined
+def _put(blocks: np.ndarray, at: int, a: Lanes, b: Lanes, c: Lanes, d: Lanes) -> None:
+    store(blocks, at, a)
+    store(blocks, at + LANES, b)
+    store(blocks, at + 2 * LANES, c)
+    store(blocks, at + 3 * LANES, d)
+
+
+@inlined
+def _reduced(blocks: np.ndarray, at: int, left: int, above: int, count: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """A block, less the product of `count` blocks of a row and of a column."""
+    a, b, c, d = _block(blocks, at)
+    for k in range(count):
+        l0, l1, l2, l3 = _block(blocks, left + k * _BLOCK)
+        u0, u1, u2, u3 = _block(blocks, above + k * _BLOCK)
+        a, b, c, d = a - l0 * u0 - l1 * u2, b - l0 * u1 - l1 * u3, c - l2 * u0 - l3 * u2, d - l2 * u1 - l3 * u3
+    return a, b, c, d
+
+
+@kernel
+def solve(system: Skyline, fields: np.ndarray, x: np.ndarray) -> None:
+    """Replace the right-hand side `x`, (unknowns, LANES), by the solution. Diagonal blocks end up inverted."""
+    first, starts, entries, blocks = system
+    for i in range(first.size):
+        for entry in range(4 * starts[i], 4 * starts[i + 1]):
+            store(blocks, entry * LANES, row_times(entries, entry, fields))
+        # Where block 0 of row i and of column i would lie.
+        left = (starts[i] - first[i]) * _BLOCK
+        above = left + (i - first[i]) * _BLOCK
+        y0, y1 = load(x, 2 * i * LANES), load(x, (2 * i + 1) * LANES)
+        for j in range(first[i], i):
+            k = max(first[i], first[j])
+            left_j = (starts[j] - first[j] + k) * _BLOCK
+            above_j = left_j + (j - first[j]) * _BLOCK
+            a, b, c, d = _reduced(blocks, above + j * _BLOCK, left_j, above + k * _BLOCK, j - k)
+            _put(blocks, above + j * _BLOCK, a, b, c, d)
+            a, b, c, d = _reduced(blocks, left + j * _BLOCK, left + k * _BLOCK, above_j, j - k)
+            p0, p1, p2, p3 = _block(blocks, (starts[j + 1] - 1) * _BLOCK)
+            a, b, c, d = a * p0 + b * p2, a * p1 + b * p3, c * p0 + d * p2, c * p1 + d * p3
+            _put(blocks, left + j * _BLOCK, a, b, c, d)
+            z0, z1 = load(x, 2 * j * LANES), load(x, (2 * j + 1) * LANES)
+            y0, y1 = y0 - a * z0 - b * z1, y1 - c * z0 - d * z1
+        store(x, 2 * i * LANES, y0)
+        store(x, (2 * i + 1) * LANES, y1)
+        k = first[i]
+        a, b, c, d = _reduced(blocks, above + i * _BLOCK, left + k * _BLOCK, above + k * _BLOCK, i - k)
+        scale = spread(1.0) / (a * d - b * c)
+        minus = spread(0.0) - scale
+        _put(blocks, above + i * _BLOCK, d * scale, b * minus, c * minus, a * scale)
+    for i in range(first.size - 1, -1, -1):
+        above = (starts[i + 1] - 1 - i) * _BLOCK
+        a, b, c, d = _block(blocks, above + i * _BLOCK)
+        y0, y1 = load(x, 2 * i * LANES), load(x, (2 * i + 1) * LANES)
+        y0, y1 = a * y0 + b * y1, c * y0 + d * y1
+        store(x, 2 * i * LANES, y0)
+        store(x, (2 * i + 1) * LANES, y1)
+        for j in range(first[i], i):
+            a, b, c, d = _block(blocks, above + j * _BLOCK)
+            store(x, 2 * j * LANES, load(x, 2 * j * LANES) - a * y0 - b * y1)
+            store(x, (2 * j + 1) * LANES, load(x, (2 * j + 1) * LANES) - c * y0 - d * y1)
