@@ -108,7 +108,8 @@ def batch_workers(needs: Needs, config: BatchConfig, count: int | None) -> Itera
         cluster = stack.enter_context(_cluster(config, keys))
         client = stack.enter_context(Client(cluster, set_as_default=False))
         pool = Pool(client, needs, _BatchJobs(config, keys, needs.module), count or options["processes"], logs)
-        pool.fleet.has_worked = takes_over and roster.has_worked
+        if takes_over:
+            pool.fleet.has_worked, pool.fleet.bad_nodes = roster.has_worked, set(roster.bad_nodes)
         for name, job in earlier.items():
             pool.fleet.inherit(name, job, time.monotonic(), wanted=takes_over)
         stack.callback(pool.close)

@@ -229,6 +229,9 @@ class Fleet:
         parts = [f"{starting} starting"] * (starting > 0)
         if waiting:
             parts.append(f"{counted(len(waiting), 'job')} waiting in the queue ({waiting[0].reason})")
-        if cause := self.asking.cause or (self.submitting.cause if self.live(State.NEW, State.UNCONFIRMED) else ""):
+        unsent = self.live(State.NEW, State.UNCONFIRMED)
+        if cause := self.asking.cause or (self.submitting.cause if unsent else ""):
             parts.append(f"waiting for the batch system ({cause.splitlines()[0].rstrip('.')})")
+        elif unsent and not parts:
+            parts.append("submitting a job")
         return parts

@@ -136,7 +136,7 @@ class Pool(Workers):
         roster.jobs = {
             job.name: job.id for job in self.fleet.jobs.values() if job.state not in (State.NEW, State.ENDED)
         }
-        roster.has_worked = self.fleet.has_worked
+        roster.has_worked, roster.bad_nodes = self.fleet.has_worked, sorted(self.fleet.bad_nodes)
 
     def _run(self, command: Command, answer: Future[Callable[[float], None]]) -> None:
         """In its own thread. The answer is what the driver's thread must tell the fleet."""

@@ -32,6 +32,7 @@ class Roster:
     logs: str = ""
     keys: str = ""
     jobs: dict[str, str] = field(default_factory=dict)
+    bad_nodes: list[str] = field(default_factory=list)
     has_worked: bool = False
     handed_over: bool = False
 

@@ -60,13 +60,16 @@ class Job:
             stated = self.grid.model_dump(include=set(given["grid"]))
             self.grid = validated(sections.Grid, "grid", fitting_grid(stated, self._extremes()))
 
-    def _extremes(self) -> list[Parameters]:
+    def extreme_chains(self) -> Iterator[Chain]:
         """The chains at the ends of the numeric axes, for every word and level."""
         ends = (
             range(len(values)) if key in _DISCRETE or isinstance(values[0], str) else {0, len(values) - 1}
             for key, values in list(self.axes.items())[:-2]
         )
-        return [self.parameters(chain) for chain in itertools.product(*ends)]
+        return itertools.product(*ends)
+
+    def _extremes(self) -> list[Parameters]:
+        return [self.parameters(chain) for chain in self.extreme_chains()]
 
     def _chains_to_check(self) -> Iterator[Parameters]:
         """Only a job whose extremes break a rule needs a look at every chain, since it may skip those."""

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from gridmaser.job.axes import rounded
+from gridmaser.job.effort import most_depths_a_task
 from gridmaser.job.job import Job
 from gridmaser.job.sections import describe
 from gridmaser.store.digest import DIGEST
@@ -68,7 +69,7 @@ _MEANINGS = {
     "tau": ("depth in units of tau_f", "1"),
     "optical_depth": ("optical depth", "1"),
 }
-_RECORD_CHUNK_POINTS = 4096
+_RECORD_CHUNK_POINTS, _TASK_SECONDS = 4096, 30.0
 _CHUNK_BYTES, _TASK_BYTES, _TASK_SPECTRUM_BINS = 256e3, 600e6, 66_000
 
 
@@ -124,7 +125,9 @@ class Layout:
         solution_bytes = 8 * varpi.size * tau.size * len(field_names(max(job.axes["rays"])))
         # A task should fit in memory, outweigh its own overhead, and be short enough to lose.
         most = min(_TASK_BYTES / solution_bytes, _TASK_SPECTRUM_BINS / job.grid.varpi_bins, 64)
-        most = min(most, 4) if job.solver.method == "newton-krylov" else most
+        most = (
+            min(most, 4) if job.solver.method == "newton-krylov" else min(most, most_depths_a_task(job, _TASK_SECONDS))
+        )
         depths = len(job.axes["tau_f"])
         block = math.ceil(depths / math.ceil(depths / max(1, int(most))))
         return cls({key: np.array(values) for key, values in job.axes.items()}, varpi, tau, job.output.dtype, block)

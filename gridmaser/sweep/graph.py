@@ -9,10 +9,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from gridmaser.job.effort import solve_seconds
 from gridmaser.job.job import Chain, Job
 from gridmaser.solver.continuation import uses_guess
 from gridmaser.store.schema import Layout
-from gridmaser.sweep.cost import solve_seconds, write_seconds
+from gridmaser.sweep.cost import write_seconds
 
 # The march gains little from a guess, so it gets anchors between the two ends, and short paths.
 _MARCH_ANCHOR_SPACING = 4

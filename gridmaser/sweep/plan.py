@@ -12,6 +12,7 @@ from dask.utils import format_bytes
 
 from gridmaser.errors import BadInput
 from gridmaser.job.document import overridden
+from gridmaser.job.effort import solve_seconds
 from gridmaser.job.job import Chain, Job
 from gridmaser.machine import memory_limit
 from gridmaser.solver.continuation import solve_depths
@@ -66,14 +67,14 @@ def _sample(job: Job, layout: Layout, chains: list[Chain]) -> tuple[float, float
     for chain, theta, depth in _sample_points(job, chains):
         # Two neighbours in a chunk show what the chunk saves on whatever they share.
         depths = range(max(depth - (layout.block > 1), 0), depth + 1)
-        numerics, expected = numerics_of(marching, chain), cost.solve_seconds(marching, chain)[theta]
+        numerics, expected = numerics_of(marching, chain), solve_seconds(marching, chain)[theta]
         marches_through = numerics.transfer == "ordered" and layout.rays(chain) == 1
         seconds = expected[0 if marches_through else depths.start : depths.stop].sum()
         if spent + seconds > _SAMPLING_SECONDS * (1 if sizes else 4):
             continue
-        if numerics.transfer not in compiled:
+        if (kernels := (numerics.transfer, bool(job.parameters(chain).beyond_the_paper))) not in compiled:
             next(solve_depths([replace(clouds_of(job, chain, theta, [depth])[0], tau_f=0.1)], numerics))
-            compiled.add(numerics.transfer)
+            compiled.add(kernels)
         block, start = layout.empty_block(chain, len(depths)), time.thread_time()
         list(solve_into(marching, chain, theta, {n: block[:, :, n - depths.start] for n in depths}, {}))
         spent, modelled = spent + time.thread_time() - start, modelled + seconds
@@ -98,7 +99,7 @@ def make_plan(job: Job) -> Plan:
             shards = sum(int(wanted[:, span].any(axis=1).sum()) for span in layout.blocks)
             chains, files = chains + 1, files + shards * len(field_names(rays))
             disk += wanted.sum() * cost.solution_bytes(layout, rays) * compression
-            seconds += (speed * cost.solve_seconds(job, chain) + cost.write_seconds(layout, rays))[wanted].sum()
+            seconds += (speed * solve_seconds(job, chain) + cost.write_seconds(layout, rays))[wanted].sum()
     pieces = math.prod(-(-size // step) for size, step in zip(layout.shape, layout.record_chunk, strict=True))
     files += pieces + (len(RECORDS) - 1) * math.ceil(pieces * chains / math.prod(job.shape[:-2]))
     # Every array has a folder and its metadata, and each coordinate one chunk.

@@ -126,6 +126,12 @@ def _queue_driver(
                 raise
             time.sleep(backoff.pause)
             continue
+        except BadInput:
+            if not avoid:
+                raise
+            # No other node will do, and these may have recovered.
+            avoid = ()
+            continue
         with written_whole(job_file(script)) as scratch:
             scratch.write_text(job)
         return job
@@ -154,7 +160,7 @@ def hand_over(config: BatchConfig, script: Path, store: Path, progress: Progress
                 "Submit again with a longer --driver-walltime."
             )
         record.save("queued", "")
-        job = _queue_driver(config, script, tell, wanted=lambda: not cancel_marker(store).exists())
+        job = _queue_driver(config, script, tell, record.roster.bad_nodes, lambda: not cancel_marker(store).exists())
     except GridmaserError as error:
         with contextlib.suppress(Outage):
             cancel_jobs(record)

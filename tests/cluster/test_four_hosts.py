@@ -151,9 +151,10 @@ def test_a_driver_on_a_node_without_the_store_moves(site):
 @pytest.mark.drill
 def test_a_full_controller_holds_up_no_live_worker(site):
     site.hosts.stop_controller()
-    site.hosts.configure(MaxJobCount=1, MinJobAge=2)
+    site.hosts.configure(MaxJobCount=4, MinJobAge=2)
     site.hosts.start_controller()
-    run = site.start(3, task_seconds=1.5)
+    run = site.start(6)
+    site.await_words("unable to accept job", seconds=200)
     site.check_finished(run)
 
 

@@ -15,7 +15,9 @@ from gridmaser.solver.problem import Cloud, Levels, NotConverged, Numerics
 from gridmaser.solver.response.band import field_frame_seeds
 from gridmaser.solver.response.levels import STENCIL, LevelBand
 
-_MOST_REFINEMENTS, _MOST_BINS = 5, 60_000
+_MOST_REFINEMENTS = 7
+# By whether the response is coherent: the Hilbert transform's time is quadratic in them.
+_MOST_BINS = {False: 200_000, True: 12_000}
 _FIRST_SHARE = 0.05
 
 
@@ -46,10 +48,10 @@ def level_bands(cloud: Cloud, levels: Levels, numerics: Numerics) -> Iterator[Le
     for refinement in range(_MOST_REFINEMENTS + 1):
         step = unit / divisions
         bins = math.ceil(_extent(cloud, levels, numerics, pumped, refinement) / step) + STENCIL
-        if bins > _MOST_BINS:
+        if bins > (most := _MOST_BINS[levels.coherent]):
             raise NotConverged(
-                f"the tolerance needs over {2 * _MOST_BINS:,} bins; loosen it, or narrow the band or the splitting"
+                f"the tolerance needs over {2 * most:,} bins; loosen it, or narrow the band or the splitting"
             )
         share = _FIRST_SHARE / 5**refinement
         yield LevelBand(cloud, numerics, np.arange(bins + 1) * step, levels, math.ceil(pumped / step), share)
-        divisions = math.ceil(1.4 * divisions) if refinement else count
+        divisions = math.ceil((1.4 if refinement == 1 else 2) * divisions) if refinement else count

@@ -156,7 +156,9 @@ class LevelBand(Band):
     @cached_property
     def unsaturated_gain(self) -> np.ndarray:
         self.inversions(np.zeros((1, 1, 4, self.varpi.size)))
-        return self.medium.gain[[0, 1, 3]] * [[1], [-1], [-1]]
+        gain = self.medium.gain[[0, 1, 3]] * [[1], [-1], [-1]]
+        # Interpolation rings where there is no gain, and guesses need none that is negative.
+        return np.where(gain[0] > 1e-30, gain.clip(-gain[0], gain[0]), 0.0)
 
     @property
     def peak_gain(self) -> float:

@@ -1,0 +1,85 @@
+"""Rough seconds of a solution. They size and order the tasks and weigh progress; `plan` calibrates them."""
+
+import math
+
+import numpy as np
+
+from gridmaser.job.job import Chain, Job
+from gridmaser.job.parameters import Parameters
+from gridmaser.physics.levels import GROUPS, reach, transitions
+from gridmaser.physics.resolution import bins_per_width, pumped_widths
+
+# Saturation, as the share of its full cost that a solution has at each τ_f.
+_DEPTHS, _SATURATION = (0, 2.5, 4.5, 6, 16, 100), (0, 0, 0.3, 0.55, 0.8, 1)
+
+
+def symmetries(keys: Parameters) -> tuple[bool, bool]:
+    """Whether half the band gives the other half, and whether one ray gives the other."""
+    (i, q, u, v), counter = keys.seed, keys.counter_seed
+    even = keys.alpha_plus == keys.alpha_minus and keys.eta_plus == keys.eta_minus
+    even = even and not any(part.offset for part in keys.components)
+    return even and not v and not (keys.rays == 2 and counter[3]), keys.rays == 1 or counter == (i, q, -u, -v)
+
+
+def level_bins(job: Job, keys: Parameters, tau_f: float) -> tuple[float, float]:
+    """About how many velocities, and how many bins of light, a line other than the triplet is solved on."""
+    width, tolerance = keys.doppler_width, job.tolerance("ordered")
+    on_bins, between = bins_per_width(keys.line, keys.coherent, width, tau_f, keys.seed[0], tolerance)
+    kept = job.grid.varpi_step * job.output.varpi_stride
+    fineness = between if kept < width / between else math.ceil(kept * on_bins / width) * width / kept
+    fineness = on_bins if job.kept_shape[0] == 1 else fineness
+    sides, pumped = 1 if symmetries(keys)[0] else 2, pumped_widths(tau_f, tolerance)
+    lit = max(pumped + reach(keys.line) / width, keys.coherent * job.kept_shape[0] // 2 * kept / width)
+    return sides * fineness * pumped, sides * fineness * lit
+
+
+def _slope_seconds(job: Job, keys: Parameters, tau_f: float) -> float:
+    """One response of the gas to the light, on the band and on its coarser check."""
+    if not keys.beyond_the_paper:
+        return (job.grid.varpi_bins / (2 if symmetries(keys)[0] else 1) + 40) * 1e-8
+    velocities, bins = level_bins(job, keys, tau_f)
+    if not keys.coherent:
+        resonances = sum(len(transitions(keys.line, group)) for group in GROUPS)
+        return 1.5 * (velocities * (40 + 4 * resonances) + 10 * bins) * 1e-9
+    sizes = [(2 * part.upper + 1) ** 2 + (2 * part.lower + 1) ** 2 for part in keys.components]
+    return 1.5 * (velocities * sum(70 + 12 * size + 0.33 * size**2 for size in sizes) + 0.2 * bins * velocities) * 1e-9
+
+
+def _ordered_seconds(job: Job, keys: Parameters, tau_f: np.ndarray, saturation: np.ndarray) -> np.ndarray:
+    turning = abs(keys.faraday_coefficient * np.cos(np.radians(job.axes["theta"])))[:, None]
+    steps = 6 + 7 * np.minimum(tau_f, 6) + 30 * np.log1p(tau_f / 20) + 1.1 * tau_f * turning
+    slopes = 13 * steps * (1e-6 / job.tolerance("ordered")) ** 0.125
+    if keys.rays == 1:
+        # One march serves every τ_f, and then each kept depth takes one more response.
+        slopes = np.diff(slopes, prepend=0) + job.kept_shape[1]
+        return slopes * _slope_seconds(job, keys, tau_f[-1]) + 5e-4
+    sampled = np.unique(tau_f[np.linspace(0, tau_f.size - 1, 4).astype(int)])
+    each = np.interp(tau_f, sampled, [_slope_seconds(job, keys, depth) for depth in sampled])
+    return np.asarray(slopes * (4 + 12 * saturation) * each + 2.5e-3)
+
+
+def solve_seconds(job: Job, chain: Chain) -> np.ndarray:
+    """Seconds to solve each (θ, τ_f) of a chain."""
+    keys, tau_f = job.parameters(chain), np.array(job.axes["tau_f"])
+    folded, mirrored = symmetries(keys)
+    saturation, two = np.interp(tau_f, _DEPTHS, _SATURATION), keys.rays == 2
+    bins, points = job.grid.varpi_bins / (2 if folded else 1), job.grid.tau_points
+    if job.solver.method == "newton-krylov":
+        residuals = np.interp(tau_f, (0, 3, 4.5, 6), (5, 14, 70, 420))
+        seconds = residuals * keys.rays * (job.grid.varpi_bins * points * 1e-6 + 1e-3) * (0.5 + 1.5 * saturation)
+    elif keys.transfer == "published":
+        seconds = bins * points * 1e-9 * (80 + 330 * saturation if two else 24 + 56 * saturation) + 5e-4 + 2e-3 * two
+    else:
+        seconds = _ordered_seconds(job, keys, tau_f, saturation)
+    if not mirrored and job.solver.method == "march":
+        seconds = seconds * (3 + 30 * saturation)
+    return np.broadcast_to(seconds, job.shape[-2:])
+
+
+def most_depths_a_task(job: Job, seconds: float) -> int:
+    """How many τ_f of two rays fit into a task of about this length. One ray's share a march, so they stay together."""
+    slowest = np.zeros(job.shape[-1])
+    for chain in job.extreme_chains():
+        if job.parameters(chain).rays == 2:
+            slowest = np.maximum(slowest, solve_seconds(job, chain).max(axis=0))
+    return max(1, int((np.cumsum(np.sort(slowest)[::-1]) <= seconds).sum()))
