@@ -14,7 +14,8 @@ import gridmaser
 DEPTHS = [0.5, 1, 1.5, 2, 2.5, 3, 3.5, 4, 4.5, 5, 6, 7, 8, 10, 12, 15, 19, 24, 30, 38, 48, 60, 80, 100, 140, 200]
 # Each line's share of the cases, and the range of log B in gauss.
 LINES = {
-    "sio-1-0": (0.4, -1.5, 2.5),
+    "h2o-22": (0.01, -1.7, 0.7),
+    "sio-1-0": (0.39, -1.5, 2.5),
     "sio-2-1": (0.2, -1.5, 2.5),
     "sio-3-2": (0.05, -1, 2.5),
     "oh-1612": (0.08, -7, -3),
@@ -28,7 +29,7 @@ def random_case(rng: np.random.Generator) -> dict:
     name = str(rng.choice(list(LINES), p=[share for share, *_ in LINES.values()]))
     theta = rng.choice([rng.uniform(0, 90), rng.uniform(0, 90), rng.uniform(48, 62)])
     case = {"name": name, "theta": float(theta), "B": 10 ** rng.uniform(*LINES[name][1:]), "rays": 1}
-    if rng.random() < 0.15:
+    if rng.random() < 0.15 and name != "h2o-22":
         case["rays"] = 2
     if rng.random() < 0.2:
         case["faraday_coefficient"] = 10 ** rng.uniform(-2.5, 0)
@@ -44,6 +45,7 @@ def random_case(rng: np.random.Generator) -> dict:
 
 def compare(case: dict) -> pd.DataFrame:
     depths = DEPTHS if case["rays"] == 1 else DEPTHS[3:20:2]
+    depths = DEPTHS[:18] if case["name"] == "h2o-22" else depths
     both = gridmaser.solve(
         response=["populations", "density-matrix"], tau_f=depths, tau_points=2, tolerance=1e-4, **case
     )
@@ -52,7 +54,11 @@ def compare(case: dict) -> pd.DataFrame:
     for response, suffix in (("populations", ""), ("density-matrix", "_full")):
         face = both.sel(response=response).maser.exit()
         centre = face.sel(varpi=0).maser
-        columns |= {f"m_l{suffix}": centre.m_l, f"evpa{suffix}": centre.evpa, f"p_c{suffix}": getattr(face.maser, circular)}
+        columns |= {
+            f"m_l{suffix}": centre.m_l,
+            f"evpa{suffix}": centre.evpa,
+            f"p_c{suffix}": getattr(face.maser, circular),
+        }
     simple = both.sel(response="populations")
     columns |= {"valid": simple.maser.valid, "valid_circular": simple.maser.valid_circular}
     columns |= {"peak_i": simple.peak_i, "peak_rate": simple.peak_rate, "tau_f": simple.tau_f}
@@ -73,10 +79,15 @@ def misfits(table: pd.DataFrame) -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    rng = np.random.default_rng(2026)
-    table = pd.concat(
-        [compare(random_case(rng)) for _ in range(int(sys.argv[1]) if sys.argv[1:] else 600)], ignore_index=True
-    )
+    rng, tables, unsolved = np.random.default_rng(2026), [], 0
+    for _ in range(int(sys.argv[1]) if sys.argv[1:] else 600):
+        try:
+            tables.append(compare(random_case(rng)))
+        except gridmaser.GridmaserError as error:
+            unsolved += 1
+            print(error, file=sys.stderr)
+    table = pd.concat(tables, ignore_index=True)
+    row("Cases", f"{len(tables)} solved", f"{unsolved} failed")
     off = misfits(table)
     for flag, names in (("valid", ["m_l", "evpa"]), ("valid_circular", ["m_l", "evpa", "p_c"])):
         worst = off[names].max(axis=1)
@@ -88,3 +99,4 @@ if __name__ == "__main__":
             f"worst {worst[table[flag]].max():.2f} of a bound",
             f"{(worst <= 1).sum():,} agree",
         )
+        print(table[table[flag] & (worst > 0.9)].to_string(), file=sys.stderr)

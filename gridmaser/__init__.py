@@ -8,7 +8,7 @@ from gridmaser.errors import BadInput, GridmaserError, GridmaserWarning
 from gridmaser.version import VERSION as __version__
 
 if TYPE_CHECKING:
-    from gridmaser.api import fit, open_sweep, plot, run, solve
+    from gridmaser.api import fit, fit_spectrum, open_sweep, plot, run, solve
     from gridmaser.job.job import Job
 
 __all__ = [
@@ -18,6 +18,7 @@ __all__ = [
     "Job",
     "__version__",
     "fit",
+    "fit_spectrum",
     "open_sweep",
     "plot",
     "run",

@@ -1,7 +1,7 @@
 """The public functions. Each imports what it needs, so that a first `solve` does not wait for dask or Zarr."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +14,7 @@ from gridmaser.job.recorded import warn_of_same_bins
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
+    from astropy.table import Table
     from matplotlib.figure import Figure
 
 
@@ -81,21 +82,57 @@ def plot(
 
 def fit(
     sweep: "PathLike | xr.Dataset",
-    observations: "PathLike | pd.DataFrame",
+    observations: "PathLike | pd.DataFrame | Table",
     *,
     encoding: str | None = None,
+    columns: Mapping[str, str] | None = None,
+    free: Collection[str] = (),
     **selection: Any,
 ) -> "pd.DataFrame":
-    """Every (θ, τ_f, B) that matches each observed feature, a row each, as `gridmaser fit` writes them.
+    """Every (θ, τ_f, B, …) that matches each observed feature, a row each, as `gridmaser fit` writes them.
 
-    Each keyword fixes or bounds an axis with a value or a slice.
+    `columns` maps quantities to the table's headings, and `free` names axes to fit however coarse they are.
+    Each other keyword fixes or bounds an axis with a value or a slice.
     """
-    from gridmaser.analysis.fitting.observations import read_observations
-    from gridmaser.analysis.fitting.results import fit_features
-    from gridmaser.analysis.fitting.surface import families
+    from gridmaser.analysis.fitting.families import families
+    from gridmaser.analysis.fitting.results import fit_features, lattices_for, with_numbers
+    from gridmaser.analysis.observed.features import read_observations
 
-    features = read_observations(observations, encoding)
-    return fit_features(families(_dataset(sweep), selection), features)
+    features = read_observations(observations, encoding, columns)
+    models = lattices_for(families(_dataset(sweep), selection, free), features)
+    return with_numbers(fit_features(models, features), features)
+
+
+def fit_spectrum(
+    sweep: "PathLike | xr.Dataset",
+    spectrum: "PathLike | pd.DataFrame | Table",
+    *,
+    noise: float | Mapping[str, float] | None = None,
+    leak: bool = False,
+    plot: PathLike | None = None,
+    encoding: str | None = None,
+    columns: Mapping[str, str] | None = None,
+    free: Collection[str] = (),
+    **selection: Any,
+) -> "pd.DataFrame":
+    """Every solution that matches one feature's Stokes spectra, as `gridmaser fit-spectrum` writes them.
+
+    `noise` is each channel's 1σ, for all parameters or by their names. `leak` frees a share of I in V, and
+    `plot` is a file for the data, models and residuals. The rest is as for `fit`.
+    """
+    from gridmaser.analysis.fitting.families import families
+    from gridmaser.analysis.fitting.spectrum_fit import find_solutions, spectrum_table
+    from gridmaser.analysis.observed.spectrum import read_spectrum
+
+    observed = read_spectrum(spectrum, noise, encoding, columns)
+    models = families(_dataset(sweep), selection, free)
+    solutions = find_solutions(models, observed, leak)
+    if plot is not None:
+        from gridmaser.analysis.plots.saving import save
+        from gridmaser.analysis.plots.spectrum import draw_spectrum
+
+        save(draw_spectrum(solutions), local_path(plot))
+    return spectrum_table(models, solutions, Path(observed.source).stem)
 
 
 def _dataset(sweep: Any) -> "xr.Dataset":

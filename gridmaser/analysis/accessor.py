@@ -9,10 +9,10 @@ from gridmaser.analysis import profiles
 from gridmaser.analysis import rates as coupled
 from gridmaser.analysis.context import along, at, labelled, require_dimension, rising
 from gridmaser.analysis.setting import Setting
+from gridmaser.analysis.validity import excess_of
 from gridmaser.errors import BadInput
 from gridmaser.physics.line import pump_profile, radio_velocity
 from gridmaser.physics.polarization import gkk_polarization
-from gridmaser.physics.validity import excess
 from gridmaser.store.schema import COUNTER, STOKES
 
 # A fractional polarization below this is rounding.
@@ -215,21 +215,17 @@ class MaserAccessor:
         """`gamma_i`, `gamma_q`, `gamma_u`, `gamma_v` and `gamma_qu`, per unit optical depth."""
         return coupled.gain_matrix(self._data)
 
-    def _excess(self, circular: bool) -> xr.DataArray:
-        keys = self._keys
-        most_rate = keys.each(lambda chain: chain.limits.circular if circular else chain.limits.linear)
-        most_i = keys.each(lambda chain: chain.limits.intensity)
-        return xr.DataArray(excess(self._variable("peak_i"), self._variable("peak_rate"), most_rate, most_i))
-
     @property
     def valid(self) -> xr.DataArray:
         """Whether a point is solved, and the model holds there for i and linear polarization."""
-        return labelled(self._excess(circular=False) < 1, "valid", "the model holds")
+        return labelled(excess_of(self._data, circular=False) < 1, "valid", "the model holds")
 
     @property
     def valid_circular(self) -> xr.DataArray:
         """The same for circular polarization, which is stricter."""
-        return labelled(self._excess(circular=True) < 1, "valid_circular", "the model holds for circular polarization")
+        return labelled(
+            excess_of(self._data, circular=True) < 1, "valid_circular", "the model holds for circular polarization"
+        )
 
     @property
     def frequency_offset(self) -> xr.DataArray:

@@ -6,7 +6,7 @@ from scipy.interpolate import PchipInterpolator
 from gridmaser.physics.shift import STENCIL_REACH, is_whole, lagrange_weights
 
 
-def _pick(values: np.ndarray, index: np.ndarray) -> np.ndarray:
+def pick(values: np.ndarray, index: np.ndarray) -> np.ndarray:
     return np.take_along_axis(values, index[..., None].clip(0, values.shape[-1] - 1), -1)[..., 0]
 
 
@@ -34,7 +34,7 @@ def full_width(values: np.ndarray, x: np.ndarray) -> np.ndarray:
     first, last = (excess >= 0).argmax(axis=-1), x.size - 1 - (excess[..., ::-1] >= 0).argmax(axis=-1)
 
     def crossing(inside: np.ndarray, outside: np.ndarray) -> np.ndarray:
-        share = _pick(excess, inside) / (_pick(excess, inside) - _pick(excess, outside))
+        share = pick(excess, inside) / (pick(excess, inside) - pick(excess, outside))
         return x[inside] + share * (x[outside.clip(0, x.size - 1)] - x[inside])
 
     return np.where((first > 0) & (last < x.size - 1), crossing(last, last + 1) - crossing(first, first - 1), np.nan)

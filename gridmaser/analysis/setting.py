@@ -117,6 +117,12 @@ class Setting:
         if not self.each(condition).all():
             raise BadInput(message)
 
+    def possible(self, key: str) -> xr.DataArray:
+        """θ or τ_f; if it was dropped, all that it may have been, along a dimension `possible_…`."""
+        if len(values := self._dropped.get(key, ())) > 1:
+            return xr.DataArray(values, dims=f"possible_{key}")
+        return self[key]
+
     def __getitem__(self, key: str) -> xr.DataArray:
         """θ, τ_f, a key of [grid], or an attribute of `Parameters`, for the ray that `stokes_*` holds."""
         if key in ("theta", "tau_f") or SECTION_OF.get(key) == "grid":

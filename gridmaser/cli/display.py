@@ -86,5 +86,6 @@ def validity_lines(summary: dict[str, Any]) -> list[str]:
         return []
     return [
         f"Outside the model's validity: {counted(linear, 'point')}, and {circular:,} for circular polarization; "
-        "see ds.maser.valid and valid_circular."
+        "see ds.maser.valid and valid_circular.",
+        summary["validity_advice"],
     ]

@@ -1,4 +1,4 @@
-"""Commands that read a store: status, verify, plot and fit."""
+"""Commands that read a store: status, verify and plot."""
 
 import json
 from dataclasses import asdict
@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Exit, Option
 
 from gridmaser.cli.display import duration, say, validity_lines
-from gridmaser.cli.options import Output, Selection, StoreSource, as_local
+from gridmaser.cli.options import Selection, StoreSource, as_local
 from gridmaser.errors import BadInput, counted
 
 if TYPE_CHECKING:
@@ -135,49 +135,3 @@ def plot(
         else:
             save(outcome, path := (output or Path("figures")) / f"{name}.png")
             say(f"Wrote {path}")
-
-
-def fit(
-    store: StoreSource,
-    observations: Annotated[
-        Path, Argument(help="A table of features: name, and m_l, p_c, i or evpa with _err.", callback=as_local)
-    ],
-    output: Output,
-    selection: Selection = None,
-    plots: Annotated[
-        list[str] | None, Option("--plot", metavar="NAME=FILE", help="Draw a feature's likelihood over (θ, τ_f).")
-    ] = None,
-    encoding: Annotated[str | None, Option(help="The table's code page, if it is not Unicode.")] = None,
-) -> None:
-    """Find every angle, depth and field that matches observed polarization."""
-    from gridmaser.analysis.fitting.observations import feature_named, read_observations
-    from gridmaser.analysis.fitting.results import fit_features, write_results
-    from gridmaser.analysis.fitting.surface import families
-    from gridmaser.api import open_sweep
-    from gridmaser.store.selection import parse_selection
-
-    if output.resolve() == observations.resolve():
-        raise BadInput(f"{output} is the table of observations; name another file for the result.")
-    features = read_observations(observations, encoding)
-    drawn = [
-        (feature_named(features, name), Path(file)) for name, _, file in (text.rpartition("=") for text in plots or ())
-    ]
-    models = families(open_sweep(store), parse_selection(selection or ()))
-    table = fit_features(models, features)
-    write_results(table, output)
-    found = table[table["solution"] > 0]
-    say(
-        f"Wrote {output}: {counted(len(found), 'solution')} for {found['line'].nunique():,} "
-        f"of {counted(len(features), 'feature')}."
-    )
-    for note, count in (
-        table["notes"].str.split("; ").explode().str.replace(r" \(.*", "", regex=True).value_counts().items()
-    ):
-        if note:
-            say(f"  {counted(count, 'row')}: {note}")
-    for feature, file in drawn:
-        from gridmaser.analysis.plots.likelihood import draw_likelihood
-        from gridmaser.analysis.plots.saving import save
-
-        save(draw_likelihood(models, feature), file)
-        say(f"Wrote {file}")

@@ -11,9 +11,9 @@ from gridmaser.job.axes import rounded
 from gridmaser.job.presets import over_preset
 from gridmaser.job.sections import SHORTHANDS
 from gridmaser.physics import line
-from gridmaser.physics.levels import Component, Line, Pump, level_rates, mean_shift, statistical_weight
+from gridmaser.physics.levels import Component, Line, Pump, level_rates, mean_shift, reach, statistical_weight
 from gridmaser.physics.polarization import FIELD_FROM_PHI, Stokes
-from gridmaser.physics.validity import Limits, triplet_limits
+from gridmaser.physics.validity import Regime
 
 DEFAULT_COUNTER_DOPPLER = {"ordered": "opposite", "published": "same"}
 
@@ -110,9 +110,23 @@ class Parameters:
         """T_b ΔΩ in K sr, for i = 1."""
         return line.beamed_brightness(self.frequency, self.loss_rate, self.einstein_a)
 
-    @property
-    def limits(self) -> Limits:
-        return triplet_limits(self.zeeman_shift)
+    @cached_property
+    def regime(self) -> Regime:
+        ratios = self.alpha_plus, self.alpha_minus, self.eta_plus, self.eta_minus
+        seeds = (self.seed, self.counter_seed)[: self.rays]
+        return Regime(
+            coherent=self.coherent,
+            rays=self.rays,
+            doppler_width=self.doppler_width,
+            loss_rate=self.loss_rate,
+            g_omega=self.g_omega,
+            splitting=reach(tuple(part._replace(offset=0.0) for part in self.line)) / self.doppler_width,
+            # For J=1-0, α is about 1 + 3 A_u.
+            aligned=abs(self.pump.upper) + abs(self.pump.lower) + max(abs(ratio - 1) for ratio in ratios) / 3,
+            oblique=self.pump.theta is not None or self.pump.phi != 0,
+            seeded=max(math.hypot(*seed[1:]) / seed[0] for seed in seeds),
+            faraday=abs(self.faraday_coefficient),
+        )
 
 
 _FIELDS = [field.name for field in fields(Parameters)]

@@ -73,6 +73,8 @@ def transitions(line: Line, group: int) -> tuple[tuple[float, float], ...]:
 
 def reach(line: Line) -> float:
     """How far the outermost transition lies from the line's frequency."""
+    if len(line) == 1 and line[0].zeeman_upper == line[0].zeeman_lower:
+        return abs(line[0].offset) + abs(line[0].zeeman_upper)
     return max(abs(resonance) for group in GROUPS for resonance, _ in transitions(line, group))
 
 

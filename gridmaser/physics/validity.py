@@ -1,27 +1,68 @@
-"""Where the model holds."""
+"""Where the model holds.
 
-from typing import Any, NamedTuple
+The density matrix needs only R₀ ≪ W. Populations also leave out coherences and the line's dispersion; the
+terms below follow how those grow, and their constants were set against the density matrix
+(benchmarks/validity.py), so that the two agree wherever an excess is below 1.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 # Power broadening outgrows the paper's bins above this i (its section 7.2).
 INTENSITY_LIMIT = 135.0
-_LINEAR_SHARE, _CIRCULAR_SHARE = 0.1, 0.01
+Values = float | np.ndarray
 
 
-class Limits(NamedTuple):
-    """The R₀ (s⁻¹) below which linear and circular polarization hold, and the i below which both do."""
+class Regime(NamedTuple):
+    """What decides a chain's validity. Rates are in s⁻¹; each may be an array that broadcasts with the points.
 
-    linear: float
-    circular: float
-    intensity: float
+    `splitting` is the largest Zeeman shift over W. `aligned` is the pump's alignment, `oblique` whether its axis
+    may differ from the field, and `seeded` the seeds' fractional polarization.
+    """
+
+    coherent: Values
+    rays: Values
+    doppler_width: Values
+    loss_rate: Values
+    g_omega: Values
+    splitting: Values
+    aligned: Values
+    oblique: Values
+    seeded: Values
+    faraday: Values
 
 
-def triplet_limits(zeeman_shift: float) -> Limits:
-    """Populations alone need R₀ well below gΩ = 2 Δω, and circular polarization ten times further."""
-    return Limits(_LINEAR_SHARE * 2 * zeeman_shift, _CIRCULAR_SHARE * 2 * zeeman_shift, INTENSITY_LIMIT)
+def excesses(
+    regime: Regime, theta: Values, tau_f: Values, peak_i: Values, centre_rate: Values
+) -> tuple[np.ndarray, np.ndarray]:
+    """For linear and for circular polarization: the model holds below 1. NaN if unsolved."""
+    g_omega, c = np.maximum(regime.g_omega, 1e-100), abs(np.cos(np.radians(theta)))
+    rate, loss = centre_rate / g_omega, regime.loss_rate / g_omega
+    saturation = centre_rate / (centre_rate + regime.loss_rate)
+    # The gain that builds polarization grows ever more slowly once the core saturates.
+    depth = np.minimum(tau_f, 5) + 0.3 * np.sqrt(tau_f)
+    pumped, turned = regime.aligned * depth, regime.faraday * tau_f * c
+    imposed = np.minimum(6 * pumped + 100 * regime.seeded, 1)
+    coherence = rate + 6 * np.minimum(loss, rate) + 0.5 * loss * np.minimum(6 * pumped, 1) * regime.oblique
+    # Saturation leaves no q at the van Vleck angle, so a little u turns the EVPA. Other causes move that null.
+    margin = np.maximum(abs(3 * c**2 - 1) * (1 - np.minimum(imposed + 0.1 * turned, 1)), 0.12)
+    dispersion = regime.splitting * depth
+    linear = _largest(
+        rate / 0.1,
+        peak_i / INTENSITY_LIMIT,
+        (coherence + 0.3 * regime.rays * regime.splitting * saturation) / (0.1 * margin),
+        dispersion * (7 + 25 * imposed),
+    )
+    # Linear dichroism comes with birefringence, which makes v from any u. The Zeeman effect's v is the yardstick.
+    dichroism, zeeman = np.minimum(1.5 * pumped + saturation, 1), regime.splitting * c
+    made = 10 * pumped**2 * zeeman + dichroism * (0.3 * regime.seeded + dichroism * (0.06 * turned + 2 * coherence))
+    circular = _largest(
+        linear, rate / 0.01, made / np.maximum(zeeman, 3e-4), 10 * regime.rays**2 * dispersion * saturation
+    )
+    broadening = 10 * centre_rate / regime.doppler_width + 0 * peak_i
+    return np.where(regime.coherent, broadening, linear), np.where(regime.coherent, broadening, circular)
 
 
-def excess(peak_i: Any, centre_rate: Any, most_rate: Any, most_intensity: Any) -> Any:
-    """The larger of R₀ and i over its limit: the model holds below 1. NaN if unsolved."""
-    return np.maximum(centre_rate / np.maximum(most_rate, 1e-200), peak_i / most_intensity)
+def _largest(*terms: Values) -> np.ndarray:
+    return np.asarray(np.maximum.reduce(np.broadcast_arrays(*terms)))

@@ -7,10 +7,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from astropy.io import fits
 
 from gridmaser.errors import BadInput, Damaged
 from gridmaser.files import written_whole
-from gridmaser.prism.headers import fits_module, header_cards
+from gridmaser.prism.headers import header_cards
 from gridmaser.store.schema import INVERSIONS, Status
 from gridmaser.store.selection import selected_indices
 from gridmaser.store.store import Store
@@ -70,7 +71,7 @@ def _parameter_file(keys: Mapping[str, Any], exported: Mapping[float, set[float]
 
 def export_prism(store: Store, folder: Path, selection: Mapping[str, Any]) -> int:
     """Write folder/[chain/]theta30/FaradayOut_tauf6.0.fits and so on, with a .par file, and return how many."""
-    fits, job, layout = fits_module(), store.job, store.layout
+    job, layout = store.job, store.layout
     chosen = {name: np.arange(axis.size) for name, axis in layout.axes.items()} | selected_indices(
         layout.axes, selection
     )

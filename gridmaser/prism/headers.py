@@ -38,14 +38,6 @@ _PLASMA_CARDS: dict[str, tuple[str, str, float]] = {
 _SEEDS = {"seed": ("0", 1), "counter_seed": ("F", 2)}
 
 
-def fits_module() -> Any:
-    try:
-        from astropy.io import fits
-    except ImportError:
-        raise BadInput('FITS files need astropy: pip install astropy, or the "prism" extra.') from None
-    return fits
-
-
 def header_cards(keys: Mapping[str, Any]) -> list[tuple[str, Any, str]]:
     """(card, value, comment) for one point's parameters, grid, `k`, `terms` and `tolerance`."""
     cards = [(card, keys[key] * scale, comment) for card, (key, comment, scale) in _CARDS.items()]

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from astropy.io import fits
 
 from gridmaser.errors import BadInput, GridmaserWarning, counted
 from gridmaser.files import write_durably
@@ -16,7 +17,7 @@ from gridmaser.job.document import from_bare_keys
 from gridmaser.job.job import Job
 from gridmaser.job.parameters import parameters_of
 from gridmaser.job.sections import EXTRA_AXES
-from gridmaser.prism.headers import fits_module, header_keys
+from gridmaser.prism.headers import header_keys
 from gridmaser.solver.published.solving import from_inversions
 from gridmaser.store.creation import ensure_store
 from gridmaser.store.ledger import Ledger
@@ -46,14 +47,13 @@ def _holds_stokes(path: Path) -> bool:
     with (
         contextlib.suppress(OSError, ValueError, IndexError),
         warnings.catch_warnings(action="ignore"),
-        fits_module().open(path) as images,
+        fits.open(path) as images,
     ):
         return "taufN" in images[0].header or images[1].name.lower() == "stokesi"
     return False
 
 
 def _inversion_files(paths: Sequence[Path]) -> list[Path]:
-    fits_module()
     files = list(_fits_files(paths))
     kept = [path for path in files if not _holds_stokes(path)]
     if not kept:
@@ -67,7 +67,6 @@ def _inversion_files(paths: Sequence[Path]) -> list[Path]:
 
 
 def _read(path: Path) -> tuple[dict[str, Any], np.ndarray]:
-    fits = fits_module()
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("error", ".*truncated")

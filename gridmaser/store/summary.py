@@ -5,22 +5,42 @@ from typing import Any
 
 import numpy as np
 
-from gridmaser.physics.validity import excess
+from gridmaser.physics.validity import Regime, excesses
 from gridmaser.store.schema import Status
 from gridmaser.store.store import Store
 
 STATES = tuple(state.name.lower() for state in Status)
 COUNTS = (*STATES, "outside_validity", "outside_circular_validity")
+_POINTS_AT_ONCE = 200_000
+
+
+def _advice(store: Store, is_outside: np.ndarray) -> str | None:
+    """The keys that would bring these chains' points within the model."""
+    chains = [store.parameters(tuple(chain)) for chain in np.argwhere(is_outside)[:1000]]
+    if not (simple := [chain for chain in chains if not chain.coherent]):
+        return "R0 is above a tenth of the Doppler width there, which only a smaller tau_f mends." if chains else None
+    keys = ['model.response = "density-matrix"']
+    keys += ['model.transfer = "ordered"'] * any(chain.transfer == "published" for chain in simple)
+    keys += ["pump_alignment in place of alpha and eta"] * any(
+        chain.regime.aligned and not chain.beyond_the_paper for chain in simple
+    )
+    return f"{' and '.join(keys)} would mend that."
 
 
 def summarize(store: Store) -> dict[str, Any]:
     """Counts of points by state, in all and by chain; the failures; and what made the store."""
     layout, reasons = store.layout, store.read_reasons()
     status, peak_i, rate = (store.read_table(name) for name in ("status", "peak_i", "peak_rate"))
-    limits = np.array([store.parameters(chain).limits for chain in store.chains()])
-    linear, circular, intensity = limits.T.reshape(3, *layout.shape[:-2], 1, 1)
+    regimes = np.array([store.parameters(chain).regime for chain in store.chains()], float)
+    regime = Regime(*regimes.T.reshape(-1, *layout.shape[:-2], 1, 1))
     masks = [status == state for state in Status]
-    masks += [masks[Status.DONE] & ~(excess(peak_i, rate, most, intensity) < 1) for most in (linear, circular)]
+    # Some angles at a time, which keeps a large sweep's intermediate arrays small.
+    outside = np.empty((2, *layout.shape), bool)
+    for start in range(0, layout.shape[-2], step := max(1, _POINTS_AT_ONCE * layout.shape[-2] // status.size)):
+        part = np.s_[..., start : start + step, :]
+        theta, tau_f = layout.axes["theta"][start : start + step, None], layout.axes["tau_f"]
+        outside[part] = ~(np.array(excesses(regime, theta, tau_f, peak_i[part], rate[part])) < 1)
+    masks += list(outside & masks[Status.DONE])
     counts = np.stack([mask.sum(axis=(-2, -1)) for mask in masks], axis=-1)
     axes = {key: axis.tolist() for key, axis in layout.axes.items()}
 
@@ -33,6 +53,7 @@ def summarize(store: Store) -> dict[str, Any]:
         "versions": json.loads(store.attributes.get("versions", "{}")),
         "total": int(np.prod(layout.shape)),
         **dict(zip(COUNTS, counts.reshape(-1, len(COUNTS)).sum(axis=0).tolist(), strict=True)),
+        "validity_advice": _advice(store, counts[..., -1] > 0),
         "chains": [place(chain) | dict(zip(COUNTS, counts[chain].tolist(), strict=True)) for chain in store.chains()],
         "failures": [
             place(point) | {"reason": reasons.get(layout.label(point), "no reason was recorded")}

@@ -1,6 +1,5 @@
 """Fitting synthetic features, solved directly at points off the grid."""
 
-import codecs
 import csv
 
 import numpy as np
@@ -10,13 +9,13 @@ from helpers import ROOT, cli
 
 import gridmaser
 from gridmaser import BadInput, Job
-from gridmaser.analysis.fitting.observations import read_observations
-from gridmaser.analysis.fitting.surface import families
+from gridmaser.analysis.fitting.families import families
+from gridmaser.analysis.fitting.results import lattices_for
+from gridmaser.analysis.observed.features import read_observations
 from gridmaser.analysis.plots.likelihood import draw_likelihood
 
 pytestmark = pytest.mark.xdist_group("fit")
 GRID = {"varpi_step": 7404.8, "varpi_bins": 301, "tau_points": 2}
-TABLE = "name,m_l,m_l_err,i,i_err\nA,0.125,0.01,3.5,0.25\nB,,,12,1\n"
 
 
 @pytest.fixture(scope="module")
@@ -129,60 +128,13 @@ def test_gaps_are_not_bridged_and_a_narrow_band_gives_no_p_c(sweep):
 
 def test_the_likelihood_plot_peaks_at_the_truth(sweep):
     (feature,) = read_observations(pd.DataFrame([observe({"m_l": 0.005, "i": 0.05}, theta=65, tau_f=18, B=3)]))
-    cells = draw_likelihood(families(sweep, {"theta": slice(55, 90)}), feature).axes[0].collections[0]
+    cells = (
+        draw_likelihood(lattices_for(families(sweep, {"theta": slice(55, 90)}), [feature]), feature)
+        .axes[0]
+        .collections[0]
+    )
     place = np.unravel_index(cells.get_array().argmax(), cells.get_array().shape)
     assert tuple(cells.get_coordinates()[place]) == pytest.approx((65, 18), rel=0.03)
-
-
-def measurements(tmp_path, content):
-    (tmp_path / "table.csv").write_bytes(content.encode() if isinstance(content, str) else content)
-    return {feature.name: feature.measured for feature in read_observations(tmp_path / "table.csv")}
-
-
-@pytest.mark.parametrize(
-    "saved",
-    [
-        TABLE,
-        codecs.BOM_UTF8 + TABLE.encode(),
-        TABLE.replace(",", "\t").encode("utf-16"),
-        TABLE.replace(",", ";").replace(".", ","),
-        ("Größe, 2024\n# name, m_l and i\n\n" + TABLE + ",,,,\n\n").encode("cp1252"),
-        TABLE.upper().replace("\n", "\r\n"),
-        TABLE.replace("0.125,0.01", "12.5%,1 %"),
-        TABLE.replace("m_l,m_l_err", "m_l (%),m_l_err [%]").replace("0.125,0.01", "12.5,1"),
-        TABLE.replace("3.5", '"3,5"').replace(",,,", ", NaN, n/a,"),
-    ],
-    ids=[
-        "plain",
-        "bom",
-        "utf16-tabs",
-        "decimal-commas",
-        "title",
-        "capitals",
-        "percent-cells",
-        "percent-header",
-        "quoted",
-    ],
-)
-def test_tables_as_observers_save_them(saved, tmp_path):
-    assert measurements(tmp_path, saved) == {"A": {"m_l": (0.125, 0.01), "i": (3.5, 0.25)}, "B": {"i": (12, 1)}}
-
-
-@pytest.mark.parametrize(
-    ("row", "message"),
-    [
-        ("C,abc,0.1,,", "not a number"),
-        ("C,0.1,,,", "positive m_l_err"),
-        ("C,12,1,,", "mark percentages"),
-        ("C,12%,1,,", "same unit"),
-        ("C,0,1,0,01,3,1", "more cells"),
-        ('C,,,"1,234",1', "thousands"),
-        ("Größe,0.1,0.1,,", "--encoding"),
-    ],
-)
-def test_a_bad_row_is_named_by_its_line(row, message, tmp_path):
-    with pytest.raises(BadInput, match=f"table.csv, line 5: .*{message}"):
-        measurements(tmp_path, f"A title\n{TABLE}{row}\n".encode("cp1252"))
 
 
 def test_the_command_writes_names_as_text(quickstart_store, tmp_path):
@@ -194,3 +146,100 @@ def test_the_command_writes_names_as_text(quickstart_store, tmp_path):
     rows = list(csv.DictReader((tmp_path / "out.csv").read_text().splitlines()))
     assert {(row["name"], row["rays"][:1]) for row in rows} == {("'=1+1", "1"), ("'=1+1", "2"), ("-12.5", "")}
     assert (tmp_path / "a.png").stat().st_size > 10_000
+
+
+def test_limits_are_one_sided_and_the_result_repeats_the_table(sweep):
+    row = observe({"i": 0.02}, theta=70, tau_f=18, B=3) | {"epoch": "2009a", "x (mas)": 1.25}
+    below, above = (fit(sweep, row | {"m_l": f"{sign}0.2"}, B=3) for sign in "<>")
+    for found, side in ((below, 1), (above, -1)):
+        for theta in found[["theta_low", "theta_high"]].values.ravel():
+            assert side * (observe({"m_l": 0}, theta=theta, tau_f=18, B=3)["m_l"] - 0.2) < 0.01
+    assert below.theta_low.min() < 54.7 < below.theta_high.max()
+    first = below.iloc[0]
+    assert list(first[["observed_m_l", "observed_m_l_limit", "epoch", "x (mas)"]]) == [0.2, "<", "2009a", 1.25]
+    direct = gridmaser.solve(theta=first.theta, tau_f=first.tau_f, B=3, **GRID).maser.exit().maser
+    assert first.tb_omega == pytest.approx(float(direct.tb_omega.max()), rel=0.01)
+    assert first.R0_over_g_omega == pytest.approx(float(direct.R0_over_g_omega()), rel=0.02)
+
+
+def test_nothing_fits_names_the_measurement(sweep):
+    assert "m_l = 0.9 is above the 0.6" in fit(sweep, {"m_l": "0.9±0.01"}).notes[0]
+    assert "m_l = 0.4 where the other measurements allow" in fit(sweep, {"m_l": "0.4±0.01", "i": "0.1±0.01"}).notes[0]
+
+
+def telescope(**truth):
+    """What a telescope gives, with errors of a few per cent."""
+    face = gridmaser.solve(tau_points=2, **truth).maser.exit()
+    centre, maser = face.sel(varpi=0).maser, face.maser
+    width = float(maser.fwhm * abs(maser.velocity / face.varpi).max())
+    row = {"m_l": f"{float(centre.m_l)}±0.003", "evpa": f"{float(centre.evpa)}±1", "fwhm": f"{width}±{0.01 * width}"}
+    values = {"tb_omega": float(maser.tb_omega.max()), "signed_p_c": float(maser.signed_p_c)}
+    return row | {name: f"{value}±{0.03 * abs(value)}" for name, value in values.items()}
+
+
+def test_the_doppler_width_is_fitted_so_the_field_does_not_scale_with_it():
+    line = {"name": "sio-1-0", "tau_points": 2, "tolerance": 1e-4}
+    sweep = gridmaser.solve(
+        theta=np.arange(5, 91, 5), tau_f=[5, 6, 8, 10, 13], B=[2, 5, 12], doppler_width_kms=[0.4, 0.6, 0.9, 1.3], **line
+    )
+    row = telescope(name="sio-1-0", theta=147, tau_f=9, B=3, doppler_width_kms=0.5, field_angle=70)
+    found = fit(sweep, row)
+    best = found.loc[(found.theta - 147).abs().idxmin()]
+    assert list(best[["theta", "tau_f", "B", "doppler_width_kms", "field_angle"]]) == pytest.approx(
+        [147, 9, 3, 0.5, 70], rel=0.02
+    )
+    assert best.doppler_width_kms_low < 0.5 < best.doppler_width_kms_high
+    assert (found.theta > 90).all()
+    assert "doppler_width_kms_low" not in fit(sweep, row, doppler_width_kms=[0.4, 0.6])
+
+
+@pytest.fixture(scope="module")
+def matrix():
+    keys = {"name": "sio-1-0", "response": "density-matrix"}
+    depths = [4, 5, 6, 7, 8, 10, 12, 14, 17, 20, 25, 30, 38, 48]
+    fields = np.geomspace(0.5, 4, 7)
+    return keys, gridmaser.solve(
+        theta=np.arange(0, 91, 6), tau_f=depths, B=fields, tau_points=2, tolerance=1e-4, **keys
+    )
+
+
+@pytest.mark.parametrize(("theta", "tau_f", "field"), [(33, 7.5, 2.2), (33, 34, 0.9), (153, 15, 1.3), (70, 27, 0.7)])
+def test_a_density_matrix_sweep_where_v_reverses_and_the_evpa_turns(matrix, theta, tau_f, field):
+    keys, sweep = matrix
+    found = fit(sweep, telescope(theta=theta, tau_f=tau_f, B=field, field_angle=130, **keys))
+    best = found.loc[(abs(found.theta - theta) + 20 * abs(np.log(found.B / field))).idxmin()]
+    assert list(best[["theta", "tau_f", "B"]]) == pytest.approx([theta, tau_f, field], rel=0.04)
+    assert best.field_angle == pytest.approx(130, abs=1)
+    assert (best.response, "validity" in best.notes) == ("density-matrix", False)
+
+
+def spectrum(keys, rng, noise, velocity=12.0, leak=0.0, **truth):
+    """60 channels, each the mean of seven fine bins of a direct solution."""
+    face = gridmaser.solve(tau_points=2, tolerance=1e-4, varpi_step=9038, varpi_bins=421, **keys, **truth).maser.exit()
+    columns = {name: face[f"stokes_{name.lower()}"].values * 100 / float(face.stokes_i.max()) for name in "IQUV"}
+    columns["V"] = columns["V"] + leak * columns["I"]
+    columns["velocity"] = face.maser.velocity.values + velocity
+    table = pd.DataFrame({name: values[:-1].reshape(60, 7).mean(axis=1) for name, values in columns.items()})
+    return table.assign(**{name: table[name] + rng.normal(0, noise, 60) for name in "IQUV"})
+
+
+def test_a_spectrum_gives_back_its_source(matrix, tmp_path):
+    keys, sweep = matrix
+    table = spectrum(keys, np.random.default_rng(0), 0.1, leak=0.01, theta=147, tau_f=22, B=1.2, field_angle=40)
+    found = gridmaser.fit_spectrum(sweep, table, noise=0.1, leak=True, plot=tmp_path / "fit.png")
+    best = found.iloc[0]
+    assert best.theta == pytest.approx(147, abs=2)
+    assert list(best[["tau_f", "B", "field_angle", "leak"]]) == pytest.approx([22, 1.2, 40, 0.01], rel=0.08)
+    assert list(best[["velocity", "flux_scale"]]) == pytest.approx([12, 100], rel=0.002)
+    assert best.chi2 == pytest.approx(best.dof, rel=0.25)
+    assert (tmp_path / "fit.png").stat().st_size > 20_000
+
+
+def test_two_blended_features_get_no_answer(matrix):
+    keys, sweep = matrix
+    one, other = (spectrum(keys, np.random.default_rng(n), 0.2, theta=40, tau_f=12, B=1) for n in (0, 1))
+    blend = one.assign(**{name: one[name] + 0.5 * np.roll(other[name], 12) for name in "IQUV"})
+    (row,) = gridmaser.fit_spectrum(sweep, blend, noise=0.25).itertuples()
+    assert (row.solution, "blend" in row.notes) == (0, True)
+    assert np.isnan(row.B)
+    assert row.chi2 > 10 * row.dof

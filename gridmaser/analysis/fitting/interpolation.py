@@ -48,3 +48,16 @@ def interpolate(
             doubt[target] = np.hypot(own, abs(spline) @ carried[source])
     shape = (targets.size, *np.delete(values.shape, axis))
     return np.moveaxis(found.reshape(shape), 0, axis).copy(), np.moveaxis(doubt.reshape(shape), 0, axis).copy()
+
+
+def principal_profiles(table: np.ndarray, most: int, precision: float = 1e-4) -> tuple[np.ndarray, np.ndarray]:
+    """Weights (…, shapes) and shapes (shapes, bins) whose product gives each row of a table, faint ones too."""
+    rows = table.reshape(-1, table.shape[-1])
+    sizes = np.linalg.norm(rows, axis=-1)
+    known = sizes > 1e-4 * np.fmax.reduce(sizes, initial=1e-10)
+    sample = (rows[known] / sizes[known, None])[:: 1 + known.sum() // 1500]
+    if not len(sample):
+        return table[..., :1] * 0, np.zeros((1, table.shape[-1]))
+    _, strengths, shapes = np.linalg.svd(sample, full_matrices=False)
+    shapes = shapes[: min(int((strengths > precision * strengths[0]).sum()), most)]
+    return table @ shapes.T, shapes

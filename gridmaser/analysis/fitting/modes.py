@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 from scipy import ndimage, optimize, spatial, special
 
-from gridmaser.analysis.fitting.lattice import FITTED
 from gridmaser.analysis.fitting.scan import Measured, Scan, linearized
 
 # Two minima are separate if χ² between them rises this far above the best, and each lies this far below that.
 _SADDLE, _PROMINENCE = 5.5, 2.5
 _DRAWS = 2000
 _SCORES = np.array(
-    [np.random.default_rng(axis).permutation(special.ndtri((np.arange(_DRAWS) + 0.5) / _DRAWS)) for axis in range(3)]
+    [np.random.default_rng(axis).permutation(special.ndtri((np.arange(_DRAWS) + 0.5) / _DRAWS)) for axis in range(32)]
 )
 
 
@@ -30,7 +29,7 @@ def _connected(scan: Scan, members: np.ndarray) -> list[np.ndarray]:
     places -= places.min(axis=1, keepdims=True)
     mask = np.zeros(places.max(axis=1) + 1, bool)
     mask[tuple(places)] = True
-    labels, count = ndimage.label(mask, np.ones((3, 3, 3)))
+    labels, count = ndimage.label(mask, np.ones((3,) * mask.ndim))
     found = labels[tuple(places)]
     return [members[found == label] for label in range(1, count + 1)]
 
@@ -83,14 +82,14 @@ class Mode:
         """A field at (axis, …) places, continued linearly from the nearest solved node of this solution."""
         lattice = self.scan.lattice
         nearest = np.ravel_multi_index(tuple(places.round().astype(int)), lattice.shape)
-        nearest = np.where(np.isfinite(lattice.fields["p"].ravel()[nearest]), nearest, self.node)
+        nearest = np.where(lattice.solved.ravel()[nearest], nearest, self.node)
         offsets = (places - np.array(np.unravel_index(nearest, lattice.shape))).clip(-1, 1)
         return np.asarray(
-            lattice.fields[name].ravel()[nearest] + (lattice.slopes[name][:, nearest] * offsets).sum(axis=0)
+            lattice.fields[name].ravel()[nearest] + (lattice.slopes(name)[:, nearest] * offsets).sum(axis=0)
         )
 
     def value(self, axis: int, place: Any) -> Any:
-        values = self.scan.lattice.axes[FITTED[axis]]
+        values = self.scan.lattice.axes[axis]
         return np.interp(place, np.arange(values.size), values)
 
 
@@ -99,7 +98,7 @@ def describe(scan: Scan, members: np.ndarray, measured: Measured) -> Mode:
     last = np.array(lattice.shape)[:, None] - 1.0
     cumulative = np.cumsum(scan.weight[members])
     picked = members[cumulative.searchsorted((np.arange(_DRAWS) + 0.5) / _DRAWS * cumulative[-1])]
-    draws = abs(scan.mean[:, picked] + np.sqrt(scan.variance[:, picked]) * _SCORES)
+    draws = abs(scan.mean[:, picked] + np.sqrt(scan.variance[:, picked]) * _SCORES[: len(last)])
     draws = (last - abs(last - draws)).clip(0, last)
     # Along a ridge of equal χ², report the place nearest the middle of the posterior.
     distance = (
@@ -114,15 +113,19 @@ def describe(scan: Scan, members: np.ndarray, measured: Measured) -> Mode:
 
 def _polished(scan: Scan, node: int, origin: np.ndarray, measured: Measured) -> tuple[np.ndarray, float]:
     """The least χ² within a cell of a node, never past the solved grid, and the shift to it."""
-    if not measured:
-        return np.zeros(3), 0.0
-    lattice = scan.lattice
-    rows = [linearized(lattice, name, *pair, np.array([node])) for name, pair in measured.items()]
+    lattice, axes = scan.lattice, len(origin)
+    rows = [linearized(lattice, name, seen, np.array([node])) for name, seen in measured.items()]
     residuals, slopes = np.array([row[0][0] for row in rows]), np.array([row[1][:, 0] for row in rows])
+    sides = np.array([seen.side for seen in measured.values()])
     low, high = (
-        [side * lattice.has_neighbour(origin, axis, side) + side * 1e-12 for axis in range(3)] for side in (-1, 1)
+        [side * lattice.has_neighbour(origin, axis, side) + side * 1e-12 for axis in range(axes)] for side in (-1, 1)
     )
-    # A faint pull toward the node keeps the directions that nothing measures in place.
-    system = np.vstack([slopes, 0.05 * np.eye(3)]), np.concatenate([-residuals, np.zeros(3)])
-    shift = optimize.lsq_linear(*system, bounds=(low, high), method="bvls").x
-    return shift.round(10), float(((residuals + slopes @ shift) ** 2).sum())
+    shift, acting = np.zeros(axes), sides == 0
+    # Once more for any limit that the first shift breaks.
+    for _ in range(1 + sides.any()):
+        acting |= sides * (residuals + slopes @ shift) > 0
+        # A faint pull toward the node keeps the directions that nothing measures in place.
+        system = np.vstack([slopes[acting], 0.05 * np.eye(axes)]), np.concatenate([-residuals[acting], np.zeros(axes)])
+        shift = optimize.lsq_linear(*system, bounds=(low, high), method="bvls").x
+    left = residuals + slopes @ shift
+    return shift.round(10), float((left[sides * left >= 0] ** 2).sum())

@@ -11,9 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import exprel
 
-from gridmaser.analysis.fitting.lattice import Lattice
+from gridmaser.analysis.fitting.lattice import LOGARITHMIC, Lattice
+from gridmaser.analysis.observed.features import Measurement
 
-Measured = Mapping[str, tuple[float, float]]
+Measured = Mapping[str, Measurement]
 NODE_WIDTH = 0.5
 _MOST_NODES = 30_000
 
@@ -33,49 +34,49 @@ class Scan:
     variance: np.ndarray
 
 
-def linearized(
-    lattice: Lattice, name: str, value: float, error: float, nodes: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def linearized(lattice: Lattice, name: str, seen: Measurement, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """(model − data) / σ at the nodes, and its change per cell as (axis, node)."""
-    model, slopes = lattice.fields[name].ravel()[nodes], lattice.slopes[name][:, nodes]
-    if name != "i":
-        return (model - value) / error, slopes / error
-    # The field is ln i. The secant to the observed value puts the residual's zero in the right place.
-    intensity = np.exp(model)
-    rate = value * exprel(model - np.log(value)) if value > 0 else intensity
-    return (intensity - value) / error, slopes * rate / error
+    model, slopes = lattice.fields[name].ravel()[nodes], lattice.slopes(name)[:, nodes]
+    if name not in LOGARITHMIC:
+        return (model - seen.value) / seen.error, slopes / seen.error
+    # The secant to the observed value puts the residual's zero in the right place.
+    rate = seen.value * exprel(model - np.log(seen.value)) if seen.value > 0 else np.exp(model)
+    return (np.exp(model) - seen.value) / seen.error, slopes * rate / seen.error
 
 
-def _nearby(lattice: Lattice, measured: Measured, sigmas: float) -> np.ndarray:
+def nearby(lattice: Lattice, measured: Measured, sigmas: float) -> np.ndarray:
     """The nodes whose cell may come within `sigmas` of every measurement."""
-    near = np.isfinite(lattice.fields["p"]).ravel()
-    for name, (value, error) in measured.items():
-        low, high = value - sigmas * error, value + sigmas * error
-        if name == "i":
+    near = lattice.solved.ravel().copy()
+    for name, (value, error, side) in measured.items():
+        low, high = -np.inf if side > 0 else value - sigmas * error, np.inf if side < 0 else value + sigmas * error
+        if name in LOGARITHMIC:
             low, high = (np.log(end) if end > 0 else -np.inf for end in (low, high))
-        below, above = lattice.reach[name]
+        below, above = lattice.reach(name)
         near &= (above >= low) & (below <= high)
     return np.flatnonzero(near)
 
 
 def scan(lattice: Lattice, measured: Measured, sigmas: float = 5.0) -> Scan:
-    nodes = _nearby(lattice, measured, sigmas)
-    if nodes.size > _MOST_NODES:
+    nodes, axes = nearby(lattice, measured, sigmas), len(lattice.shape)
+    if nodes.size > _MOST_NODES * (axes - 2):
         # A posterior this broad needs no fine lattice.
         lattice = lattice.coarser
-        nodes = _nearby(lattice, measured, sigmas)
-    shift, misfit, spread = np.zeros((3, nodes.size)), np.zeros(nodes.size), np.ones(nodes.size)
-    covariance = NODE_WIDTH**2 * np.eye(3)[..., None]
-    # One Kalman update for each measurement.
-    for name, (value, error) in measured.items():
-        residual, slopes = linearized(lattice, name, value, error, nodes)
+        nodes = nearby(lattice, measured, sigmas)
+    shift, misfit, spread = np.zeros((axes, nodes.size)), np.zeros(nodes.size), np.ones(nodes.size)
+    covariance = NODE_WIDTH**2 * np.eye(axes)[..., None]
+    # One Kalman update for each measurement. A limit comes last, and acts only where it is broken.
+    for name, seen in sorted(measured.items(), key=lambda item: abs(item[1].side)):
+        residual, slopes = linearized(lattice, name, seen, nodes)
+        surprise = residual + (slopes * shift).sum(axis=0)
+        acts = seen.side * surprise >= 0
+        surprise, slopes = surprise * acts, slopes * acts
         response = (covariance * slopes).sum(axis=1)
         variance = 1 + np.maximum((slopes * response).sum(axis=0), 0)
-        surprise = residual + (slopes * shift).sum(axis=0)
         shift -= response * (surprise / variance)
         covariance = covariance - response[:, None] * (response / variance)
         misfit += surprise**2 / variance
-        spread *= variance
+        # The share of a cell that obeys a limit falls with the misfit alone.
+        spread *= 1 if seen.side else variance
     weight = lattice.prior[nodes] * np.exp(-misfit / 2) / np.sqrt(spread)
     variances = np.broadcast_to(np.diagonal(covariance).T, shift.shape).clip(min=0)
     return Scan(lattice, nodes, misfit, weight, np.array(np.unravel_index(nodes, lattice.shape)) + shift, variances)

@@ -1,134 +1,141 @@
-"""Interpolating a sweep's observables onto a lattice, for each family of its other axes."""
+"""Interpolating a family's observables onto a lattice."""
 
-import itertools
-from collections.abc import Mapping
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from scipy.special import wrightomega
 
-from gridmaser.analysis.context import at, require_data, select, with_all_axes
-from gridmaser.analysis.fitting.interpolation import interpolate
-from gridmaser.analysis.fitting.lattice import FITTED, Family, Lattice
-from gridmaser.analysis.setting import Setting
-from gridmaser.errors import BadInput
-from gridmaser.physics.polarization import to_field_frame
-from gridmaser.store.schema import Status
+from gridmaser.analysis import profiles
+from gridmaser.analysis.fitting.families import Family, OutOfRange, Range
+from gridmaser.analysis.fitting.interpolation import interpolate, principal_profiles
+from gridmaser.analysis.fitting.lattice import Lattice
+from gridmaser.analysis.fitting.observables import Observables
 
-# Odd, so that every second node spans the same range.
-_NODES = {"theta": 151, "tau_f": 161, "B": 21}
-
-
-def _observables(family: xr.Dataset) -> dict[str, np.ndarray]:
-    face = family.maser.exit()
-    centre, v = at(face, "varpi", 0, "A fit"), abs(face["stokes_v"])
-    p, w = to_field_frame(centre["stokes_q"], centre["stokes_u"], Setting(family)["phi"])
-    i = face["stokes_i"].max("varpi", skipna=False)
-    # A band that ends before v peaks cannot give p_c.
-    inside = face.maser.interior
-    core = inside & inside.shift(varpi=1, fill_value=False) & inside.shift(varpi=-1, fill_value=False)
-    at_ends, within = (v.where(bins, 0).max("varpi", skipna=False) for bins in (inside & ~core, core))
-    spans_peak = at_ends <= 0.999 * within + 1e-14 * i
-    p_c = face.maser.p_c.where(spans_peak) if face.sizes["varpi"] > 1 else i * np.nan
-    found = {"p": p / centre["stokes_i"], "w": w / centre["stokes_i"], "p_c": p_c, "i": i}
-    for name, circular in (("excess", False), ("circular_excess", True)):
-        found[name] = np.log(family.maser._excess(circular) / i)
-    table = xr.Dataset({name: values.reset_coords(drop=True) for name, values in found.items()})
-    table = table.where(family["status"] == Status.DONE).transpose(*FITTED).compute()
-    require_data(
-        (table["p"] + table["w"] + table["i"]).values, (family["status"] == Status.DONE).transpose(*FITTED).values
-    )
-    return {name: table[name].values.astype(float) for name in found}
+# Nodes along θ, τ_f, B and each other axis, by how many of the others are free. Odd, so that every second
+# node spans the same range.
+_NODES = {0: (151, 161, 21, 1), 1: (91, 81, 15, 11), 2: (51, 49, 11, 7)}
+_MOST_PROFILES, _CHUNK = 14, 20_000
+Estimate = tuple[np.ndarray, np.ndarray]
 
 
-def _bounds(name: str, nodes: np.ndarray, wanted: Any) -> tuple[float, float]:
-    """The range to scan. The logarithmic priors leave out 0."""
-    usable = nodes[nodes > 0] if name != "theta" and nodes.size > 1 else nodes
-    try:
-        if isinstance(wanted, slice):
-            low, high = (
-                default if end is None else float(end)
-                for end, default in ((wanted.start, -np.inf), (wanted.stop, np.inf))
-            )
-        else:
-            low = high = float(wanted)
-    except (TypeError, ValueError):
-        raise BadInput(f"A fit takes one number for {name}, or a range such as {name}=1:5.") from None
-    if not low <= high or not (low <= nodes[-1] and high >= (nodes if low == high else usable)[0]):
-        raise OutOfRange(f"The selected {name} lies outside the solved range, {nodes[0]:g} to {nodes[-1]:g}.")
-    return (low, high) if low == high else (max(low, usable[0]), min(high, nodes[-1]))
+class _Surface:
+    def __init__(self, family: Family) -> None:
+        self.family, self.seen = family, Observables(family)
+        self.coherent = bool(family.keys["coherent"].any())
+        # ln i + load · i is nearly linear in τ_f, before saturation and after. Polarization follows ln(1 + load · i).
+        self.load = 16 / 3 * int(family.keys["rays"].max())
+        self.loaded = np.log(self.load * self.seen.peak) + self.load * self.seen.peak
+        others = tuple(axis for axis in range(self.loaded.ndim) if axis != 1)
+        self.typical = np.maximum.accumulate(np.nanmedian(self.loaded, axis=others))
+        counts = _NODES[min(sum(axis.is_free for axis in family.ranges[3:]), 2)]
+        self.axes = [self._axis(axis, counts[min(number, 3)]) for number, axis in enumerate(family.ranges)]
 
+    def _progress(self, tau_f: np.ndarray) -> np.ndarray:
+        loaded = np.interp(tau_f, self.family.ranges[1].nodes, self.typical)
+        return np.asarray(np.log1p(wrightomega(loaded).real) + np.log1p(tau_f))
 
-class OutOfRange(BadInput):
-    """A family has no solution within the selection."""
+    def _axis(self, axis: Range, count: int) -> np.ndarray:
+        if not axis.is_free:
+            return np.array([axis.low])
+        if axis.name == "tau_f":
+            dense = np.geomspace(axis.low, axis.high, 20_001)
+            measure = self._progress(dense) + 0.3 * np.log(dense)
+            return np.interp(np.linspace(measure[0], measure[-1], count), measure, dense)
+        # The density matrix changes as fast with B as with τ_f.
+        count = 2 * count - 1 if axis.name == "B" and self.coherent else count
+        return (np.geomspace if axis.is_scale else np.linspace)(axis.low, axis.high, count)
 
+    def _smooth_in(self, axis: Range, values: np.ndarray, follows_depth: bool) -> np.ndarray:
+        if axis.name == "tau_f":
+            return values if follows_depth else self._progress(values)
+        return np.log(values) if axis.is_scale and axis.nodes[0] > 0 and (axis.name != "B" or self.coherent) else values
 
-def _lattice(family: xr.Dataset, wanted: Mapping[str, Any]) -> Lattice:
-    done = family["status"] == Status.DONE
-    # A value that the job skipped throughout is no gap in the grid.
-    family = family.isel({name: done.any([other for other in FITTED if other != name]).values for name in FITTED})
-    nodes, tables = {name: family[name].values.astype(float) for name in FITTED}, _observables(family)
-    bounds = {name: _bounds(name, nodes[name], wanted.get(name, slice(None))) for name in FITTED}
-    # ln i + load · i is nearly linear in τ_f, before saturation and after. Polarization follows ln(1 + load · i).
-    load = 16 / 3 * int(family["rays"])
-    tables["i"] = np.log(load * tables["i"]) + load * tables["i"]
-    typical = np.maximum.accumulate(np.nanmedian(tables["i"], axis=(0, 2)))
-
-    def progress(tau_f: np.ndarray) -> np.ndarray:
-        return np.log1p(wrightomega(np.interp(tau_f, nodes["tau_f"], typical)).real) + np.log1p(tau_f)
-
-    axes = {name: np.linspace(low, high, _NODES[name] if low < high else 1) for name, (low, high) in bounds.items()}
-    if axes["B"].size > 1:
-        axes["B"] = np.geomspace(*bounds["B"], _NODES["B"])
-    if axes["tau_f"].size > 1:
-        dense = np.geomspace(*bounds["tau_f"], 20_001)
-        measure = progress(dense) + 0.3 * np.log(dense)
-        axes["tau_f"] = np.interp(np.linspace(measure[0], measure[-1], _NODES["tau_f"]), measure, dense)
-    fields, doubts = {}, {}
-    for name, table in tables.items():
-        # p_c is nearly proportional to B.
-        scales = (nodes["B"], axes["B"]) if name == "p_c" and nodes["B"][0] > 0 else (1.0, 1.0)
+    def estimate(self, table: np.ndarray, follows_depth: bool = False, follows_field: bool = False) -> Estimate:
+        """A table on the lattice, and its doubt. It may be nearly linear in τ_f, or proportional to B."""
+        field = self.family.ranges[2].nodes
+        scales: Sequence[Any] = (1.0, 1.0)
+        if follows_field and field[0] > 0 and not self.coherent:
+            scales = [values.reshape(-1, *[1] * (table.ndim - 3)) for values in (field, self.axes[2])]
         table, doubt = table / scales[0], np.zeros_like(table)
-        for number, axis in enumerate(FITTED):
-            places = [progress(x) if axis == "tau_f" and name != "i" else x for x in (nodes[axis], axes[axis])]
-            table, doubt = interpolate(table, doubt, places[0], places[1], number)
-        fields[name], doubts[name] = table * scales[1], doubt * scales[1]
-    if np.isnan(fields["p"]).all():
+        for number, axis in enumerate(self.family.ranges):
+            nodes, targets = (self._smooth_in(axis, x, follows_depth) for x in (axis.nodes, self.axes[number]))
+            table, doubt = interpolate(table, doubt, nodes, targets, number)
+        return table * scales[1], doubt * scales[1]
+
+    def intensity(self) -> Estimate:
+        """ln i."""
+        values, doubt = self.estimate(self.loaded, follows_depth=True)
+        loaded = wrightomega(values).real
+        return np.log(loaded / self.load), doubt / (1 + loaded)
+
+    def signed_p_c(self) -> Estimate:
+        v = self.seen.circular
+        size, sign = np.ptp(v, axis=-1), profiles.peak_to_peak_sign(v)
+        toward = np.sign(90 - self.family.ranges[0].nodes).reshape(-1, *[1] * (size.ndim - 1))
+        if np.unique((sign * toward)[size > 1e-10]).size < 2:
+            return self.estimate(sign * size, follows_field=True)
+        # Where v reverses, its profile changes smoothly and its peak-to-peak size does not.
+        weights, shapes = principal_profiles(v, _MOST_PROFILES)
+        parts = [self.estimate(weight, follows_field=True) for weight in np.moveaxis(weights, -1, 0)]
+        values, doubts = (np.stack([part[n].ravel() for part in parts], axis=-1) for n in (0, 1))
+        signed = np.empty(len(values))
+        for start in range(0, len(values), _CHUNK):
+            v = values[start : start + _CHUNK].astype(np.float32) @ shapes.astype(np.float32)
+            signed[start : start + _CHUNK] = np.ptp(v, axis=-1) * np.where(
+                v.argmax(axis=-1) >= v.argmin(axis=-1), 1, -1
+            )
+        doubt = np.linalg.norm(doubts * np.ptp(shapes, axis=-1), axis=-1)
+        return signed.reshape(parts[0][0].shape), doubt.reshape(parts[0][0].shape)
+
+    def estimates(self, quantities: Collection[str]) -> dict[str, Estimate]:
+        seen = self.seen
+        found = {"p": self.estimate(seen.fraction(1)), "w": self.estimate(seen.fraction(2)), "i": self.intensity()}
+        found["m_l"] = np.hypot(found["p"][0], found["w"][0]), np.hypot(found["p"][1], found["w"][1])
+        for name, table in seen.logarithms().items():
+            if name in ("tb_omega", "R0_over_g_omega"):
+                # These follow i, which is interpolated best on its own.
+                found[name] = self.estimate(table - np.log(seen.peak))[0] + found["i"][0], found["i"][1]
+            else:
+                found[name] = self.estimate(table.clip(-3, 3))
+        if {"p_c", "signed_p_c"} & set(quantities):
+            found["signed_p_c"] = signed, doubt = self.signed_p_c()
+            found["p_c"] = abs(signed), doubt
+        if "m_c_ipeak" in quantities:
+            found["m_c_ipeak"] = self.estimate(seen.at_peak_of_i(3), follows_field=True)
+        if "m_c_vpeak" in quantities:
+            # It is as odd in cos θ as v is, which its size hides.
+            toward = np.sign(90 - self.family.ranges[0].nodes).reshape(-1, *[1] * (seen.peak.ndim - 1))
+            values, doubt = self.estimate(toward * seen.at_peak_of_v, follows_field=True)
+            found["m_c_vpeak"] = abs(values), doubt
+            v = seen.circular
+            found["lobe"] = self.estimate((v.max(axis=-1) + v.min(axis=-1)) / (np.ptp(v, axis=-1) + 1e-14))
+        if "fwhm" in quantities:
+            found["fwhm"] = self.estimate(np.log(seen.width))
+        return found
+
+
+def lattice_of(family: Family, quantities: Collection[str]) -> Lattice:
+    """With the fields that these measured quantities need."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        surface = _Surface(family)
+        found = surface.estimates(quantities)
+    if np.isnan(found["p"][0]).all():
         raise OutOfRange("No solved points surround the selection.")
-    loaded = wrightomega(fields["i"]).real
-    fields["i"], doubts["i"] = np.log(loaded / load), doubts["i"] / (1 + loaded)
-    fields["excess"] += fields["i"]
-    fields["circular_excess"] += fields["i"]
-    fields["m_l"], doubts["m_l"] = np.hypot(fields["p"], fields["w"]), np.hypot(doubts["p"], doubts["w"])
-    # The model mirrors itself at these angles, so nothing new lies beyond them.
-    ends = {
-        name: tuple(low < high and (name != "theta" or end not in (0, 90, 180)) for end in (low, high))
-        for name, (low, high) in bounds.items()
-    }
-    return Lattice(axes, fields, doubts, {name: (bool(low), bool(high)) for name, (low, high) in ends.items()})
-
-
-def _conventions(family: xr.Dataset) -> dict[str, Any]:
-    keys = Setting(family)
-    return {name: keys[name].values.ravel()[0] or "none" for name in ("transfer", "counter_doppler", "faraday")}
-
-
-def families(sweep: xr.Dataset, selection: Mapping[str, Any]) -> list[Family]:
-    """A lattice for each solved combination of the axes that are not fitted (n_e, rays, …)."""
-    names = {name.lower(): name for name in FITTED}
-    wanted = {names[key.lower()]: value for key, value in selection.items() if key.lower() in names}
-    sweep, _ = select(
-        with_all_axes(sweep), {key: value for key, value in selection.items() if key.lower() not in names}
+    return Lattice(
+        family,
+        surface.axes,
+        {name: pair[0] for name, pair in found.items()},
+        {name: pair[1] for name, pair in found.items()},
     )
-    sweep = sweep.assign(status=sweep["status"].compute())
-    others = [str(dim) for dim in sweep["status"].dims if dim not in FITTED]
-    found, obstacle = [], BadInput("No point of this selection is solved.")
-    for values in itertools.product(*(sweep[dim].values.tolist() for dim in others)):
-        family = sweep.sel(place := dict(zip(others, values, strict=True)))
+
+
+def lattices(families: Sequence[Family], quantities: Collection[str]) -> list[Lattice]:
+    """Of those families that have solved points around the selection."""
+    found, obstacle = [], OutOfRange()
+    for family in families:
         try:
-            if (family["status"] == Status.DONE).any():
-                found.append((place | _conventions(family), _lattice(family, wanted)))
+            found.append(lattice_of(family, quantities))
         except OutOfRange as error:
             obstacle = error
     if not found:

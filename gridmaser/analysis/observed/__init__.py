@@ -1,0 +1,1 @@
+"""Observers' tables of features and of spectra."""

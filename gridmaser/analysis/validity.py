@@ -1,0 +1,34 @@
+"""How far each point of a dataset is from the limits of the model."""
+
+from operator import attrgetter
+
+import numpy as np
+import xarray as xr
+
+from gridmaser.analysis.setting import Setting
+from gridmaser.errors import BadInput
+from gridmaser.physics.validity import Regime, excesses
+
+
+def excess_of(dataset: xr.Dataset, circular: bool) -> xr.DataArray:
+    """Below 1 where the model holds. A dropped θ or τ_f is refused only where it would change that."""
+    keys = Setting(dataset)
+    for name in {"peak_i", "peak_rate"} - set(dataset):
+        raise BadInput(f"This quantity needs {name}; keep it in the selection.")
+    regime = [keys.each(attrgetter(f"regime.{field}")) for field in Regime._fields]
+
+    def excess(
+        peak_i: np.ndarray, rate: np.ndarray, theta: np.ndarray, tau_f: np.ndarray, *chain: np.ndarray
+    ) -> np.ndarray:
+        return excesses(Regime(*chain), theta, tau_f, peak_i, rate)[circular]
+
+    places = [keys.possible(name) for name in ("theta", "tau_f")]
+    found = xr.apply_ufunc(
+        excess, dataset["peak_i"], dataset["peak_rate"], *places, *regime, dask="parallelized", output_dtypes=[float]
+    )
+    for name in ("theta", "tau_f"):
+        if (dim := f"possible_{name}") in found.dims:
+            if ((found < 1).any(dim) != (found < 1).all(dim)).any():
+                raise BadInput(f"Validity here needs the coordinate {name}; select it without drop=True.")
+            found = found.max(dim, skipna=False)
+    return xr.DataArray(found)
