@@ -170,7 +170,7 @@ def parameters_of(keys: Mapping[str, Any]) -> Parameters:
     found["counter_seed"] = tuple(found.get("counter_seed", found["seed"]))
     found["components"] = _components(found)
     found.setdefault("counter_doppler", DEFAULT_COUNTER_DOPPLER[found["transfer"]])
-    unset = {"faraday": None, "faraday_coefficient": 0.0, "pump_theta": None}
+    unset: dict[str, Any] = {"faraday": None, "faraday_coefficient": 0.0, "pump_theta": None}
     chain = Parameters(**{name: found[name] if name in found else unset[name] for name in _FIELDS})
     if "faraday_coefficient" in found or not chain.faraday:
         return chain

@@ -44,21 +44,24 @@ def excesses(
     depth = np.minimum(tau_f, 5) + 0.3 * np.sqrt(tau_f)
     pumped, turned = regime.aligned * depth, regime.faraday * tau_f * c
     imposed = np.minimum(6 * pumped + 100 * regime.seeded, 1)
-    coherence = rate + 6 * np.minimum(loss, rate) + 0.5 * loss * np.minimum(6 * pumped, 1) * regime.oblique
+    # Coherences turn the polarization about the field, which shows least from the side.
+    coherence = (rate + 3.6 * np.minimum(loss, rate)) * np.minimum(c + 0.1 + imposed, 1)
+    coherence = coherence + 2.5 * loss * np.minimum(15 * pumped, 1) * regime.oblique
     # Saturation leaves no q at the van Vleck angle, so a little u turns the EVPA. Other causes move that null.
-    margin = np.maximum(abs(3 * c**2 - 1) * (1 - np.minimum(imposed + 0.1 * turned, 1)), 0.12)
-    dispersion = regime.splitting * depth
+    margin = np.maximum(abs(3 * c**2 - 1) * (1 - np.minimum(imposed + 0.1 * turned, 1)), 0.13)
+    zeeman, dispersion = regime.splitting * c, regime.splitting * depth
     linear = _largest(
         rate / 0.1,
         peak_i / INTENSITY_LIMIT,
-        (coherence + 0.3 * regime.rays * regime.splitting * saturation) / (0.1 * margin),
-        dispersion * (7 + 25 * imposed),
+        (coherence + 0.3 * regime.rays * zeeman * saturation) / (0.075 * margin),
+        dispersion * (6 + regime.rays + 25 * imposed),
     )
     # Linear dichroism comes with birefringence, which makes v from any u. The Zeeman effect's v is the yardstick.
-    dichroism, zeeman = np.minimum(1.5 * pumped + saturation, 1), regime.splitting * c
-    made = 10 * pumped**2 * zeeman + dichroism * (0.3 * regime.seeded + dichroism * (0.06 * turned + 2 * coherence))
+    dichroism = np.minimum(2.5 * pumped + 0.7 * saturation**2, 1)
+    made = 10 * pumped**2 * zeeman + 0.6 * regime.seeded * np.minimum(4 * pumped + saturation, 1)
+    made = made + dichroism**2 * (0.5 * turned + 3.6 * coherence)
     circular = _largest(
-        linear, rate / 0.01, made / np.maximum(zeeman, 3e-4), 10 * regime.rays**2 * dispersion * saturation
+        linear, rate / 0.01, made / np.maximum(zeeman, 3e-4), 5 * regime.rays**2 * dispersion * saturation
     )
     broadening = 10 * centre_rate / regime.doppler_width + 0 * peak_i
     return np.where(regime.coherent, broadening, linear), np.where(regime.coherent, broadening, circular)

@@ -114,11 +114,13 @@ def test_every_format_with_its_units_masks_errors_and_limits(form, tmp_path):
         "name,m_l,m_l_err,evpa,evpa_err\n#,%,%,deg,deg\na,16.4,1,-64,3",
         "name m_l m_l_err evpa evpa_err\na 0.164 0.01 -64 3",
         "Table 2\n\n# name m_l evpa\n# % deg\na  16.4 ± 1.0  -64 ± 3",
-        "name m_l(%) e_m_l(%) p_c e_p_c evpa e_evpa\n---- ------ -------- --- ----- ---- ------\na    16.4   1.0                -64  3",
+        "name m_l(%) e_m_l(%) p_c e_p_c evpa e_evpa\n"
+        "---- ------ -------- --- ----- ---- ------\na    16.4   1.0                -64  3",
         "| name | m_l (%) | evpa |\n|---|---|---|\n| a | 16.4 ± 1 | -64 ± 3 |",
         "m_l;m_l_err;evpa;evpa_err;p_c;p_c_err\n0,164;0,01;-64;3;...;...",
         r"""\begin{deluxetable}{lcc}
-        \tablehead{\colhead{ID} & \colhead{$m_l$} & \colhead{EVPA} \\ \colhead{} & \colhead{(\%)} & \colhead{($^\circ$)}}
+        \tablehead{\colhead{ID} & \colhead{$m_l$} & \colhead{EVPA} \\
+        \colhead{} & \colhead{(\%)} & \colhead{($^\circ$)}}
         \startdata
         a & $16.4 \pm 1.0$ & $-64\pm3$\tablenotemark{a} \\ % the brightest
         \enddata
@@ -166,7 +168,7 @@ def test_what_may_be_misread_gets_a_warning(text, message, fitted, tmp_path):
 
 
 def test_a_column_that_is_not_there_is_named(tmp_path):
-    with pytest.raises(BadInput, match="no column Pll for m_l. Did you mean Pl"):
+    with pytest.raises(BadInput, match=r"no column Pll for m_l. Did you mean Pl"):
         read_observations(published(), columns={"m_l": "Pll"})
     with pytest.raises(BadInput, match="--column"):
         read(tmp_path, "ID,Pl,e_Pl\na,1,2")

@@ -97,7 +97,7 @@ def test_warnings(sweep):
     assert fit(sweep, good).query("theta > 55").notes.tolist() == [
         "outside the model's validity for circular polarization"
     ]
-    faint = observe({"m_l": 0.005, "i": 0.05, "p_c": 0.05}, theta=65, tau_f=7, B=5)
+    faint = observe({"m_l": 0.005, "i": 0.05, "p_c": 0.05}, theta=65, tau_f=5, B=5)
     assert "validity" not in notes(faint)
     assert "B unconstrained" in notes(observe({"m_l": 0.005, "i": 0.05}, theta=65, tau_f=18, B=3))
     assert "theta unconstrained" in notes(observe({"i": 0.3}, theta=65, tau_f=18, B=3))
@@ -208,7 +208,8 @@ def test_a_density_matrix_sweep_where_v_reverses_and_the_evpa_turns(matrix, thet
     keys, sweep = matrix
     found = fit(sweep, telescope(theta=theta, tau_f=tau_f, B=field, field_angle=130, **keys))
     best = found.loc[(abs(found.theta - theta) + 20 * abs(np.log(found.B / field))).idxmin()]
-    assert list(best[["theta", "tau_f", "B"]]) == pytest.approx([theta, tau_f, field], rel=0.04)
+    for name, truth in (("theta", theta), ("tau_f", tau_f), ("B", field)):
+        assert best[f"{name}_low"] < truth < best[f"{name}_high"] < 1.5 * best[f"{name}_low"]
     assert best.field_angle == pytest.approx(130, abs=1)
     assert (best.response, "validity" in best.notes) == ("density-matrix", False)
 

@@ -69,7 +69,7 @@ class Lattice:
                 sum(abs(_slope(slope.reshape(self.shape), axis)) for axis, slope in enumerate(self.slopes(part))) / 8
                 for part in (("p", "w") if name == "m_l" else (name,))
             ]
-            self._derived[key] = (self.doubts[name] + np.linalg.norm(bends, axis=0)).ravel()
+            self._derived[key] = (self.doubts[name] + np.linalg.norm(np.array(bends), axis=0)).ravel()
         return self._derived[key]
 
     def has_neighbour(self, places: np.ndarray, axis: int, side: int) -> np.ndarray:

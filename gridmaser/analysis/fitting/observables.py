@@ -10,6 +10,7 @@ from gridmaser.analysis.context import require_data
 from gridmaser.analysis.fitting.families import Family
 from gridmaser.analysis.validity import excess_of
 from gridmaser.errors import BadInput
+from gridmaser.physics.levels import level_rates
 from gridmaser.physics.line import radio_velocity
 from gridmaser.physics.polarization import to_field_frame
 from gridmaser.store.schema import STOKES
@@ -107,10 +108,11 @@ class Observables:
         return self.family.table(self.family.keys[name])
 
     def logarithms(self) -> dict[str, np.ndarray]:
-        """ln of T_bΔΩ, of R₀/gΩ, and of how far each point is from the limits of validity."""
+        """ln of T_bΔΩ, of R₀/gΩ at 1 G, and of how far each point is from the limits of validity."""
         data = self.family.data
+        per_gauss = self.family.keys.each(lambda chain: 2 * min(level_rates(chain.components)))
         ratios: dict[str, xr.DataArray] = {
-            "R0_over_g_omega": data["peak_rate"] / data.maser.g_omega.clip(min=1e-100),
+            "R0_over_g_omega": data["peak_rate"] / per_gauss.clip(min=1e-100),
             "excess": excess_of(data, circular=False),
             "circular_excess": excess_of(data, circular=True),
         }

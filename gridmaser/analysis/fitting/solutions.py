@@ -100,8 +100,8 @@ def _notes(solution: Solution, feature: Feature) -> Iterator[str]:
         yield reporting.mirrored_note(note) if solution.reversed else note
     if sum(not seen.side for seen in measured.values()) < sum(size > 1 for size in lattice.shape):
         yield "underdetermined (fewer measurements than parameters, so the intervals depend on the priors)"
-    excesses = (lattice.fields[name].ravel()[mode.node] for name in ("excess", "circular_excess"))
-    yield from reporting.validity_notes(*excesses, uses_circular=bool(measured.keys() & {*_SIGNED, *_SIZES}))
+    linear, circular = (lattice.fields[name].ravel()[mode.node] for name in ("excess", "circular_excess"))
+    yield from reporting.validity_notes(linear, circular, bool(measured.keys() & {*_SIGNED, *_SIZES}))
     weights = found.weight[mode.members]
     coarse_share = weights[_is_coarse(lattice, found.nodes[mode.members], measured)].sum() / weights.sum()
     if _is_coarse(lattice, mode.node, measured) or coarse_share > 1 / 3:

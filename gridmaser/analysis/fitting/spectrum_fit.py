@@ -109,6 +109,7 @@ def _row(solution: SpectrumSolution) -> dict[str, Any]:
     for number, name in enumerate(family.dims):
         row |= reporting.interval(name, best.places[0, number], drawn.places[:, number])
     row |= {name: np.exp(scalars[name]) for name in reporting.DERIVED}
+    row["R0_over_g_omega"] /= max(row["B"], 1e-100)
     row |= {"velocity": best.velocity[0], "velocity_err": drawn.velocity.std()}
     # The linear parameters are at their best in every draw, so their own noise is added.
     shape = best.model[0, 0] / best.scale[0]

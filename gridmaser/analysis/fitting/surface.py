@@ -63,6 +63,9 @@ class _Surface:
             table, doubt = interpolate(table, doubt, nodes, targets, number)
         return table * scales[1], doubt * scales[1]
 
+    def _log_field(self, fields: np.ndarray) -> np.ndarray:
+        return np.log(np.where(fields > 0, fields, 1e-3 * fields[-1] + 1e-100)).reshape(-1, *[1] * (len(self.axes) - 3))
+
     def intensity(self) -> Estimate:
         """ln i."""
         values, doubt = self.estimate(self.loaded, follows_depth=True)
@@ -97,7 +100,13 @@ class _Surface:
                 # These follow i, which is interpolated best on its own.
                 found[name] = self.estimate(table - np.log(seen.peak))[0] + found["i"][0], found["i"][1]
             else:
-                found[name] = self.estimate(table.clip(-3, 3))
+                # Most of it goes as 1/B.
+                scaled = table.clip(-4, 4) + self._log_field(self.family.ranges[2].nodes) * (not self.coherent)
+                found[name] = (
+                    self.estimate(scaled)[0] - self._log_field(self.axes[2]) * (not self.coherent),
+                    found["i"][1],
+                )
+        found["R0_over_g_omega"][0][...] -= self._log_field(self.axes[2])
         if {"p_c", "signed_p_c"} & set(quantities):
             found["signed_p_c"] = signed, doubt = self.signed_p_c()
             found["p_c"] = abs(signed), doubt

@@ -3,7 +3,7 @@
 import re
 import warnings
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from gridmaser.analysis.observed.sheet import Column, Sheet, is_empty, parse_uni
 from gridmaser.errors import BadInput
 from gridmaser.files import PathLike, local_path, read_text
 
-Observed = PathLike | pd.DataFrame | Table
+Observed: TypeAlias = PathLike | pd.DataFrame | Table
 _MOST_BYTES = 50_000_000
 _AS_TEXT = {"converters": {"*": str}, "guess": False, "fast_reader": False}
 _LATEX = {
@@ -129,7 +129,7 @@ def _with_units_row(sheet: Sheet) -> Sheet:
     if not sheet.rows:
         return sheet
     cells = [cell.lstrip("# ") for cell in sheet.rows[0][1]]
-    stated = {n: cell for n, cell in enumerate(cells) if not is_empty(cell)}
+    stated = {n: cell for n, cell in enumerate(cells) if cell in ("%", "°") or not is_empty(cell)}
     units = {n: cell for n, cell in stated.items() if not re.match(r"[-+.<>\d]", cell) and parse_unit(cell) is not None}
     # The first cell may be a word such as "units"; a feature called "A" or "m" is no unit.
     if not units.keys() - {0} or any(re.match(r"[-+.<>]?\d", cell) for cell in stated.values()):
