@@ -11,6 +11,7 @@ from gridmaser.physics.resolution import bins_per_width, pumped_widths
 
 # Saturation, as the share of its full cost that a solution has at each τ_f.
 _DEPTHS, _SATURATION = (0, 2.5, 4.5, 6, 16, 100), (0, 0, 0.3, 0.55, 0.8, 1)
+_WORKERS, _TASK_SECONDS = 250, (1.2, 60.0)
 
 
 def symmetries(keys: Parameters) -> tuple[bool, bool]:
@@ -76,10 +77,15 @@ def solve_seconds(job: Job, chain: Chain) -> np.ndarray:
     return np.broadcast_to(seconds, job.shape[-2:])
 
 
-def most_depths_a_task(job: Job, seconds: float) -> int:
-    """How many τ_f of two rays fit into a task of about this length. One ray's share a march, so they stay together."""
-    slowest = np.zeros(job.shape[-1])
+def most_depths_a_task(job: Job) -> int:
+    """How many τ_f of two rays make a task short enough for hundreds of workers to share the sweep.
+
+    Those of one ray share a march, so they stay together.
+    """
+    slowest, totals = np.zeros(job.shape[-1]), []
     for chain in job.extreme_chains():
+        totals.append((seconds := solve_seconds(job, chain)).sum())
         if job.parameters(chain).rays == 2:
-            slowest = np.maximum(slowest, solve_seconds(job, chain).max(axis=0))
-    return max(1, int((np.cumsum(np.sort(slowest)[::-1]) <= seconds).sum()))
+            slowest = np.maximum(slowest, seconds.max(axis=0))
+    longest = np.clip(np.mean(totals) * math.prod(job.shape[:-2]) / _WORKERS, *_TASK_SECONDS)
+    return max(1, int((np.cumsum(np.sort(slowest)[::-1]) <= longest).sum()))

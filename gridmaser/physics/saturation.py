@@ -23,10 +23,18 @@ def inversions(
 
     S = Σ w_t P_t / (1 + Σ w_t), with w_t = a_t / (1 + a_t), is what the shared lower level takes.
     """
-    left_minus, left_pi, left_plus = 1 / (1 + a_minus), 1 / (1 + a_pi), 1 / (1 + a_plus)
-    w_minus, w_pi, w_plus = a_minus * left_minus, a_pi * left_pi, a_plus * left_plus
-    shared = (w_minus * pump_minus + w_pi * pump_pi + w_plus * pump_plus) / (1 + w_minus + w_pi + w_plus)
-    return (pump_minus - shared) * left_minus, (pump_pi - shared) * left_pi, (pump_plus - shared) * left_plus
+    # Over common denominators, since a division costs as much as all the rest. Each a must be below 1e50.
+    minus, pi, plus = 1 + a_minus, 1 + a_pi, 1 + a_plus
+    others_minus, others_pi, others_plus = pi * plus, minus * plus, minus * pi
+    w_minus, w_pi, w_plus = a_minus * others_minus, a_pi * others_pi, a_plus * others_plus
+    product = minus * others_minus
+    total = product + w_minus + w_pi + w_plus
+    taken, scale = w_minus * pump_minus + w_pi * pump_pi + w_plus * pump_plus, 1 / (product * total)
+    return (
+        (pump_minus * total - taken) * others_minus * scale,
+        (pump_pi * total - taken) * others_pi * scale,
+        (pump_plus * total - taken) * others_plus * scale,
+    )
 
 
 def line_gain(

@@ -1,7 +1,6 @@
 """How kernels are compiled, and the primitives that keep their loops vectorized."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -64,21 +63,3 @@ def running_max(largest_bits: int, value: float) -> int:
     """max(|value|, largest) on bit patterns, which vectorizes and lets NaN win. Undo with `from_bits`."""
     bits = float_bits(value) & 0x7FFFFFFFFFFFFFFF
     return bits if bits > largest_bits else largest_bits
-
-
-INVERSE_FACTORIALS = tuple(1 / math.factorial(n) for n in range(20))
-_LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
-_ROUNDER = 1.5 * 2.0**52
-
-
-@inlined
-def vector_exp(x: float) -> float:
-    """eˣ to rounding, without the libm call that would stop vectorization; infinite past 709."""
-    bounded = -700.0 if x < -700.0 else x
-    rounded = bounded * (1 / math.log(2)) + _ROUNDER
-    twos = rounded - _ROUNDER
-    rest = bounded - twos * _LN2_HIGH - twos * _LN2_LOW
-    series = INVERSE_FACTORIALS[12]
-    for n in range(11, -1, -1):
-        series = series * rest + INVERSE_FACTORIALS[n]
-    return math.inf if x > 709.0 else series * from_bits((float_bits(rounded) + 1023) << 52)

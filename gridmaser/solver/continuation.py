@@ -27,7 +27,8 @@ def _attempt(cloud: Cloud, numerics: Numerics, guess: Guess | None) -> Solution:
 
 def _checked(solution: Solution, numerics: Numerics) -> Solution:
     arrays = solution.stokes, solution.counter, solution.inversions
-    if not all(np.isfinite(array).all() for array in arrays if array is not None):
+    # A sum is finite only if its terms are, and needs no array of flags.
+    if not all(np.isfinite(array.sum()) for array in arrays if array is not None):
         raise NotConverged("the solution is not finite")
     if not solution.residual <= numerics.tolerance:
         raise NotConverged(f"the error stayed at {solution.residual:.1e}, above {numerics.tolerance:g}")

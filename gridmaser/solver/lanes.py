@@ -1,4 +1,4 @@
-"""Sixteen bins as one number, for kernels whose loops are too short for the compiler to vectorize.
+"""Sixteen bins as one number, with arithmetic, so that a long calculation stays in vector registers.
 
 `load` and `store` take a flat index into any contiguous array, and check no bounds.
 """
@@ -9,12 +9,13 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 16
 # Such a value exists only in compiled code.
 Lanes = Any
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_VECTOR, _BITS = ir.VectorType(ir.DoubleType(), LANES), ir.VectorType(ir.IntType(64), LANES)
 
 
 class _LanesType(types.Type):
@@ -53,27 +54,127 @@ def store(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
     return types.none(array, types.intp, _lanes), generate
 
 
+def _spread(builder: Any, value: Any) -> Any:
+    first = builder.insert_element(ir.Constant(_VECTOR, ir.Undefined), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None))
+
+
+def _call(builder: Any, name: str, returns: Any, *arguments: Any) -> Any:
+    kind = ir.FunctionType(returns, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}"), arguments)
+
+
+def _as_lanes(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    return value if kind == _lanes else _spread(builder, context.cast(builder, value, kind, types.float64))
+
+
+def _row_end(context: Any, builder: Any, signature: Any, arguments: Any) -> tuple[Any, Any]:
+    """How many values a one-dimensional array has from the index on, and a slot for them."""
+    size = context.make_array(signature.args[0])(context, builder, arguments[0]).nitems
+    return builder.sub(size, arguments[1]), cgutils.alloca_once(builder, _VECTOR)
+
+
 @intrinsic
-def spread(typing_context: Any, value: Any) -> Any:
-    """One number in every lane."""
+def read(typing_context: Any, row: Any, index: Any) -> Any:
+    """As `load`, for a row that may end sooner. The lanes past its end are zero."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        first = builder.insert_element(ir.Constant(_VECTOR, ir.Undefined), arguments[0], ir.IntType(32)(0))
-        return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None))
+        (left, slot), address = (
+            _row_end(context, builder, signature, arguments),
+            _address(context, builder, signature, arguments),
+        )
+        with builder.if_else(builder.icmp_signed(">=", left, left.type(LANES)), likely=True) as (whole, part):
+            with whole:
+                full, full_block = builder.load(address, align=8), builder.block
+            with part:
+                builder.store(ir.Constant(_VECTOR, None), slot)
+                cgutils.raw_memcpy(builder, slot, address, left, 8)
+                short, short_block = builder.load(slot), builder.block
+        value = builder.phi(_VECTOR)
+        value.add_incoming(full, full_block)
+        value.add_incoming(short, short_block)
+        return value
 
-    return _lanes(types.float64), generate
+    return _lanes(row, types.intp), generate
+
+
+@intrinsic
+def write(typing_context: Any, row: Any, index: Any, value: Any) -> Any:
+    """As `store`, for a row that may end sooner."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        (left, slot), address = (
+            _row_end(context, builder, signature, arguments),
+            _address(context, builder, signature, arguments),
+        )
+        with builder.if_else(builder.icmp_signed(">=", left, left.type(LANES)), likely=True) as (whole, part):
+            with whole:
+                builder.store(arguments[2], address, align=8)
+            with part:
+                builder.store(arguments[2], slot)
+                cgutils.raw_memcpy(builder, address, slot, left, 8)
+        return context.get_dummy_value()
+
+    return types.none(row, types.intp, _lanes), generate
+
+
+def _elementwise(count: int, build: Callable[..., Any], returns: Any = _lanes) -> Any:
+    """An intrinsic of one or three arguments, each lanes or a number."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return build(
+            builder, *(_as_lanes(context, builder, *pair) for pair in zip(signature.args, arguments, strict=True))
+        )
+
+    def of_one(typing_context: Any, value: Any) -> Any:
+        return returns(value), generate
+
+    def of_three(typing_context: Any, first: Any, second: Any, third: Any) -> Any:
+        return returns(first, second, third), generate
+
+    return intrinsic(of_one if count == 1 else of_three)
+
+
+def _largest(builder: Any, value: Any) -> Any:
+    bits = builder.bitcast(_call(builder, f"fabs.v{LANES}f64", _VECTOR, value), _BITS)
+    return builder.bitcast(_call(builder, f"vector.reduce.smax.v{LANES}i64", _BITS.element, bits), _VECTOR.element)
+
+
+def _power_of_two(builder: Any, rounded: Any) -> Any:
+    biased = builder.add(builder.bitcast(rounded, _BITS), ir.Constant(_BITS, [1023] * LANES))
+    return builder.bitcast(builder.shl(biased, ir.Constant(_BITS, [52] * LANES)), _VECTOR)
+
+
+# One number in every lane.
+spread = _elementwise(1, lambda builder, value: value)
+root = _elementwise(1, lambda builder, value: _call(builder, f"sqrt.v{LANES}f64", _VECTOR, value))
+size_of = _elementwise(1, lambda builder, value: _call(builder, f"fabs.v{LANES}f64", _VECTOR, value))
+# The largest size in any lane, as a number; NaN wins.
+largest = _elementwise(1, _largest, types.float64)
+# 2ⁿ, for a whole n that is held in a number's last bits.
+power_of_two = _elementwise(1, _power_of_two)
+# The second argument where the first is negative, and else the third.
+if_negative = _elementwise(
+    3,
+    lambda builder, test, yes, no: builder.select(builder.fcmp_ordered("<", test, ir.Constant(_VECTOR, None)), yes, no),
+)
 
 
 def _define(operation: Callable[..., Any], instruction: str) -> None:
     @type_callable(operation)
     def typer(context: Any) -> Any:
-        return lambda one, other: _lanes if one == other == _lanes else None
+        return lambda one, other: _lanes if _lanes in (one, other) else None
 
-    @lower_builtin(operation, _LanesType, _LanesType)
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return getattr(builder, instruction)(*arguments, flags=("contract",))
+        values = (_as_lanes(context, builder, *pair) for pair in zip(signature.args, arguments, strict=True))
+        return getattr(builder, instruction)(*values, flags=("contract",))
+
+    for kinds in ((_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType)):
+        lower_builtin(operation, *kinds)(generate)
 
 
 for _name in ("add", "sub", "mul", "truediv"):
     for _form in (_name, f"i{_name}"):
         _define(getattr(operator, _form), f"f{_name.removeprefix('true')}")
+type_callable(operator.neg)(lambda context: lambda value: _lanes if value == _lanes else None)
+lower_builtin(operator.neg, _LanesType)(lambda context, builder, signature, arguments: builder.fneg(arguments[0]))

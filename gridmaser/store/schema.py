@@ -1,5 +1,6 @@
 """The names, coordinates, attributes and chunking of a sweep's dataset."""
 
+import functools
 import json
 import math
 from collections.abc import Mapping
@@ -69,7 +70,7 @@ _MEANINGS = {
     "tau": ("depth in units of tau_f", "1"),
     "optical_depth": ("optical depth", "1"),
 }
-_RECORD_CHUNK_POINTS, _TASK_SECONDS = 4096, 30.0
+_RECORD_CHUNK_POINTS = 4096
 _CHUNK_BYTES, _TASK_BYTES, _TASK_SPECTRUM_BINS = 256e3, 600e6, 66_000
 
 
@@ -84,12 +85,11 @@ def attributes_of(name: str) -> dict[str, Any]:
 
 
 def dataset_attributes(job: Job) -> dict[str, Any]:
-    versions = {name: metadata.version(name) for name in ("numpy", "scipy", "numba", "zarr")}
     return {
         "title": "gridmaser sweep",
         "format_version": FORMAT_VERSION,
         "job": json.dumps(job.to_dict()),
-        "versions": json.dumps({"gridmaser": VERSION} | versions),
+        "versions": json.dumps(_versions()),
         "sign_conventions": SIGN_CONVENTIONS,
         "references": "Tobin, Gray & Kemball 2023, ApJ 943, 123",
     }
@@ -97,13 +97,24 @@ def dataset_attributes(job: Job) -> dict[str, Any]:
 
 def field_names(rays: int) -> tuple[str, ...]:
     """The arrays over (ϖ, τ) that a solution with this many rays has."""
-    return (*STOKES, *(COUNTER if rays == 2 else ()), *INVERSIONS)
+    return (*STOKES, *INVERSIONS, *(COUNTER if rays == 2 else ()))
 
 
 def fits(intensity: np.ndarray, dtype: str) -> bool:
     """Whether a type holds these intensities without overflow or loss of digits."""
     limits = np.finfo(dtype)
     return not ((intensity > limits.max) | (intensity < limits.tiny)).any()
+
+
+@functools.lru_cache(maxsize=4)
+def _bins(step: float, reach: int) -> np.ndarray:
+    upper = np.array([rounded(n * step) for n in range(reach + 1)])
+    return np.concatenate([-upper[:0:-1], upper])
+
+
+@functools.cache
+def _versions() -> dict[str, str]:
+    return {"gridmaser": VERSION} | {name: metadata.version(name) for name in ("numpy", "scipy", "numba", "zarr")}
 
 
 @dataclass(frozen=True)
@@ -120,14 +131,12 @@ class Layout:
     def of(cls, job: Job) -> "Layout":
         reach = job.grid.varpi_bins // 2 // job.output.varpi_stride
         step = job.grid.varpi_step * job.output.varpi_stride
-        varpi = np.array([rounded(n * step) for n in range(-reach, reach + 1)])
+        varpi = _bins(step, reach).copy()
         tau = np.array([rounded(n / (job.grid.tau_points - 1)) for n in job.kept_depths])
         solution_bytes = 8 * varpi.size * tau.size * len(field_names(max(job.axes["rays"])))
         # A task should fit in memory, outweigh its own overhead, and be short enough to lose.
         most = min(_TASK_BYTES / solution_bytes, _TASK_SPECTRUM_BINS / job.grid.varpi_bins, 64)
-        most = (
-            min(most, 4) if job.solver.method == "newton-krylov" else min(most, most_depths_a_task(job, _TASK_SECONDS))
-        )
+        most = min(most, 4) if job.solver.method == "newton-krylov" else min(most, most_depths_a_task(job))
         depths = len(job.axes["tau_f"])
         block = math.ceil(depths / math.ceil(depths / max(1, int(most))))
         return cls({key: np.array(values) for key, values in job.axes.items()}, varpi, tau, job.output.dtype, block)

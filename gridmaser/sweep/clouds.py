@@ -60,7 +60,7 @@ def store_solution(solution: Solution, loss_rate: float, fields: np.ndarray) -> 
     rays = [ray for ray in (solution.stokes, solution.counter) if ray is not None]
     if not all(fits(ray[0], fields.dtype.name) for ray in rays):
         return f"the intensities lie outside the range of {fields.dtype.name}"
-    np.concatenate([*rays, solution.inversions], out=fields, casting="same_kind")
+    np.concatenate([rays[0], solution.inversions, *rays[1:]], out=fields, casting="same_kind")
     return {
         "residual": float(solution.residual),
         "iterations": solution.iterations,

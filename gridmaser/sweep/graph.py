@@ -16,7 +16,7 @@ from gridmaser.store.schema import Layout
 from gridmaser.sweep.cost import write_seconds
 
 # The march gains little from a guess, so it gets anchors between the two ends, and short paths.
-_MARCH_ANCHOR_SPACING = 4
+_MARCH_ANCHOR_SPACING, _MARCH_PATH_SECONDS = 4, 1.0
 
 
 @dataclass
@@ -51,37 +51,45 @@ class Task:
         return longest
 
 
-def _anchors(angles: int, method: str) -> np.ndarray:
-    count = 2 if method == "newton-krylov" else -((1 - angles) // _MARCH_ANCHOR_SPACING) + 1
-    return np.unique(np.linspace(0, angles - 1, count).round().astype(int))
+def _groups(angles: int, method: str, follows: bool) -> Iterator[tuple[int, range]]:
+    """Each anchor, and the angles that are nearest to it."""
+    count = angles if not follows else 2 if method == "newton-krylov" else -((1 - angles) // _MARCH_ANCHOR_SPACING) + 1
+    anchors = np.unique(np.linspace(0, angles - 1, count).round().astype(int))
+    bounds = [0, *((anchors[:-1] + anchors[1:]) // 2 + 1).tolist(), angles]
+    return zip(anchors.tolist(), map(range, bounds[:-1], bounds[1:]), strict=True)
 
 
-def chain_roots(job: Job, layout: Layout, chain: Chain, done: np.ndarray) -> list[Task]:
+def chain_roots(job: Job, layout: Layout, chain: Chain, done: np.ndarray) -> Iterator[Task]:
     """The tasks that wait for no other, for the (θ, τ_f) of a chain that are neither `done` nor skipped."""
     if not (wanted := ~done & ~job.skipped(chain)).any():
-        return []
-    rays = layout.rays(chain)
-    seconds = solve_seconds(job, chain) + write_seconds(layout, rays)
-    tasks = {}
-    for theta in range(len(wanted)):
-        for block, span in enumerate(layout.blocks):
-            if depths := (np.flatnonzero(wanted[theta, span]) + span.start).tolist():
-                held = tuple((np.flatnonzero(done[theta, span]) + span.start).tolist())
-                tasks[theta, block] = Task(chain, theta, span, tuple(depths), held, float(seconds[theta, depths].sum()))
-    if not uses_guess(rays, job.solver.method):
-        return list(tasks.values())
-    anchors = _anchors(len(wanted), job.solver.method)
-    roots: list[Task] = []
-    for (theta, block), task in tasks.items():
-        toward = int(np.sign(anchors[abs(anchors - theta).argmin()] - theta))
-        sources = [(theta + toward, block), (theta, block - 1)] if toward else [(theta, block - 1)]
-        source = next((tasks[place] for place in sources if place in tasks), None)
-        (roots if source is None else source.followers).append(task)
-    return roots
+        return
+    rays, method = layout.rays(chain), job.solver.method
+    starts, follows = [span.start for span in layout.blocks], uses_guess(rays, method)
+    seconds = np.add.reduceat((solve_seconds(job, chain) + write_seconds(layout, rays)) * wanted, starts, axis=1)
+    longest = np.inf if method == "newton-krylov" else _MARCH_PATH_SECONDS
+    for anchor, angles in _groups(len(wanted), method, follows):
+        roots: list[Task] = []
+        paths: dict[tuple[int, int], tuple[Task | None, float]] = {}
+        for theta in sorted(angles, key=lambda theta: abs(theta - anchor)):
+            toward = (anchor > theta) - (anchor < theta)
+            for block, span in enumerate(layout.blocks):
+                if not seconds[theta, block]:
+                    continue
+                depths, held = (
+                    tuple((mask[theta, span].nonzero()[0] + span.start).tolist()) for mask in (wanted, done)
+                )
+                task = Task(chain, theta, span, depths, held, float(seconds[theta, block]))
+                sources = [(theta + toward, block), (theta, block - 1)] if follows else []
+                source, path = next((paths[place] for place in sources if place in paths), (None, 0.0))
+                if source is None or path + task.seconds > longest:
+                    source, path = None, 0.0
+                (roots if source is None else source.followers).append(task)
+                paths[theta, block] = task, path + task.seconds
+        yield from roots
 
 
 def sweep_roots(job: Job, layout: Layout, done: np.ndarray | None = None) -> Iterator[Task]:
-    """A chain at a time, so that the whole graph is never in memory. Two rays go first: they take longest."""
+    """A few angles at a time, so that the whole graph is never in memory. Two rays go first: they take longest."""
     for rays in (2, 1):
         for chain in job.chains():
             if layout.rays(chain) == rays:

@@ -22,25 +22,27 @@ def solve_in_memory(job: Job) -> xr.Dataset:
     shape = (len(layout.fields), *layout.shape, layout.tau.size, layout.varpi.size)
     if (size := np.prod(shape, dtype=float) * np.dtype(layout.dtype).itemsize) > min(_MOST_BYTES, 0.8 * memory_limit()):
         raise BadInput(f"The result would take {size / 1e9:.1f} GB of memory; use gridmaser.run and a store.")
-    fields = {name: np.full(shape[1:], np.nan, layout.dtype) for name in layout.fields}
+    fields = np.empty(shape, layout.dtype)
     records = {name: np.full(layout.shape, fill, dtype) for name, (dtype, fill) in RECORDS.items()}
     for chain in job.chains():
         guesses: dict[float, Guess] = {}
-        scratch = layout.empty_block(chain, 1)[:, :, 0]
+        # Solutions go straight to their place. One ray leaves ray 2's arrays out, and they lie last.
+        own = len(field_names(layout.rays(chain)))
+        fields[(slice(own, None), *chain)] = np.nan
         for theta in range(layout.shape[-2]):
-            for depth, outcome in solve_into(
-                job, chain, theta, dict.fromkeys(range(layout.shape[-1]), scratch), guesses
-            ):
+            slots = {depth: fields[(slice(own), *chain, theta, depth)] for depth in range(layout.shape[-1])}
+            for depth, outcome in solve_into(job, chain, theta, slots, guesses):
                 point = (*chain, theta, depth)
                 if isinstance(outcome, str):
                     raise GridmaserError(f"No solution at {layout.label(point)}: {outcome}.")
-                for name, values in zip(field_names(layout.rays(chain)), scratch, strict=True):
-                    fields[name][point] = values
                 for name, value in {**outcome, "status": Status.DONE}.items():
                     records[name][point] = value
     for message in job.warnings():
         warnings.warn(message, GridmaserWarning, stacklevel=3)
-    variables = {name: (list(layout.coordinates), values.swapaxes(-1, -2)) for name, values in fields.items()}
+    variables = {
+        name: (list(layout.coordinates), values.swapaxes(-1, -2))
+        for name, values in zip(layout.fields, fields, strict=True)
+    }
     variables |= {name: (list(layout.axes), values) for name, values in records.items()}
     variables[DIGEST] = (list(layout.axes), np.full(layout.shape, job_digest(job.to_dict())))
     coordinates = {name: ([name], values) for name, values in layout.coordinates.items()}

@@ -9,9 +9,9 @@ from scipy import constants
 
 from gridmaser import GridmaserError, GridmaserWarning, solve
 from gridmaser.solver import continuation
-from gridmaser.solver.compiled import vector_exp
+from gridmaser.solver.lanes import LANES, read, write
 from gridmaser.solver.problem import NotConverged
-from gridmaser.solver.published.exponential import SCRATCH_ROWS, propagate
+from gridmaser.solver.published.exponential import lanes_exp, propagate
 
 ASYMMETRIC = {
     "phi": 20,
@@ -27,7 +27,7 @@ TINY = {"B": 200, "varpi_step": 148096, "varpi_bins": 21, "tau_points": 11, "tra
 @njit
 def _propagate(total, turn, seed):
     out = np.empty((4, total.shape[1]))
-    propagate(total, turn, seed, out, np.empty((SCRATCH_ROWS, total.shape[1])))
+    propagate(total, turn, seed, out, np.ones(total.shape[1], np.bool_))
     return out
 
 
@@ -47,11 +47,17 @@ def test_a_long_rotation_loses_no_more_digits_than_its_angle(turn):
     np.testing.assert_allclose(found, [1, np.cos(turn), -np.sin(turn), 0], rtol=0, atol=1e-15 * abs(turn))
 
 
-def test_vector_exp():
-    x = np.linspace(-690, 700, 2001)
-    np.testing.assert_allclose([vector_exp(value) for value in x], np.exp(x), rtol=1e-15)
-    assert vector_exp(1e3) == np.inf
-    assert np.isnan(vector_exp(np.nan))
+@njit
+def _exp(x):
+    for n in range(0, x.size, LANES):
+        write(x, n, lanes_exp(read(x, n)))
+
+
+def test_exp_in_lanes_and_at_a_rows_end():
+    x = np.concatenate([np.linspace(-690, 700, 2001), [1e3, np.nan, 5]])
+    found = x.copy()
+    _exp(found[:-1])
+    np.testing.assert_allclose(found, [*np.exp(x[:-3]), np.inf, np.nan, 5], rtol=1e-15)
 
 
 @pytest.mark.parametrize("transfer", ["ordered", "published"])

@@ -2,7 +2,7 @@
 
 K has eigenvalues ±a and ±iβ, with a² − β² = G_p² + G_v² − r² and a β = |G_v r|, so exp K is a cubic
 in K. Its coefficients are means of the Stumpff functions c_n(x) = Σ xᵐ / (2m + n)! at x = a² and
-x = −β². Written that way, nothing cancels near a = β = 0 and no loop has a branch or a libm call.
+x = −β². Written that way, nothing cancels near a = β = 0.
 """
 
 import math
@@ -10,65 +10,85 @@ import math
 import numpy as np
 
 from gridmaser.physics import saturation
-from gridmaser.solver.compiled import INVERSE_FACTORIALS, from_bits, inlined, kernel, running_max, vector_exp
+from gridmaser.solver.compiled import inlined, kernel
+from gridmaser.solver.lanes import LANES, Lanes, if_negative, largest, power_of_two, read, root, size_of, spread, write
 
-SCRATCH_ROWS = 8
+_INVERSE_FACTORIALS = tuple(1 / math.factorial(n) for n in range(20))
+_LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
+_ROUNDER = 1.5 * 2.0**52
 _TINY = 1e-100
 _polarize = inlined(saturation.polarizing_gain)
 
 
-@kernel
-def _stumpff(x: np.ndarray, largest: float, c2: np.ndarray, c3: np.ndarray, spare: np.ndarray) -> None:
+@inlined
+def lanes_exp(x: Lanes) -> Lanes:
+    """eˣ to rounding; infinite past 709."""
+    bounded = if_negative(x + 700.0, -700.0, x)
+    rounded = bounded * (1 / math.log(2)) + _ROUNDER
+    twos = rounded - _ROUNDER
+    rest = bounded - twos * _LN2_HIGH - twos * _LN2_LOW
+    # Two chains, which a processor runs side by side.
+    square, even, odd = rest * rest, spread(_INVERSE_FACTORIALS[12]), spread(_INVERSE_FACTORIALS[13])
+    for n in range(10, 0, -2):
+        even, odd = even * square + _INVERSE_FACTORIALS[n], odd * square + _INVERSE_FACTORIALS[n + 1]
+    return if_negative(709.0 - x, math.inf, (1 + (rest + square * (even + odd * rest))) * power_of_two(rounded))
+
+
+@inlined
+def _stumpff(x: Lanes, is_negative: bool) -> tuple[Lanes, Lanes]:
     """c₂(x) and c₃(x): the series at x / 4ⁿ, then n doublings of √x."""
-    doublings, scale = 0, 1.0
-    while largest * scale > 1 and doublings < 40:
+    most, doublings, scale = largest(x), 0, 1.0
+    while most * scale > 1 and doublings < 40:
         doublings, scale = doublings + 1, scale / 4
-    for n in range(x.size):
-        small = x[n] * scale
-        even, odd = INVERSE_FACTORIALS[18], INVERSE_FACTORIALS[19]
-        for m in range(7, -1, -1):
-            even = even * small + INVERSE_FACTORIALS[2 * m + 2]
-            odd = odd * small + INVERSE_FACTORIALS[2 * m + 3]
-        c2[n], c3[n], spare[n] = even, odd, 1 + small * odd
+    x = x * scale
+    c2, c3 = spread(_INVERSE_FACTORIALS[18]), spread(_INVERSE_FACTORIALS[19])
+    for m in range(7, -1, -1):
+        c2, c3 = c2 * x + _INVERSE_FACTORIALS[2 * m + 2], c3 * x + _INVERSE_FACTORIALS[2 * m + 3]
+    c1 = 1 + x * c3
     for _ in range(doublings):
-        for n in range(x.size):
-            c0, c1 = 1 + x[n] * scale * c2[n], spare[n]
-            # Restore cos² + sin² = 1, whose error a doubling can quadruple.
-            unit = 2 - c0 * c0 + x[n] * scale * c1 * c1 if x[n] < 0 else 1.0
-            c2[n], c3[n], spare[n] = 0.5 * unit * c1 * c1, 0.25 * (c2[n] + c0 * c3[n]), unit * c0 * c1
-        scale *= 4
+        c0 = 1 + x * c2
+        # Restore cos² + sin² = 1, whose error a doubling can quadruple.
+        unit = (2 - c0 * c0 + x * c1 * c1) * c1 if is_negative else c1
+        c1, c2, c3, x = unit * c0, 0.5 * unit * c1, 0.25 * (c2 + c0 * c3), 4 * x
+    return c2, c3
+
+
+@inlined
+def _cubic(gain_p: Lanes, gain_v: Lanes, turn: float) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """The coefficients of 1, K, K² and K³ in exp K."""
+    half, product = 0.5 * (gain_p * gain_p + gain_v * gain_v - turn * turn), gain_v * gain_v * (turn * turn)
+    # a² and β² are the roots of a quadratic. The smaller comes from their product, to keep its digits.
+    half_gap = root(half * half + product) + _TINY
+    larger = size_of(half) + half_gap
+    reciprocal = 1 / (larger * half_gap)
+    smaller = product * half_gap * reciprocal
+    lesser = 0.5 * smaller * larger * reciprocal
+    boost, spin = if_negative(half, smaller, larger), -if_negative(half, larger, smaller)
+    boost2, boost3 = _stumpff(boost, False)
+    spin2, spin3 = _stumpff(spin, True)
+    of_boost, of_spin = if_negative(half, lesser, 1 - lesser), if_negative(half, 1 - lesser, lesser)
+    k0, k1 = 1 + boost * of_spin * (boost2 - spin2), 1 + boost * of_spin * (boost3 - spin3)
+    return k0, k1, of_boost * boost2 + of_spin * spin2, of_boost * boost3 + of_spin * spin3
 
 
 @kernel
-def propagate(total: np.ndarray, turn: float, seed: np.ndarray, out: np.ndarray, scratch: np.ndarray) -> None:
-    """out = exp(G) seed, for `total` = (G_i, G_p, G_v) by bin and `turn` = r = γ_qu τ."""
-    bins = total.shape[1]
-    boost, spin, per_gap = scratch[0], scratch[1], scratch[2]
-    largest_boost = largest_spin = 0
-    for n in range(bins):
-        half, product = 0.5 * (total[1, n] ** 2 + total[2, n] ** 2 - turn * turn), (total[2, n] * turn) ** 2
-        # a² and β² are the roots of a quadratic. The smaller comes from their product, to keep its digits.
-        larger = abs(half) + math.sqrt(half * half + product) + _TINY
-        smaller = product / larger
-        boost[n], spin[n] = (larger, -smaller) if half >= 0 else (smaller, -larger)
-        per_gap[n] = 1 / (larger + smaller)
-        largest_boost = running_max(largest_boost, boost[n])
-        largest_spin = running_max(largest_spin, spin[n])
-    boost2, boost3, spin2, spin3 = scratch[3], scratch[4], scratch[5], scratch[6]
-    _stumpff(boost, from_bits(largest_boost), boost2, boost3, scratch[7])
-    _stumpff(spin, from_bits(largest_spin), spin2, spin3, scratch[7])
-    growth = scratch[7]
-    for n in range(bins):
-        growth[n] = vector_exp(total[0, n])
+def propagate(total: np.ndarray, turn: float, seed: np.ndarray, out: np.ndarray, stale: np.ndarray) -> None:
+    """out = exp(G) seed, for `total` = (G_i, G_p, G_v) by bin and `turn` = r = γ_qu τ, in the `stale` blocks."""
     i0, p0, w0, v0 = seed[0], seed[1], seed[2], seed[3]
-    for n in range(bins):
-        of_boost, of_spin = boost[n] * per_gap[n], -spin[n] * per_gap[n]
-        k0 = 1 + boost[n] * of_spin * (boost2[n] - spin2[n])
-        k1 = 1 + boost[n] * of_spin * (boost3[n] - spin3[n])
-        k2, k3 = of_boost * boost2[n] + of_spin * spin2[n], of_boost * boost3[n] + of_spin * spin3[n]
-        gain_p, gain_v = total[1, n], total[2, n]
+    for n in range(0, total.shape[1], LANES):
+        if not stale[n // LANES]:
+            continue
+        gain_p, gain_v = read(total[1], n), read(total[2], n)
+        if turn:
+            k0, k1, k2, k3 = _cubic(gain_p, gain_v, turn)
+        else:
+            k0 = k1 = spread(1.0)
+            k2, k3 = _stumpff(gain_p * gain_p + gain_v * gain_v, False)
         i, p, w, v = _polarize(k3 * i0, k3 * p0, k3 * w0, k3 * v0, gain_p, gain_v, turn)
         i, p, w, v = _polarize(i + k2 * i0, p + k2 * p0, w + k2 * w0, v + k2 * v0, gain_p, gain_v, turn)
         i, p, w, v = _polarize(i + k1 * i0, p + k1 * p0, w + k1 * w0, v + k1 * v0, gain_p, gain_v, turn)
-        out[0, n], out[1, n] = growth[n] * (i + k0 * i0), growth[n] * (p + k0 * p0)
-        out[2, n], out[3, n] = growth[n] * (w + k0 * w0), growth[n] * (v + k0 * v0)
+        growth = lanes_exp(read(total[0], n))
+        write(out[0], n, growth * (i + k0 * i0))
+        write(out[1], n, growth * (p + k0 * p0))
+        write(out[2], n, growth * (w + k0 * w0))
+        write(out[3], n, growth * (v + k0 * v0))

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from gridmaser.solver.compiled import copy_row, entry_point, from_bits, kernel, running_max
-from gridmaser.solver.published.exponential import SCRATCH_ROWS, propagate
+from gridmaser.solver.lanes import LANES, largest, read, size_of, write
+from gridmaser.solver.published.exponential import propagate
 from gridmaser.solver.response.triplet_kernels import Medium, absorb, amplify, respond
 
 _HISTORY = 5
@@ -16,30 +17,40 @@ _MOST_PASSES = 20_000
 
 @kernel
 def _add_scaled(base: np.ndarray, factor: float, term: np.ndarray, out: np.ndarray) -> None:
+    """`out` may be `base`."""
     flat_base, flat_term, flat_out = base.reshape(-1), term.reshape(-1), out.reshape(-1)
-    for n in range(flat_out.size):
-        flat_out[n] = flat_base[n] + factor * flat_term[n]
+    for n in range(0, flat_out.size, LANES):
+        write(flat_out, n, read(flat_base, n) + factor * read(flat_term, n))
 
 
 @kernel
-def _accumulate(total: np.ndarray, factor: float, term: np.ndarray) -> None:
-    flat_total, flat_term = total.reshape(-1), term.reshape(-1)
-    for n in range(flat_total.size):
-        flat_total[n] += factor * flat_term[n]
-
-
-@kernel
-def _predict(
-    old: np.ndarray, history: np.ndarray, known: int, order: int, base: np.ndarray, half: float, out: np.ndarray
+def _step_on(
+    gain: np.ndarray,
+    halves: float,
+    old: np.ndarray,
+    next_old: np.ndarray,
+    history: np.ndarray,
+    known: int,
+    order: int,
+    half: float,
+    base: np.ndarray,
+    trial: np.ndarray,
 ) -> None:
-    """The trial integral: the last march's gain here, plus the extrapolated change since that march."""
+    """Add the `known`th gain, times `halves`, to the integral `base`, and predict the next depth's `trial`.
+
+    The next gain is taken as the last march's there, `next_old`, plus the extrapolated change since that march.
+    All arrays are flat.
+    """
     w0, w1, w2, w3, w4 = _EXTRAPOLATION[min(known, order)]
     h0, h1 = history[(known + 4) % _HISTORY], history[(known + 3) % _HISTORY]
     h2, h3, h4 = history[(known + 2) % _HISTORY], history[(known + 1) % _HISTORY], history[known % _HISTORY]
-    flat_old, flat_base, flat_out = old.reshape(-1), base.reshape(-1), out.reshape(-1)
-    for n in range(flat_out.size):
-        change = w0 * h0[n] + w1 * h1[n] + w2 * h2[n] + w3 * h3[n] + w4 * h4[n]
-        flat_out[n] = flat_base[n] + half * (flat_old[n] + change)
+    for n in range(0, base.size, LANES):
+        latest = read(gain, n)
+        change, integral = latest - read(old, n), read(base, n) + halves * latest
+        ahead = w0 * change + w1 * read(h1, n) + w2 * read(h2, n) + w3 * read(h3, n) + w4 * read(h4, n)
+        write(h0, n, change)
+        write(base, n, integral)
+        write(trial, n, integral + half * (read(next_old, n) + ahead))
 
 
 @kernel
@@ -51,24 +62,32 @@ def _relax(
     ray: np.ndarray,
     other: np.ndarray,
     damping: float,
+    settled: float,
+    stale: np.ndarray,
 ) -> float:
     """Move the trial integral toward base + half · gain, and return the largest mismatch.
 
     The step is Newton's for an unpolarized bin, where γ ∝ 1 / (1 + 16 i / 3), and at most two e-folds.
+    A block of bins whose mismatch is within `settled` stays, and its light is not `stale`.
     """
-    largest = 0
-    for n in range(trial.shape[1]):
-        miss_i = base[0, n] + half * gain[0, n] - trial[0, n]
-        miss_p = base[1, n] + half * gain[1, n] - trial[1, n]
-        miss_v = base[2, n] + half * gain[2, n] - trial[2, n]
-        size = abs(miss_i) + abs(miss_p) + abs(miss_v)
-        largest = running_max(largest, size)
-        light = 3 / 16 + ray[0, n] + other[0, n]
-        step = damping * light / (light * (1 + 0.5 * size) + half * abs(gain[0, n]) * ray[0, n])
-        trial[0, n] += step * miss_i
-        trial[1, n] += step * miss_p
-        trial[2, n] += step * miss_v
-    return from_bits(largest)
+    worst = 0
+    for n in range(0, trial.shape[1], LANES):
+        gain_i, total_i, total_p, total_v = read(gain[0], n), read(trial[0], n), read(trial[1], n), read(trial[2], n)
+        miss_i = read(base[0], n) + half * gain_i - total_i
+        miss_p = read(base[1], n) + half * read(gain[1], n) - total_p
+        miss_v = read(base[2], n) + half * read(gain[2], n) - total_v
+        size = size_of(miss_i) + size_of(miss_p) + size_of(miss_v)
+        mismatch = largest(size)
+        worst = running_max(worst, mismatch)
+        stale[n // LANES] = mismatch > settled
+        if mismatch > settled:
+            own = read(ray[0], n)
+            light = 3 / 16 + own + read(other[0], n)
+            step = damping * light / (light * (1 + 0.5 * size) + half * size_of(gain_i) * own)
+            write(trial[0], n, total_i + step * miss_i)
+            write(trial[1], n, total_p + step * miss_p)
+            write(trial[2], n, total_v + step * miss_v)
+    return from_bits(worst)
 
 
 @entry_point
@@ -94,20 +113,19 @@ def march(
     Returns the passes over the band, and the index of a depth that did not converge, or −1.
     """
     bins, two_rays = medium.pump.size, opposed.shape[0] > 1
-    scratch, history = np.empty((SCRATCH_ROWS, bins)), np.zeros((_HISTORY, 3 * bins))
-    base, trial, gain = np.empty((3, bins)), np.empty((3, bins)), np.zeros((3, bins))
+    stale, history = np.empty(bins // LANES + 1, np.bool_), np.zeros((_HISTORY, 3 * bins))
+    base, trial, gain = total, total.copy(), np.zeros((3, bins))
     passes, order = 0, _HISTORY
     for depth in range(first, last + 1):
         row = depth if two_rays else 0
         ray, other, old = light[row], opposed[opposed.shape[0] - 1 - row], gains[row]
         half = 0.0 if depth == first else spacing / 2
-        _add_scaled(total, half, gain, base)
-        _predict(old, history, depth - first, order, base, half, trial)
         damping, previous, attempts = 1.0, np.inf, 0
+        stale[:] = True
         while True:
-            propagate(trial, medium.rotation * spacing * depth, seed, ray, scratch)
+            propagate(trial, medium.rotation * spacing * depth, seed, ray, stale)
             respond(medium, ray, other, delta[depth], gain)
-            mismatch = _relax(trial, base, half, gain, ray, other, damping)
+            mismatch = _relax(trial, base, half, gain, ray, other, damping, tolerance / 2, stale)
             attempts += 1
             if attempts == 1:
                 # High orders overshoot on steps too coarse to follow the gain.
@@ -120,8 +138,11 @@ def march(
                 damping = max(0.7 * damping, 0.01) if mismatch > 0.98 * previous else damping
                 previous = mismatch
         passes += attempts
-        _add_scaled(base, half, gain, total)
-        _add_scaled(gain, -1.0, old, history[(depth - first) % _HISTORY].reshape(3, bins))
+        halves, ahead = half + (spacing / 2 if depth < last else 0.0), gains[min(row + 1, len(gains) - 1)].ravel()
+        known = depth - first + 1
+        _step_on(
+            gain.ravel(), halves, old.ravel(), ahead, history, known, order, spacing / 2, base.ravel(), trial.ravel()
+        )
         if two_rays:
             copy_row(gain.ravel(), old.ravel())
     return passes, -1
@@ -131,18 +152,20 @@ def march(
 def _largest_residual(medium: Medium, delta: np.ndarray) -> float:
     """max |δ_t + a_t δ_t + Σ a δ − P_t|: the paper's inversion equations, as PRISM tests them."""
     rates, pump, alpha_minus, alpha_plus = medium.rates, medium.pump, medium.alpha_minus, medium.alpha_plus
-    largest = 0
-    for n in range(pump.size):
-        minus, pi, plus = rates[0, n] * delta[0, n], rates[1, n] * delta[1, n], rates[2, n] * delta[2, n]
+    worst = 0
+    for n in range(0, pump.size, LANES):
+        delta_minus, delta_pi, delta_plus, pumped = (
+            read(delta[0], n),
+            read(delta[1], n),
+            read(delta[2], n),
+            read(pump, n),
+        )
+        minus, pi, plus = read(rates[0], n) * delta_minus, read(rates[1], n) * delta_pi, read(rates[2], n) * delta_plus
         shared = minus + pi + plus
-        worst = running_max(0, delta[0, n] + minus + shared - alpha_minus * pump[n])
-        worst = running_max(worst, delta[1, n] + pi + shared - pump[n])
-        worst = running_max(worst, delta[2, n] + plus + shared - alpha_plus * pump[n])
-        medium.shifted[0, n] = from_bits(worst)
-    # A loop of its own: the compiler vectorizes one running maximum a loop.
-    for n in range(pump.size):
-        largest = running_max(largest, medium.shifted[0, n])
-    return from_bits(largest)
+        worst = running_max(worst, largest(delta_minus + minus + shared - alpha_minus * pumped))
+        worst = running_max(worst, largest(delta_pi + pi + shared - pumped))
+        worst = running_max(worst, largest(delta_plus + plus + shared - alpha_plus * pumped))
+    return from_bits(worst)
 
 
 @entry_point
@@ -154,26 +177,26 @@ def radiate(
     `seeds` is (rays, 4). `light`, (rays, kept depths, 4, bins), receives the depth indices `kept`.
     """
     depths, bins, two_rays = delta.shape[0], medium.pump.size, seeds.shape[0] == 2
-    scratch, rays = np.empty((SCRATCH_ROWS, bins)), np.zeros((2, 4, bins))
+    everywhere, rays = np.ones(bins // LANES + 1, np.bool_), np.zeros((2, 4, bins))
     gain, behind, ahead = np.empty((3, bins)), np.zeros((3, bins)), np.zeros((3, bins))
     whole = np.zeros((3, bins))
     for depth in range(depths if two_rays else 0):
         amplify(medium, delta[depth], gain)
-        _accumulate(whole, spacing / 2 if depth == 0 or depth == depths - 1 else spacing, gain)
-    largest = slot = 0
+        _add_scaled(whole, spacing / 2 if depth == 0 or depth == depths - 1 else spacing, gain, whole)
+    worst = slot = 0
     for depth in range(depths):
         amplify(medium, delta[depth], gain)
-        _accumulate(behind, spacing / 2 if depth else 0.0, gain)
-        propagate(behind, medium.rotation * spacing * depth, seeds[0], rays[0], scratch)
+        _add_scaled(behind, spacing / 2 if depth else 0.0, gain, behind)
+        propagate(behind, medium.rotation * spacing * depth, seeds[0], rays[0], everywhere)
         if two_rays:
             remaining = depths - 1 - depth
             _add_scaled(whole if remaining else behind, -1.0, behind, ahead)
-            propagate(ahead, medium.rotation * spacing * remaining, seeds[1], rays[1], scratch)
-        _accumulate(behind, spacing / 2, gain)
+            propagate(ahead, medium.rotation * spacing * remaining, seeds[1], rays[1], everywhere)
+        _add_scaled(behind, spacing / 2, gain, behind)
         absorb(medium, rays[0], rays[1])
-        largest = running_max(largest, _largest_residual(medium, delta[depth]))
+        worst = running_max(worst, _largest_residual(medium, delta[depth]))
         if slot < kept.size and kept[slot] == depth:
             for ray in range(seeds.shape[0]):
                 copy_row(rays[ray].ravel(), light[ray, slot].ravel())
             slot += 1
-    return from_bits(largest)
+    return from_bits(worst)

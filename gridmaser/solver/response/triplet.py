@@ -126,11 +126,13 @@ class TripletBand(Band):
         return self._kept(delta, mirror_rows=(2, 1, 0))
 
     def _kept(self, table: np.ndarray, mirror_rows: tuple[int, ...]) -> np.ndarray:
-        half = self.kept.size - 1
+        half, stride = self.kept.size - 1, int(self.kept[-1]) // max(self.kept.size - 1, 1) or 1
+        is_even = (self.kept == stride * np.arange(half + 1)).all()
+        # A slice copies several times faster than its indices.
+        places = slice(0, stride * half + 1, stride) if is_even else self.kept
         whole = np.empty((len(mirror_rows), len(table), 2 * half + 1))
-        for row in range(len(whole)):
-            whole[row, :, half:] = table[:, row, self.centre + self.kept]
         for row, mirror in enumerate(mirror_rows):
-            lower = whole[mirror, :, :half:-1] if self.folded else table[:, row, self.centre - self.kept[:0:-1]]
-            whole[row, :, :half] = lower
+            whole[row, :, half:] = table[:, row, self.centre :][:, places]
+            lower = table[:, mirror] if self.folded else table[:, row, self.centre :: -1]
+            whole[row, :, :half] = lower[:, places][:, :0:-1]
         return whole

@@ -10,6 +10,7 @@ import numpy as np
 from gridmaser.physics import saturation
 from gridmaser.physics.shift import STENCIL_REACH
 from gridmaser.solver.compiled import copy_row, entry_point, from_bits, inlined, kernel, running_max
+from gridmaser.solver.lanes import LANES, Lanes, if_negative, read, write
 
 _rates = inlined(saturation.absorption_rates)
 _inversions = inlined(saturation.inversions)
@@ -69,35 +70,44 @@ def _read_shifted(row: np.ndarray, shift: int, direction: int, weights: np.ndarr
 
 
 @kernel
-def _zeeman_shift(medium: Medium, direction: int, minus: np.ndarray, plus: np.ndarray) -> None:
-    """Read `medium.sigma`: σ⁺ at n + direction · k, and σ⁻ on the other side."""
+def _fill_margins(medium: Medium) -> None:
     margin = medium.shift + STENCIL_REACH
     _fill_margin(medium.sigma[0], medium.sigma[1], margin, medium.folded)
     _fill_margin(medium.sigma[1], medium.sigma[0], margin, medium.folded)
+
+
+@kernel
+def _zeeman_shift(medium: Medium, direction: int, minus: np.ndarray, plus: np.ndarray) -> None:
+    """Read `medium.sigma`: σ⁺ at n + direction · k, and σ⁻ on the other side."""
     _read_shifted(medium.sigma[0], medium.shift, -direction, medium.weights, minus)
     _read_shifted(medium.sigma[1], medium.shift, direction, medium.weights, plus)
 
 
 @kernel
-def _rates_from(medium: Medium, ray: np.ndarray, share: float, other: np.ndarray, rates: np.ndarray) -> None:
-    """Set `rates` from the light ray + share · other."""
+def _rates_from(medium: Medium, ray: np.ndarray, shared: bool, other: np.ndarray, rates: np.ndarray) -> None:
+    """Set `rates` from the light of `ray`, and of `other` if it is `shared`."""
     margin = medium.shift + STENCIL_REACH
     c, s2, eta_minus, eta_plus = medium.c, medium.s2, medium.eta_minus, medium.eta_plus
     minus, pi, plus = medium.sigma[0, margin:], rates[1], medium.sigma[1, margin:]
-    for n in range(pi.size):
-        i, p = ray[0, n] + share * other[0, n], ray[1, n] + share * other[1, n]
-        v = ray[3, n] + share * other[3, n]
-        minus[n], pi[n], plus[n] = _rates(i, p, v, c, s2, eta_minus, eta_plus)
+    for n in range(0, pi.size, LANES):
+        i, p, v = read(ray[0], n), read(ray[1], n), read(ray[3], n)
+        if shared:
+            i, p, v = i + read(other[0], n), p + read(other[1], n), v + read(other[3], n)
+        a_minus, a_pi, a_plus = _rates(i, p, v, c, s2, eta_minus, eta_plus)
+        write(minus, n, a_minus)
+        write(pi, n, a_pi)
+        write(plus, n, a_plus)
+    _fill_margins(medium)
     _zeeman_shift(medium, -1, rates[0], rates[2])
 
 
 @kernel
 def absorb(medium: Medium, ray: np.ndarray, other: np.ndarray) -> None:
     """Set `medium.rates` from two rays, by the Doppler shift toward the first."""
-    _rates_from(medium, ray, 0.0 if medium.opposite else 1.0, other, medium.rates)
+    _rates_from(medium, ray, not medium.opposite, other, medium.rates)
     if not medium.opposite:
         return
-    _rates_from(medium, other, 0.0, other, medium.counter_rates)
+    _rates_from(medium, other, False, other, medium.counter_rates)
     last = medium.pump.size - 1
     for row in range(3):
         rates = medium.rates[row]
@@ -112,18 +122,23 @@ def absorb(medium: Medium, ray: np.ndarray, other: np.ndarray) -> None:
                 rates[n] += counter[last - n]
 
 
+@inlined
+def _bounded(rate: Lanes) -> Lanes:
+    """Rounding or a trial iterate can make a rate negative or vast. Infinity turns into NaN, and is reported."""
+    return if_negative(rate, 0.0, if_negative(1e40 - rate, 1e40 + 0 * rate, rate))
+
+
 @kernel
 def invert(medium: Medium, delta: np.ndarray) -> None:
     """Set `delta`, (3, bins), from `medium.rates`."""
     rates, pump, alpha_minus, alpha_plus = medium.rates, medium.pump, medium.alpha_minus, medium.alpha_plus
-    for n in range(pump.size):
-        # Rounding or a trial iterate can make a rate negative, and 1 + a must not reach zero.
-        a_minus = 0.0 if rates[0, n] < 0 else rates[0, n]
-        a_pi = 0.0 if rates[1, n] < 0 else rates[1, n]
-        a_plus = 0.0 if rates[2, n] < 0 else rates[2, n]
-        delta[0, n], delta[1, n], delta[2, n] = _inversions(
-            a_minus, a_pi, a_plus, alpha_minus * pump[n], pump[n], alpha_plus * pump[n]
-        )
+    for n in range(0, pump.size, LANES):
+        a_minus, a_pi, a_plus = _bounded(read(rates[0], n)), _bounded(read(rates[1], n)), _bounded(read(rates[2], n))
+        pumped = read(pump, n)
+        minus, pi, plus = _inversions(a_minus, a_pi, a_plus, alpha_minus * pumped, pumped, alpha_plus * pumped)
+        write(delta[0], n, minus)
+        write(delta[1], n, pi)
+        write(delta[2], n, plus)
 
 
 @kernel
@@ -133,10 +148,17 @@ def amplify(medium: Medium, delta: np.ndarray, gain: np.ndarray) -> None:
     c, s2, eta_minus, eta_plus = medium.c, medium.s2, medium.eta_minus, medium.eta_plus
     copy_row(delta[0], medium.sigma[0, margin : margin + bins])
     copy_row(delta[2], medium.sigma[1, margin : margin + bins])
-    minus, pi, plus = medium.shifted[0], delta[1], medium.shifted[1]
-    _zeeman_shift(medium, 1, minus, plus)
-    for n in range(bins):
-        gain[0, n], gain[1, n], gain[2, n] = _gain(minus[n], pi[n], plus[n], c, s2, eta_minus, eta_plus)
+    _fill_margins(medium)
+    if medium.weights.size:
+        minus, pi, plus = medium.shifted[0], delta[1], medium.shifted[1]
+        _zeeman_shift(medium, 1, minus, plus)
+    else:
+        minus, pi, plus = medium.sigma[0, margin - medium.shift :], delta[1], medium.sigma[1, margin + medium.shift :]
+    for n in range(0, bins, LANES):
+        gain_i, gain_p, gain_v = _gain(read(minus, n), read(pi, n), read(plus, n), c, s2, eta_minus, eta_plus)
+        write(gain[0], n, gain_i)
+        write(gain[1], n, gain_p)
+        write(gain[2], n, gain_v)
 
 
 @kernel
@@ -151,11 +173,13 @@ def respond(medium: Medium, ray: np.ndarray, other: np.ndarray, delta: np.ndarra
 def triplet_slope(medium: Medium, ray: np.ndarray, other: np.ndarray, out: np.ndarray) -> None:
     gain, rotation = medium.gain, medium.rotation
     respond(medium, ray, other, medium.delta, gain)
-    for n in range(ray.shape[1]):
-        i, p, w, v = ray[0, n], ray[1, n], ray[2, n], ray[3, n]
-        di, dp, dw, dv = _polarize(i, p, w, v, gain[1, n], gain[2, n], rotation)
-        out[0, n], out[1, n] = di + gain[0, n] * i, dp + gain[0, n] * p
-        out[2, n], out[3, n] = dw + gain[0, n] * w, dv + gain[0, n] * v
+    for n in range(0, ray.shape[1], LANES):
+        i, p, w, v, gain_i = read(ray[0], n), read(ray[1], n), read(ray[2], n), read(ray[3], n), read(gain[0], n)
+        di, dp, dw, dv = _polarize(i, p, w, v, read(gain[1], n), read(gain[2], n), rotation)
+        write(out[0], n, di + gain_i * i)
+        write(out[1], n, dp + gain_i * p)
+        write(out[2], n, dw + gain_i * w)
+        write(out[3], n, dv + gain_i * v)
 
 
 @kernel

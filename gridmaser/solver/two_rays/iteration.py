@@ -89,7 +89,8 @@ class _AtTheMiddle(_Iteration):
         self.cold = transfer.state_after(self.gain * (whole / 2 / self.fastest))[None]
         # Newton's step in the scalar model: a saturated ray leaves as bright whatever it starts from.
         self.step = 1 / (2 - 1 / (1 + scalar_model.SATURATION * seed * np.exp(whole)))
-        self.accuracy = 1e-4
+        # Faint rays hardly feel each other, so the first march is nearly the last.
+        self.accuracy = 1e-4 if seed * np.exp(whole.max()) > 1e-3 else self.good_enough / 2
 
     def residual(self, x: np.ndarray) -> np.ndarray:
         transfer, middle = self.transfer, self.transfer.nodes // 2
