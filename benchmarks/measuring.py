@@ -52,7 +52,7 @@ def python(*words: object) -> Usage:
 
 
 def gridmaser(*words: object) -> Usage:
-    return python("-m", "gridmaser", *words)
+    return python("-P", "-m", "gridmaser", *words)
 
 
 def folder_bytes(folder: Path) -> int:

@@ -92,7 +92,13 @@ def test_an_aligned_pump_is_the_papers_alpha():
 @pytest.mark.parametrize("name", ["sio-1-0", "sio-2-1"])
 def test_the_responses_meet_as_the_rates_fall_below_g_omega(name):
     both = solve(
-        name=name, theta=30, tau_f=15, B=0.01, loss_rate=[5e-4, 5e-3, 5e-2], response=["populations", "density-matrix"], **SMALL
+        name=name,
+        theta=30,
+        tau_f=15,
+        B=0.01,
+        loss_rate=[5e-4, 5e-3, 5e-2],
+        response=["populations", "density-matrix"],
+        **SMALL,
     )
     gaps = [
         largest_difference(*(both.sel(loss_rate=rate, response=response) for response in both.response))

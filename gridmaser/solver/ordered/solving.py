@@ -137,7 +137,9 @@ def _one_ray(clouds: Sequence[Cloud], numerics: Numerics) -> Iterator[Solution]:
 def _two_rays(cloud: Cloud, numerics: Numerics, guess: Guess | None) -> Solution:
     def iterate(band: Band) -> tuple[Solution, np.ndarray]:
         nonlocal guess
-        solution = solve_two_rays(transfer := _Ordered(band), numerics.tolerance, guess)
+        # A band that is only there to be compared with needs less.
+        tolerance = numerics.tolerance * (4 if band.is_only_a_check else 1)
+        solution = solve_two_rays(transfer := _Ordered(band), tolerance, guess)
         guess = solution.guess
         return solution, transfer.probe
 

@@ -75,6 +75,11 @@ class Band(ABC):
         return self.varpi.size - self.upper.size
 
     @property
+    def is_only_a_check(self) -> bool:
+        """Whether it serves only to be compared with the next band."""
+        return False
+
+    @property
     @abstractmethod
     def folded(self) -> bool: ...
 
@@ -86,6 +91,11 @@ class Band(ABC):
     @abstractmethod
     def felt_rows(self) -> list[int]:
         """The Stokes parameters that the gas feels."""
+
+    @property
+    @abstractmethod
+    def coupled_bins(self) -> float:
+        """How many bins from their velocity the molecules feel the light."""
 
     @property
     @abstractmethod

@@ -18,7 +18,6 @@ from gridmaser.solver.response.levels import STENCIL, LevelBand
 _MOST_REFINEMENTS = 7
 # By whether the response is coherent: the Hilbert transform's time is quadratic in them.
 _MOST_BINS = {False: 200_000, True: 12_000}
-_FIRST_SHARE = 0.05
 
 
 def _extent(cloud: Cloud, levels: Levels, numerics: Numerics, pumped: float, refinement: int) -> float:
@@ -52,6 +51,5 @@ def level_bands(cloud: Cloud, levels: Levels, numerics: Numerics) -> Iterator[Le
             raise NotConverged(
                 f"the tolerance needs over {2 * most:,} bins; loosen it, or narrow the band or the splitting"
             )
-        share = _FIRST_SHARE / 5**refinement
-        yield LevelBand(cloud, numerics, np.arange(bins + 1) * step, levels, math.ceil(pumped / step), share)
+        yield LevelBand(cloud, numerics, np.arange(bins + 1) * step, levels, math.ceil(pumped / step), refinement)
         divisions = math.ceil((1.4 if refinement == 1 else 2) * divisions) if refinement else count

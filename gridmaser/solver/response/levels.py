@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from gridmaser.physics.levels import GROUPS, transitions
+from gridmaser.physics.levels import reach as line_reach
 from gridmaser.physics.line import pump_profile
 from gridmaser.physics.polarization import angle_factors
 from gridmaser.physics.shift import lagrange_weights
@@ -61,19 +62,28 @@ def _smoothed(light: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class LevelBand(Band):
-    """Molecules are followed to ±`velocities` bins. Steps in τ may err by `share` of the tolerance."""
+    """Molecules are followed to ±`velocities` bins. `refinement` counts the bands before this one."""
 
     levels: Levels
     velocities: int
-    share: float
+    refinement: int
 
     @property
     def step(self) -> float:
         return float(self.upper[1])
 
     @property
+    def coupled_bins(self) -> float:
+        return line_reach(self.levels.line) / self.step
+
+    @property
     def step_share(self) -> float:
-        return self.share
+        # Tighter from band to band, so that their difference shows errors in τ too.
+        return 0.05 / 5**self.refinement
+
+    @property
+    def is_only_a_check(self) -> bool:
+        return not self.refinement
 
     @property
     def felt_rows(self) -> list[int]:

@@ -49,6 +49,10 @@ class TripletBand(Band):
         return [0, 1, 3]
 
     @property
+    def coupled_bins(self) -> float:
+        return self.k
+
+    @property
     def step_share(self) -> float:
         return 2e-3
 

@@ -1,4 +1,4 @@
-"""Two opposed rays as a fixed point of the march, driven by SciPy's nonlinear solvers."""
+"""Two opposed rays as a fixed point of the march."""
 
 import contextlib
 import warnings
@@ -13,11 +13,15 @@ from scipy.interpolate import make_interp_spline
 from gridmaser.solver import scalar_model
 from gridmaser.solver.problem import Guess, NotConverged, Solution
 from gridmaser.solver.two_rays import log_stokes
+from gridmaser.solver.two_rays.anderson import Anderson
+from gridmaser.solver.two_rays.core_shift import add_core_shift
 from gridmaser.solver.two_rays.transfer import Transfer
 
 _HISTORY_BYTES = 500e6
 _GUESS_DEPTHS = 33
 _STALLED_ITERATIONS = 30
+# From an iterate and its residual to the next.
+Step = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 class _Iteration:
@@ -43,21 +47,28 @@ class _Iteration:
             return self.cold
         return self.cold + _resampled(guess, len(self.cold), self.transfer.band.varpi)
 
-    def settle(self, solver: Callable[..., np.ndarray], x: np.ndarray, goal: float, **options: object) -> np.ndarray:
-        """Run a SciPy solver until `change` is within `goal` or it gives up, and return its last iterate."""
+    def settle(self, x: np.ndarray, goal: float, most: int, step: Step) -> np.ndarray:
+        """Iterate until `change` is within `goal`, at `most` so often, and return the last iterate."""
         recent: deque[float] = deque(maxlen=_STALLED_ITERATIONS)
+        with np.errstate(all="ignore"):
+            for left in range(most, -1, -1):
+                miss = self.residual(x)
+                if not np.isfinite(self.change):
+                    raise NotConverged(f"the two-ray iteration broke down after {self.count} iterations")
+                recent.append(self.change)
+                # Rounding can put a floor under the change that is above the goal, yet good enough.
+                stalled = len(recent) == recent.maxlen and min(recent) > recent[0] / 2
+                if not left or self.change <= (max(goal, self.good_enough) if stalled else goal):
+                    break
+                x = step(x, miss)
+        return x
 
-        def distance(_: np.ndarray) -> float:
-            recent.append(self.change)
-            # Rounding can put a floor under the change that is above the goal, yet good enough.
-            stalled = len(recent) == recent.maxlen and min(recent) > recent[0] / 2
-            return 0.0 if stalled and self.change <= self.good_enough else self.change
-
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            # Anderson's small system turns singular as the iteration converges.
-            warnings.simplefilter("ignore", RuntimeWarning)
+    def polish(self, x: np.ndarray, goal: float, inner: int) -> np.ndarray:
+        """By Newton's method, as a last resort."""
+        options = {"f_tol": goal, "tol_norm": lambda _: self.change, "line_search": None, "rdiff": 1e-6}
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning), np.errstate(all="ignore"):
             try:
-                return solver(self.residual, x, f_tol=goal, tol_norm=distance, line_search=None, **options)
+                return np.asarray(optimize.newton_krylov(self.residual, x, inner_maxiter=inner, maxiter=10, **options))
             except optimize.NoConvergence as stop:
                 return np.asarray(stop.args[0])
             except (ValueError, OverflowError) as error:
@@ -109,8 +120,9 @@ class _Throughout(_Iteration):
 
     kind = "throughout"
 
-    def __init__(self, transfer: Transfer, tolerance: float) -> None:
+    def __init__(self, transfer: Transfer, tolerance: float, shifts_core: bool) -> None:
         super().__init__(transfer, tolerance)
+        self.shifts_core = shifts_core
         # The place of the unsaturated core settles slowly, so a small change can hide a larger error.
         self.goal = tolerance / (5 + transfer.band.cloud.tau_f)
         seeds = transfer.band.seeds
@@ -120,21 +132,27 @@ class _Throughout(_Iteration):
         self.cold = self._unknowns(log_stokes.from_logarithm(log_stokes.amplified(seeds[1], total_gain)))
 
     def _unknowns(self, light: np.ndarray) -> np.ndarray:
-        unknowns = light[:, self.transfer.band.felt_rows]
-        unknowns[:, 1:] /= light[:, :1]
-        unknowns[:, 0] = np.log(light[:, 0])
+        rows = self.transfer.band.felt_rows
+        unknowns = np.empty((len(light), len(rows), light.shape[-1]))
+        np.log(light[:, 0], out=unknowns[:, 0])
+        for number, row in enumerate(rows[1:], 1):
+            np.divide(light[:, row], light[:, 0], out=unknowns[:, number])
         return unknowns
 
     def residual(self, x: np.ndarray) -> np.ndarray:
         transfer = self.transfer
         frozen = transfer.light[-1]
-        frozen[:, 0] = np.exp(x[:, 0])
-        frozen[:, transfer.band.felt_rows[1:]] = x[:, 1:].clip(-1, 1) * frozen[:, :1]
+        np.exp(x[:, 0], out=frozen[:, 0])
+        for number, row in enumerate(transfer.band.felt_rows[1:], 1):
+            np.multiply(x[:, number].clip(-1, 1), frozen[:, 0], out=frozen[:, row])
         accuracy = max(self.goal / 4, 1e-4 * min(self.change, 1))
         for ray in range(len(transfer.light)):
             transfer.march(ray, 0, transfer.nodes - 1, None, accuracy)
-        miss = self._unknowns(frozen) - x
-        self.change, self.count = max(abs(miss).max(), accuracy), self.count + 1
+        miss = self._unknowns(frozen)
+        miss -= x
+        self.change, self.count = float(np.max([miss.max(), -miss.min(), accuracy])), self.count + 1
+        if self.shifts_core:
+            add_core_shift(transfer.light, miss, float(np.exp(-1 / (4 * max(transfer.band.coupled_bins, 0.25)))))
         return miss
 
 
@@ -147,21 +165,32 @@ def _resampled(guess: Guess, depths: int, varpi: np.ndarray) -> np.ndarray:
     return values
 
 
-def solve_two_rays(transfer: Transfer, tolerance: float, guess: Guess | None) -> Solution:
-    """Iterate until the rays change by well under `tolerance`, trying the cheapest method first."""
-    if transfer.mirrored and transfer.nodes > 2:
-        with contextlib.suppress(NotConverged):
-            middle = _AtTheMiddle(transfer, tolerance)
-            options = {"alpha": 1.0, "M": 8, "w0": 1e-4, "maxiter": 60}
-            return middle.finish(middle.settle(optimize.anderson, middle.start(guess), middle.good_enough, **options))
-    whole = _Throughout(transfer, tolerance)
+def _throughout(transfer: Transfer, tolerance: float, guess: Guess | None, shifts_core: bool) -> Solution:
+    whole = _Throughout(transfer, tolerance, shifts_core)
     # A ray that is its own opposite overshoots. Plain iteration first walks the core to its place,
     # which Anderson's extrapolation would miss.
     mixing = 0.6 if transfer.mirrored else 1.0
     walk = 30 + round(2 * transfer.band.cloud.tau_f)
-    x = whole.settle(optimize.linearmixing, whole.start(guess), 0.1, alpha=mixing, maxiter=walk)
-    history = int(np.clip(_HISTORY_BYTES / (2 * x.nbytes), 3, 6))
-    x = whole.settle(optimize.anderson, x, whole.goal, alpha=mixing, M=history, w0=0.1, maxiter=200 + 2 * walk)
-    if not whole.change <= whole.good_enough:
-        x = whole.settle(optimize.newton_krylov, x, whole.goal, inner_maxiter=4 * history, rdiff=1e-6, maxiter=10)
+    x = whole.settle(whole.start(guess), 0.1, 30 if shifts_core else walk, lambda x, miss: x + mixing * miss)
+    history = int(np.clip(_HISTORY_BYTES / x.nbytes, 3, 6 if shifts_core else 10))
+    x = whole.settle(
+        x, whole.goal, 100 if shifts_core else 200 + 2 * walk, Anderson(x.size, history, mixing, 0.03).step
+    )
+    if not whole.change <= whole.good_enough and not shifts_core:
+        x = whole.polish(x, whole.goal, 2 * history + 4)
     return whole.finish(x)
+
+
+def solve_two_rays(transfer: Transfer, tolerance: float, guess: Guess | None) -> Solution:
+    """Iterate until the rays change by well under `tolerance`, trying the cheapest method first."""
+    seeds = transfer.band.seeds
+    with contextlib.suppress(NotConverged):
+        if transfer.mirrored and transfer.nodes > 2:
+            middle = _AtTheMiddle(transfer, tolerance)
+            x = middle.start(guess)
+            return middle.finish(middle.settle(x, middle.good_enough, 60, Anderson(x.size, 8, 1.0, 1e-3).step))
+        # Opposite shifts tie unlike bins together, and each polarization of a polarized seed has its own core.
+        is_scalar = transfer.band.folded or not transfer.band.cloud.opposite
+        if not transfer.mirrored and is_scalar and (np.linalg.norm(seeds[:, 1:], axis=1) < 0.5 * seeds[:, 0]).all():
+            return _throughout(transfer, tolerance, guess, shifts_core=True)
+    return _throughout(transfer, tolerance, guess, shifts_core=False)
