@@ -1,14 +1,24 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint install
+.PHONY: run test test-slow test-floors drills lint install
 
 run: install
 	$(BIN)/gridmaser run jobs/quickstart.toml -o quickstart.zarr
 	$(BIN)/gridmaser plot quickstart.zarr polarization --sel rays=1 -o quickstart.png
 
 test: install
-	$(BIN)/pytest --numprocesses 3 --dist loadgroup
+	$(BIN)/pytest --numprocesses 2 --dist worksteal tests/quick
+
+# Much of the cluster tests' time is waiting, so there are more processes than cores.
+test-slow: install
+	$(BIN)/pytest --numprocesses 4 --dist loadgroup tests/cluster tests/slow
+
+test-floors: .venv-floors/installed
+	.venv-floors/bin/pytest --numprocesses 2 --dist worksteal tests/quick
+
+drills: install
+	$(BIN)/pytest --numprocesses 4 -m drill tests/cluster
 
 lint: install
 	$(BIN)/ruff check .
@@ -21,4 +31,12 @@ install: .venv/installed
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@
+
+# The lowest versions that pyproject.toml allows.
+.venv-floors/installed: pyproject.toml
+	$(PYTHON) -m venv .venv-floors
+	$(PYTHON) .ci/floors.py > .venv-floors/pins.txt
+	.venv-floors/bin/python -m pip install --quiet --requirement .venv-floors/pins.txt --editable . \
+		hypothesis pytest pytest-timeout pytest-xdist
 	touch $@

@@ -21,4 +21,4 @@ dependencies:
   - zarr>=3.1.3
   - pip
   - pip:
-      - --editable .[prism,netcdf,dashboard]
+      - --editable .[netcdf,dashboard]

@@ -33,7 +33,8 @@ CASES = {
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory(dir=sys.argv[1]) as folder:
         archive = subprocess.check_output(["git", "archive", RELEASE, "gridmaser"], cwd=JOBS.parent)
-        tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder, filter="data")
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
         trees = folder, str(JOBS.parent)
         for name, (keys, repeats) in CASES.items():
             command = [sys.executable, "-P", "-c", TIMED, repr(keys), str(repeats)]
