@@ -8,6 +8,9 @@ jobqueue:
     walltime: "01:00:00"        # workers retire shortly before this, and are replaced
     # queue: normal             # the partition
     # account: my-allocation
+    # driver-queue: long        # a partition of its own for the one-core driver
+    # retry-for: 1h             # patience with a controller that does not answer
+    # poll-interval: 60s
 
     # Lines to run first in every job.
     # job-script-prologue:

@@ -19,8 +19,12 @@ def _allowed(schema: dict[str, Any]) -> str:
     limits = dict(re.findall(r'"(minimum|maximum|exclusiveMinimum|ge|le|gt)": ([^,}]+)', text))
     low, high = (limits.get(long) or limits.get(short) for long, short in (("minimum", "ge"), ("maximum", "le")))
     if low and high:
-        return f"{float(low):.7g} to {float(high):.7g}" if float(high) < 1e9 else f"from {float(low):g}"
-    return "above 0" if limits else "four numbers"
+        if float(high) < 1e9:
+            return f"{float(low):.7g} to {float(high):.7g}"
+        return f"from {float(low):g}" if float(low) >= 0 else "either sign"
+    if limits:
+        return "above 0"
+    return "a preset" if '"string"' in text else "tables" if "$ref" in text else "four numbers"
 
 
 def _lines() -> Iterator[str]:

@@ -5,6 +5,7 @@ import os
 from typing import TYPE_CHECKING, Any
 
 from gridmaser.errors import BadInput, GridmaserError, GridmaserWarning
+from gridmaser.machine import WORKER_VARIABLE
 from gridmaser.version import VERSION as __version__
 
 if TYPE_CHECKING:
@@ -25,8 +26,7 @@ __all__ = [
     "solve",
 ]
 
-# Set for workers, which would spend seconds of a shared disk's time on xarray and never use it.
-WORKER_VARIABLE = "GRIDMASER_WORKER"
+# A worker would spend seconds of a shared disk's time on xarray, and never use it.
 if not os.environ.get(WORKER_VARIABLE):
     importlib.import_module("gridmaser.analysis.accessor")
 

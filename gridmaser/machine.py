@@ -1,4 +1,4 @@
-"""How much memory this process may use."""
+"""Facts about this process: how much memory it may use, and whether it is a worker."""
 
 import contextlib
 from collections.abc import Iterator
@@ -6,6 +6,7 @@ from pathlib import Path
 
 import psutil
 
+WORKER_VARIABLE = "GRIDMASER_WORKER"
 _OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 

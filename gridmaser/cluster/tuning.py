@@ -4,7 +4,7 @@ import contextlib
 import logging
 from collections.abc import Iterator
 
-from gridmaser import WORKER_VARIABLE
+from gridmaser.machine import WORKER_VARIABLE
 
 WORKER_ENVIRONMENT = {
     WORKER_VARIABLE: "1",

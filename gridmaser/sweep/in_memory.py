@@ -28,9 +28,10 @@ def solve_in_memory(job: Job) -> xr.Dataset:
         guesses: dict[float, Guess] = {}
         # Solutions go straight to their place. One ray leaves ray 2's arrays out, and they lie last.
         own = len(field_names(layout.rays(chain)))
-        fields[(slice(own, None), *chain)] = np.nan
+        arrays = fields[:, *chain]
+        arrays[own:] = np.nan
         for theta in range(layout.shape[-2]):
-            slots = {depth: fields[(slice(own), *chain, theta, depth)] for depth in range(layout.shape[-1])}
+            slots = {depth: arrays[:own, theta, depth] for depth in range(layout.shape[-1])}
             for depth, outcome in solve_into(job, chain, theta, slots, guesses):
                 point = (*chain, theta, depth)
                 if isinstance(outcome, str):

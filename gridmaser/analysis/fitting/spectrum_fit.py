@@ -105,7 +105,7 @@ def _row(solution: SpectrumSolution) -> dict[str, Any]:
     notes = [*_axis_notes(solution, drawn.places)]
     notes += reporting.validity_notes(scalars["excess"], scalars["circular_excess"], bool(model.has[3]))
     notes += [reporting.TOO_COARSE] * _is_coarse(solution)
-    row = family.assumptions | family.place | {"notes": "; ".join(notes)}
+    row: dict[str, Any] = family.assumptions | family.place | {"notes": "; ".join(notes)}
     for number, name in enumerate(family.dims):
         row |= reporting.interval(name, best.places[0, number], drawn.places[:, number])
     row |= {name: np.exp(scalars[name]) for name in reporting.DERIVED}
