@@ -23,7 +23,16 @@ def inversions(
 
     S = Σ w_t P_t / (1 + Σ w_t), with w_t = a_t / (1 + a_t), is what the shared lower level takes.
     """
-    # Over common denominators, since a division costs as much as all the rest. Each a must be below 1e50.
+    left_minus, left_pi, left_plus = 1 / (1 + a_minus), 1 / (1 + a_pi), 1 / (1 + a_plus)
+    w_minus, w_pi, w_plus = a_minus * left_minus, a_pi * left_pi, a_plus * left_plus
+    shared = (w_minus * pump_minus + w_pi * pump_pi + w_plus * pump_plus) / (1 + w_minus + w_pi + w_plus)
+    return (pump_minus - shared) * left_minus, (pump_pi - shared) * left_pi, (pump_plus - shared) * left_plus
+
+
+def quick_inversions(
+    a_minus: Any, a_pi: Any, a_plus: Any, pump_minus: Any, pump_pi: Any, pump_plus: Any
+) -> tuple[Any, Any, Any]:
+    """The same with one division, which costs as much as all the rest. Overflows if an a exceeds 1e50."""
     minus, pi, plus = 1 + a_minus, 1 + a_pi, 1 + a_plus
     others_minus, others_pi, others_plus = pi * plus, minus * plus, minus * pi
     w_minus, w_pi, w_plus = a_minus * others_minus, a_pi * others_pi, a_plus * others_plus

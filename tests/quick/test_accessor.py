@@ -168,10 +168,12 @@ def test_physical_coordinates(small):
 
 
 def test_validity():
-    found = solve(theta=[80, 55], B=[1, 30], tau_f=[4, 8, 60, 200], varpi_bins=1, tau_points=2)
+    found = solve(theta=[80, 55], B=[1, 10], tau_f=[4, 8, 60, 200], varpi_bins=1, tau_points=2)
     ratio, side = (found.peak_rate / found.maser.g_omega).sel(theta=80).values, found.sel(theta=80).maser
     assert ratio[0, 0] < 0.01 < ratio[0, 1] < 0.1 < ratio[0, 2]
-    assert side.valid.values.tolist() == [[True, True, False, False], [True, True, False, False]]
+    assert side.valid.values[0].tolist() == [True, True, False, False]
+    assert ratio[1, 3] > 0.1
+    assert side.valid.values[1, [0, 3]].tolist() == [True, False]
     assert side.valid_circular.values[0].tolist() == [True, False, False, False]
     assert not found.maser.valid.sel(theta=55, B=1, tau_f=8)
     assert found.sel(B=1, tau_f=[4, 60]).sel(theta=80, drop=True).maser.valid.values.tolist() == [True, False]

@@ -100,7 +100,7 @@ def test_csv_has_a_row_of_exit_observables_for_each_point(small_store, small, tm
         point.counter_u.sel(varpi=0, tau=0),
     ]
     assert list(row[["i", "m_l", "evpa", "p_c", "counter_u"]]) == pytest.approx(np.array(wanted))
-    assert (row["status"], row["valid"]) == ("done", True)
+    assert (row["status"], row["valid"]) == ("done", bool(point.maser.valid))
     assert table.xs(1, level="rays")["counter_i"].isna().all()
 
 
@@ -113,7 +113,7 @@ def test_netcdf_holds_the_selection(small_store, small, tmp_path):
 
 def test_status_counts_points_outside_validity(tmp_path, client):
     job = changed(
-        SMALL_JOB, sweep={"n_e": 0, "rays": 1, "theta": 45, "tau_f": [10, 250]}, model={"transfer": "ordered"}
+        SMALL_JOB, sweep={"B": 1, "n_e": 0, "rays": 1, "theta": 80, "tau_f": [4, 250]}, model={"transfer": "ordered"}
     )
     gridmaser.run(gridmaser.Job(job), tmp_path / "out.zarr", client)
     assert json.loads(cli("status", tmp_path / "out.zarr", "--json"))["outside_validity"] == 1

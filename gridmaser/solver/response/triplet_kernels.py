@@ -10,10 +10,11 @@ import numpy as np
 from gridmaser.physics import saturation
 from gridmaser.physics.shift import STENCIL_REACH
 from gridmaser.solver.compiled import copy_row, entry_point, from_bits, inlined, kernel, running_max
-from gridmaser.solver.lanes import LANES, Lanes, if_negative, read, write
+from gridmaser.solver.lanes import LANES, Lanes, if_negative, largest, read, write
 
 _rates = inlined(saturation.absorption_rates)
 _inversions = inlined(saturation.inversions)
+_quick_inversions = inlined(saturation.quick_inversions)
 _gain = inlined(saturation.line_gain)
 _polarize = inlined(saturation.polarizing_gain)
 
@@ -124,8 +125,8 @@ def absorb(medium: Medium, ray: np.ndarray, other: np.ndarray) -> None:
 
 @inlined
 def _bounded(rate: Lanes) -> Lanes:
-    """Rounding or a trial iterate can make a rate negative or vast. Infinity turns into NaN, and is reported."""
-    return if_negative(rate, 0.0, if_negative(1e40 - rate, 1e40 + 0 * rate, rate))
+    """Rounding can make a rate negative."""
+    return if_negative(rate, 0.0, rate)
 
 
 @kernel
@@ -135,7 +136,11 @@ def invert(medium: Medium, delta: np.ndarray) -> None:
     for n in range(0, pump.size, LANES):
         a_minus, a_pi, a_plus = _bounded(read(rates[0], n)), _bounded(read(rates[1], n)), _bounded(read(rates[2], n))
         pumped = read(pump, n)
-        minus, pi, plus = _inversions(a_minus, a_pi, a_plus, alpha_minus * pumped, pumped, alpha_plus * pumped)
+        pump_minus, pump_plus = alpha_minus * pumped, alpha_plus * pumped
+        if largest(a_minus + a_pi + a_plus) < 1e40:
+            minus, pi, plus = _quick_inversions(a_minus, a_pi, a_plus, pump_minus, pumped, pump_plus)
+        else:
+            minus, pi, plus = _inversions(a_minus, a_pi, a_plus, pump_minus, pumped, pump_plus)
         write(delta[0], n, minus)
         write(delta[1], n, pi)
         write(delta[2], n, plus)
@@ -184,10 +189,10 @@ def triplet_slope(medium: Medium, ray: np.ndarray, other: np.ndarray, out: np.nd
 
 @kernel
 def triplet_growth(medium: Medium) -> float:
-    gain, largest = medium.gain, 0
+    gain, most = medium.gain, 0
     for n in range(gain.shape[1]):
-        largest = running_max(largest, abs(gain[0, n]) + abs(gain[1, n]) + abs(gain[2, n]))
-    return from_bits(largest)
+        most = running_max(most, abs(gain[0, n]) + abs(gain[1, n]) + abs(gain[2, n]))
+    return from_bits(most)
 
 
 @entry_point
