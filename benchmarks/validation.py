@@ -1,4 +1,7 @@
-"""The tables of docs/validation.md: `python benchmarks/validation.py FOLDER`, after `sweeps.py FOLDER paper`."""
+"""The tables of docs/validation.md: `python benchmarks/validation.py [FOLDER]`.
+
+FOLDER has the stores of `sweeps.py FOLDER paper`, for the table on path ordering.
+"""
 
 import sys
 from pathlib import Path
@@ -20,6 +23,22 @@ def error_against_tolerance() -> None:
         row(f"{tolerance:.0e}", *(f"{error:.0e}" for error in xr.concat(errors, "part").max(["part", "varpi", "tau"])))
 
 
+def counter_doppler() -> None:
+    both = gridmaser.solve(
+        theta=[30, 70], tau_f=[6, 45], B=5, rays=2, counter_doppler=["same", "opposite"], tau_stride=100
+    )
+    face = both.maser.exit()
+    for theta in both.theta.values:
+        for depth in both.tau_f.values:
+            point = face.sel(theta=theta, tau_f=depth, counter_doppler=["same", "opposite"])
+            row(
+                f"{theta:g}°",
+                f"{depth:g}",
+                *(f"{value:.4f}" for value in point.maser.p_c.values),
+                *(f"{value:.3f}" for value in point.sel(varpi=0).maser.m_l.values),
+            )
+
+
 def path_ordering(folder: Path) -> None:
     """At line centre of the exit, over the angles, depths and rays that both jobs solved."""
     names = ["stokes_i", "stokes_q", "stokes_u"]
@@ -39,4 +58,6 @@ def path_ordering(folder: Path) -> None:
 
 if __name__ == "__main__":
     error_against_tolerance()
-    path_ordering(Path(sys.argv[1]))
+    counter_doppler()
+    for folder in sys.argv[1:]:
+        path_ordering(Path(folder))

@@ -28,7 +28,7 @@ def solve_in_memory(job: Job) -> xr.Dataset:
         guesses: dict[float, Guess] = {}
         # Solutions go straight to their place. One ray leaves ray 2's arrays out, and they lie last.
         own = len(field_names(layout.rays(chain)))
-        arrays = fields[:, *chain]
+        arrays = np.moveaxis(fields, 0, len(chain))[chain]
         arrays[own:] = np.nan
         for theta in range(layout.shape[-2]):
             slots = {depth: arrays[:own, theta, depth] for depth in range(layout.shape[-1])}

@@ -215,3 +215,9 @@ def test_solve_has_scalar_coordinates_and_strides():
 def test_float32_refuses_what_it_cannot_hold():
     with pytest.raises(GridmaserError, match="float32"):
         solve(theta=30, tau_f=1, seed_intensity=1e-60, dtype="float32", **COARSE)
+
+
+@pytest.mark.parametrize(("theta", "field"), [(0, 5), (30, 5), (0, 200)])
+def test_two_rays_meet_their_tolerance_where_the_core_settles_slowly(theta, field):
+    keys = {"theta": theta, "tau_f": 100, "B": field, "rays": 2, "tau_points": 5, "varpi_step": 74048, "varpi_bins": 51}
+    assert largest_difference(solve(tolerance=1e-4, **keys), solve(tolerance=1e-6, **keys)) < 1e-4

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import optimize
 from scipy.interpolate import make_interp_spline
 
+from gridmaser.physics.levels import reach
 from gridmaser.solver import scalar_model
 from gridmaser.solver.problem import Guess, NotConverged, Solution
 from gridmaser.solver.two_rays import log_stokes
@@ -29,6 +30,8 @@ class _Iteration:
 
     kind: str
     cold: np.ndarray
+    # How many times its change an iterate may be from the solution.
+    slowness = 1.0
 
     def __init__(self, transfer: Transfer, tolerance: float) -> None:
         self.transfer, self.good_enough = transfer, tolerance / 5
@@ -80,7 +83,7 @@ class _Iteration:
         band = self.transfer.band
         rows = np.linspace(0, len(found) - 1, min(len(found), _GUESS_DEPTHS)).round().astype(int)
         departure = (found[rows] - self.cold[rows]).astype(np.float32)
-        solution = self.transfer.finish(self.change, self.count)
+        solution = self.transfer.finish(self.slowness * self.change, self.count)
         return replace(solution, guess=Guess(self.kind, band.cloud.tau_f, band.varpi, departure))
 
 
@@ -99,7 +102,17 @@ class _AtTheMiddle(_Iteration):
         whole = scalar_model.exit_gain(self.unsaturated, 2 * seed)
         self.cold = transfer.state_after(self.gain * (whole / 2 / self.fastest))[None]
         # Newton's step in the scalar model: a saturated ray leaves as bright whatever it starts from.
-        self.step = 1 / (2 - 1 / (1 + scalar_model.SATURATION * seed * np.exp(whole)))
+        saturation, cloud = 1 + scalar_model.SATURATION * seed * np.exp(whole), transfer.band.cloud
+        self.step = 1 / (2 - 1 / saturation)
+        if cloud.opposite:
+            # Each hand of light then meets the other, and the core between the two settles slowly.
+            self.slowness = 1 + cloud.tau_f / 5
+            self.good_enough /= self.slowness
+            splitting = cloud.zeeman_shift if cloud.levels is None else reach(cloud.levels.line)
+            if transfer.band.folded and splitting < 0.02 * cloud.doppler_width:
+                # That mode is v's. Its residual is too small by a power of the saturation, found by trial.
+                power = 0.15 + 0.2 * abs(np.cos(np.radians(cloud.theta)))
+                self.step = np.array([self.step, self.step, self.step, saturation**power])
         # Faint rays hardly feel each other, so the first march is nearly the last.
         self.accuracy = 1e-4 if seed * np.exp(whole.max()) > 1e-3 else self.good_enough / 2
 
@@ -188,7 +201,7 @@ def solve_two_rays(transfer: Transfer, tolerance: float, guess: Guess | None) ->
         if transfer.mirrored and transfer.nodes > 2:
             middle = _AtTheMiddle(transfer, tolerance)
             x = middle.start(guess)
-            return middle.finish(middle.settle(x, middle.good_enough, 60, Anderson(x.size, 8, 1.0, 1e-3).step))
+            return middle.finish(middle.settle(x, middle.good_enough, 120, Anderson(x.size, 8, 1.0, 1e-3).step))
         # Opposite shifts tie unlike bins together, and each polarization of a polarized seed has its own core.
         is_scalar = transfer.band.folded or not transfer.band.cloud.opposite
         if not transfer.mirrored and is_scalar and (np.linalg.norm(seeds[:, 1:], axis=1) < 0.5 * seeds[:, 0]).all():
