@@ -1,10 +1,11 @@
-"""Whole sweeps: `python benchmarks/sweeps.py FOLDER [paper] [scaling] [memory]`.
+"""Whole sweeps: `python benchmarks/sweeps.py FOLDER [paper] [scaling] [memory] [chains] [lines]`.
 
-About 15 minutes and 6 GB in all. `paper` leaves the three stores in FOLDER, for the other benchmarks.
+Half an hour and 6 GB in all. `paper` and `lines` leave their stores in FOLDER, for the other benchmarks.
 """
 
 import shutil
 import sys
+import tempfile
 from pathlib import Path
 
 from measuring import JOBS, folder_bytes, gridmaser, row
@@ -13,14 +14,36 @@ from gridmaser import Job
 from gridmaser.sweep.plan import make_plan
 
 
-def paper(folder: Path) -> None:
-    for name in ("paper", "paper-ordered", "zeeman-splitting"):
+def _whole_jobs(folder: Path, *names: str) -> None:
+    for name in names:
         shutil.rmtree(store := folder / f"{name}.zarr", ignore_errors=True)
         plan = make_plan(Job.from_file(JOBS / f"{name}.toml"))
         used = gridmaser("run", JOBS / f"{name}.toml", "-o", store, "--workers", 2)
         time = f"{used.seconds:.0f} s (plan: {plan.seconds(2):.0f})"
         disk = f"{folder_bytes(store) / 1e6:,.0f} MB (plan: {plan.disk_bytes / 1e6:,.0f})"
         row(name, f"{plan.solutions:,}", time, disk, f"{plan.parallelism:.0f} workers busy")
+
+
+def paper(folder: Path) -> None:
+    _whole_jobs(folder, "paper", "paper-ordered", "zeeman-splitting")
+
+
+def lines(folder: Path) -> None:
+    _whole_jobs(folder, "sio-fitting", "water", "oh-faraday")
+
+
+def chains(folder: Path) -> None:
+    fields = {"start": 1, "stop": 10_000, "step": 1}
+    job = Job({"sweep": {"B": fields, "theta": 30, "tau_f": 1}, "grid": {"varpi_bins": 3, "tau_points": 2}})
+    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        file, first, second = (Path(scratch, name) for name in ("job.toml", "first.zarr", "second.zarr"))
+        file.write_text(job.to_toml())
+        for name, words in {
+            "run": ("run", file, "-o", first),
+            "status": ("status", first),
+            "run --reuse": ("run", file, "-o", second, "--reuse", first),
+        }.items():
+            row(f"10,000 chains: {name}", f"{gridmaser(*words).seconds:.1f} s")
 
 
 def _scratch_run(folder: Path, workers: int, *settings: str) -> tuple[float, str]:
@@ -49,6 +72,6 @@ def memory(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    for part in (paper, scaling, memory):
+    for part in (paper, scaling, memory, chains, lines):
         if part.__name__ in sys.argv[2:] or not sys.argv[2:]:
             part(Path(sys.argv[1]))

@@ -1,6 +1,6 @@
 """Populations against the density matrix, where `valid` says that they agree: `python benchmarks/validity.py [CASES]`.
 
-Each random case is one march through 26 depths. 600 cases take about ten minutes.
+Each random case is one march through 26 depths. 200 cases take about ten minutes.
 """
 
 import sys
@@ -80,7 +80,7 @@ def misfits(table: pd.DataFrame) -> pd.DataFrame:
 
 if __name__ == "__main__":
     rng, tables, unsolved = np.random.default_rng(2026), [], 0
-    for _ in range(int(sys.argv[1]) if sys.argv[1:] else 600):
+    for _ in range(int(sys.argv[1]) if sys.argv[1:] else 200):
         try:
             tables.append(compare(random_case(rng)))
         except gridmaser.GridmaserError as error:

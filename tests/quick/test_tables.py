@@ -46,6 +46,8 @@ def measurements(tmp_path, content):
         TABLE.replace("0.125,0.01", "12.5%,1 %"),
         TABLE.replace("m_l,m_l_err", "m_l (%),m_l_err [%]").replace("0.125,0.01", "12.5,1"),
         TABLE.replace("3.5", '"3,5"').replace(",,,", ", NaN, n/a,"),
+        TABLE.replace("m_l,m_l_err", "m_l（%）,m_l_err（%）").replace("0.125,0.01", "12.5,1"),
+        f"```csv\n{TABLE}```\n",
     ],
     ids=[
         "plain",
@@ -57,6 +59,8 @@ def measurements(tmp_path, content):
         "percent-cells",
         "percent-header",
         "quoted",
+        "wide-brackets",
+        "fenced",
     ],
 )
 def test_tables_as_observers_save_them(saved, tmp_path):

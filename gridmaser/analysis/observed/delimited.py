@@ -44,6 +44,6 @@ def delimited_sheet(text: str, source: str, test: HeaderTest) -> Sheet | None:
     except csv.Error as error:
         raise BadInput(f"{source}, line {first}: {error}; is a quote left open?") from None
     headings = rows[0][1]
-    # Also without the rule under a Markdown header.
-    below = [row for row in rows[1:] if row[1] != headings and not re.fullmatch(r"[-:=]*", "".join(row[1]))]
+    # Also without the rules and fences of Markdown.
+    below = [row for row in rows[1:] if row[1] != headings and not re.fullmatch(r"[-:=`]*", "".join(row[1]))]
     return Sheet(source, [Column.of(heading) for heading in headings], below)

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -36,7 +37,7 @@ class Column:
     def of(cls, heading: str, unit: str = "") -> "Column":
         """Split a unit off a heading such as `m_l (%)`, `EVPA [deg]` or `m_l%`."""
         pattern = r"[\s#]*(.*?)(?:[(\[](.*)[)\]]|(%|°|percent|pct|deg|rad))?\s*"
-        found = re.fullmatch(pattern, heading[:100], re.DOTALL | re.IGNORECASE)
+        found = re.fullmatch(pattern, unicodedata.normalize("NFKC", heading[:100]), re.DOTALL | re.IGNORECASE)
         assert found is not None
         return cls(heading, found[1].strip(" _") or heading, unit or (found[2] or found[3] or "").strip())
 
