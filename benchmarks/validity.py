@@ -1,6 +1,7 @@
 """Populations against the density matrix, where `valid` says that they agree: `python benchmarks/validity.py [CASES]`.
 
-Each random case is one march through 26 depths. 200 cases take about ten minutes.
+Each random case is one march through 26 depths. 200 cases take about ten minutes;
+Ctrl-C reports on those done.
 """
 
 import sys
@@ -29,7 +30,8 @@ def random_case(rng: np.random.Generator) -> dict:
     name = str(rng.choice(list(LINES), p=[share for share, *_ in LINES.values()]))
     theta = rng.choice([rng.uniform(0, 90), rng.uniform(0, 90), rng.uniform(48, 62)])
     case = {"name": name, "theta": float(theta), "B": 10 ** rng.uniform(*LINES[name][1:]), "rays": 1}
-    if rng.random() < 0.15 and name != "h2o-22":
+    # Two rays of the larger systems can take many minutes a case.
+    if rng.random() < 0.15 and name in ("sio-1-0", "oh-1665"):
         case["rays"] = 2
     if rng.random() < 0.2:
         case["faraday_coefficient"] = 10 ** rng.uniform(-2.5, 0)
@@ -86,6 +88,8 @@ if __name__ == "__main__":
         except gridmaser.GridmaserError as error:
             unsolved += 1
             print(error, file=sys.stderr)
+        except KeyboardInterrupt:
+            break
     table = pd.concat(tables, ignore_index=True)
     row("Cases", f"{len(tables)} solved", f"{unsolved} failed")
     off = misfits(table)
