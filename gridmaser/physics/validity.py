@@ -58,11 +58,10 @@ def excesses(
     )
     # Linear dichroism comes with birefringence, which makes v from any u. The Zeeman effect's v is the yardstick.
     dichroism = np.minimum(2.5 * pumped + 0.7 * saturation**2, 1)
-    made = 10 * pumped**2 * zeeman + 0.6 * regime.seeded * np.minimum(4 * pumped + saturation, 1)
-    made = made + dichroism**2 * (0.5 * turned + 3.6 * coherence)
-    circular = _largest(
-        linear, rate / 0.01, made / np.maximum(zeeman, 3e-4), 5 * regime.rays**2 * dispersion * saturation
-    )
+    made = 20 * pumped**2 * zeeman + 2 * regime.seeded * np.minimum(4 * pumped + saturation, 1)
+    made = made + dichroism**2 * (turned + 3.6 * coherence)
+    yardstick = np.maximum(zeeman * np.minimum(tau_f, 1), 3e-4)
+    circular = _largest(linear, rate / 0.01, made / yardstick, 5 * regime.rays**2 * dispersion * saturation)
     broadening = 10 * centre_rate / regime.doppler_width + 0 * peak_i
     return np.where(regime.coherent, broadening, linear), np.where(regime.coherent, broadening, circular)
 

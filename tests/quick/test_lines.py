@@ -328,3 +328,20 @@ def test_every_command_works_on_a_sweep_of_lines_and_responses(tmp_path, client)
 def test_costly_solutions_get_tasks_of_their_own():
     water = {"name": "h2o-22", "theta": 30, "tau_f": [5, 10, 20, 40], "B": 0.1} | MATRIX
     assert [Layout.of(Job(from_bare_keys(water | {"rays": rays}))).block for rays in (1, 2)] == [4, 1]
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"theta": 61.5, "B": 2, "pump_alignment": 0.12},
+        {"theta": 72, "B": 23, "pump_alignment": -0.265, "seed": [1e-6, 1.7e-9, -2.2e-9, 0]},
+        {"theta": 75, "B": 5.5, "pump_alignment": 0.054, "faraday_coefficient": 0.24, "seed": [5e-8, -3e-10, 2e-10, 0]},
+    ],
+)
+def test_valid_circular_holds_in_faint_masers_with_an_aligned_pump(keys):
+    depths, responses = [0.02, 0.25, 0.5, 1, 1.5, 2, 3], ["populations", "density-matrix"]
+    both = solve(name="sio-1-0", response=responses, tau_f=depths, tau_points=2, tolerance=1e-5, **keys)
+    simple, full = (both.sel(response=name).maser.exit().maser.p_c for name in responses)
+    agree = abs(simple - full) <= np.maximum(0.1 * full, 1e-4)
+    assert not agree.all()
+    assert agree[both.sel(response="populations").maser.valid_circular.values].all()
