@@ -8,10 +8,13 @@ import sys
 import tempfile
 from pathlib import Path
 
-from measuring import JOBS, folder_bytes, gridmaser, row
+from measuring import JOBS, best_seconds, folder_bytes, gridmaser, row
 
 from gridmaser import Job
+from gridmaser.store.schema import Layout
+from gridmaser.store.store import Store
 from gridmaser.sweep.plan import make_plan
+from gridmaser.sweep.reuse import Reuse
 
 
 def _whole_jobs(folder: Path, *names: str) -> None:
@@ -41,9 +44,12 @@ def chains(folder: Path) -> None:
         for name, words in {
             "run": ("run", file, "-o", first),
             "status": ("status", first),
-            "run --reuse": ("run", file, "-o", second, "--reuse", first),
+            "run --reuse, copying all": ("run", file, "-o", second, "--reuse", first),
         }.items():
             row(f"10,000 chains: {name}", f"{gridmaser(*words).seconds:.1f} s")
+        turned = Job.from_file(file, ["model.phi=10"])
+        seconds = best_seconds(lambda: Reuse(turned, Layout.of(turned), Store(first)).why_nothing(), 1)
+        row("10,000 chains: finding that none can be reused", f"{seconds:.1f} s")
 
 
 def _scratch_run(folder: Path, workers: int, *settings: str) -> tuple[float, str]:

@@ -233,5 +233,5 @@ class Fleet:
         if cause := self.asking.cause or (self.submitting.cause if unsent else ""):
             parts.append(f"waiting for the batch system ({cause.splitlines()[0].rstrip('.')})")
         elif unsent and not parts:
-            parts.append("submitting a job")
+            parts.append(f"asking for {len(unsent)} more")
         return parts

@@ -1,4 +1,4 @@
-"""Encoding a whole Zarr shard, or a chunk of records, in one go.
+"""Encoding and decoding a whole Zarr shard, or a chunk of records, in one go.
 
 Zarr's own writer reads the old shard first and takes milliseconds over each, which was most of a
 small task. The bytes follow the `sharding_indexed` specification, and Zarr reads them back.
@@ -9,6 +9,7 @@ import numpy as np
 from numcodecs.checksum32 import CRC32C
 
 _CHECKSUM = CRC32C(location="end")
+_ABSENT = 2**64 - 1
 
 
 def compressor() -> numcodecs.Blosc:
@@ -39,3 +40,13 @@ def encode_shard(field: np.ndarray, block: int, depths_per_chunk: int) -> bytes:
     sizes = np.array([len(encoded) for encoded in chunks])
     index = np.column_stack([sizes.cumsum() - sizes, sizes]).astype("<u8")
     return b"".join([*chunks, _CHECKSUM.encode(index.tobytes())])
+
+
+def decode_shard(encoded: bytes, dtype: str, chunk: tuple[int, ...], chunks: int) -> np.ndarray:
+    """The inverse of `encode_shard`, with its padding. A chunk that Zarr's writer left out is NaN."""
+    index = np.frombuffer(_CHECKSUM.decode(encoded[-(16 * chunks + 4) :]), "<u8").reshape(chunks, 2)
+    parts = [
+        np.full(chunk, np.nan, dtype) if start == _ABSENT else decode_chunk(encoded[start : start + size], dtype, chunk)
+        for start, size in index.tolist()
+    ]
+    return np.concatenate(parts, axis=2).transpose(2, 0, 1)

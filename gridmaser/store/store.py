@@ -1,6 +1,7 @@
 """An open store: its job, its layout, and reading and writing its blocks and records."""
 
 import json
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -20,16 +21,20 @@ from gridmaser.job.recorded import recorded_document
 from gridmaser.store.location import locate, resolved
 from gridmaser.store.reading import decoding, file_bytes
 from gridmaser.store.schema import FORMAT_VERSION, REASONS_KEY, RECORDS, Layout, field_names
-from gridmaser.store.shards import decode_chunk, encode_chunk, encode_shard
+from gridmaser.store.shards import decode_chunk, decode_shard, encode_chunk, encode_shard
 
 if TYPE_CHECKING:
     import xarray as xr
 
+_OWN_CODECS = {"bytes", "blosc", "crc32c"}
 # Other codecs, such as pickle, could run code from the store.
-_SAFE_CODECS = {"bytes", "blosc", "zstd", "gzip", "zlib", "crc32c", "sharding_indexed", "transpose", "vlen-utf8"}
+_SAFE_CODECS = _OWN_CODECS | {"zstd", "gzip", "zlib", "sharding_indexed", "transpose", "vlen-utf8"}
+# Larger shards go through Zarr, which reads only the part that is wanted.
+_SMALL_SHARD_VALUES = 100_000
 
 # The index of a chunk of records.
 Piece = tuple[int, ...]
+Index = slice | np.ndarray
 
 
 def _codec_names(codecs: Any) -> Iterator[str]:
@@ -38,6 +43,11 @@ def _codec_names(codecs: Any) -> Iterator[str]:
             yield codec.get("name") or codec.get("id")
             inner = codec.get("configuration", {})
             yield from _codec_names([*inner.get("codecs", ()), *inner.get("index_codecs", ())])
+
+
+def _codecs_of(array: zarr.Array) -> set[str]:
+    found: dict[str, Any] = array.metadata.to_dict()
+    return set(_codec_names([*found.get("codecs", ()), *(found.get("filters") or ()), found.get("compressor")]))
 
 
 class Store:
@@ -64,9 +74,7 @@ class Store:
                 "Upgrade gridmaser to open it."
             )
         for name, array in self.arrays.items():
-            found = array.metadata.to_dict()
-            codecs = [*found.get("codecs", ()), *(found.get("filters") or ()), found.get("compressor")]
-            if unsafe := set(_codec_names(codecs)) - _SAFE_CODECS:
+            if unsafe := _codecs_of(array) - _SAFE_CODECS:
                 raise BadInput(f"{self.name}: {name} uses the codec {unsafe.pop()}, which gridmaser never runs.")
         if writable and not self.is_whole:
             kind = "a copy that another program wrote" if self.is_copy else "a packed part of a sweep"
@@ -95,7 +103,8 @@ class Store:
             found = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS", ())
             if tuple(found) != dims[:count] or "_FillValue" in array.attrs:
                 return True
-            if not packed and (array.shape != shape[:count] or (array.shards is None) != (name in RECORDS)):
+            codecs = _OWN_CODECS if name in RECORDS else _OWN_CODECS | {"sharding_indexed"}
+            if not packed and (array.shape != shape[:count] or _codecs_of(array) != codecs):
                 return True
         return False
 
@@ -151,7 +160,7 @@ class Store:
 
     @cached_property
     def _is_plain_folder(self) -> bool:
-        """Whether records can be read as files, which is ten times faster than through Zarr."""
+        """Whether chunks can be read as files, which is ten times faster than through Zarr."""
         return self.path.is_dir() and self.is_whole
 
     def pieces(self) -> Iterator[tuple[Piece, tuple[slice, ...]]]:
@@ -187,6 +196,15 @@ class Store:
             table[points] = self.read_piece(name, piece)[tuple(slice(span.stop - span.start) for span in points)]
         return table
 
+    def read_row(self, name: str, chain: Chain, theta: int) -> np.ndarray:
+        """One record of every τ_f."""
+        if not self._is_plain_folder:
+            return self.read(name, (*chain, theta))
+        piece, place = zip(*map(divmod, (*chain, theta), self.record_chunk), strict=True)
+        depths = self.layout.shape[-1]
+        parts = range(math.ceil(depths / self.record_chunk[-1]))
+        return np.concatenate([self.read_piece(name, (*piece, part))[place] for part in parts])[:depths]
+
     def write_pieces(self, pieces: dict[Piece, dict[str, np.ndarray]]) -> None:
         write_durably(
             (self.path / self.chunk_key(name, piece), encode_chunk(tables[name]))
@@ -195,17 +213,32 @@ class Store:
         )
 
     def read_block(
-        self, chain: Chain, theta: int, tau_f: Any, varpi: Any = slice(None), tau: Any = slice(None)
+        self, chain: Chain, theta: int, tau_f: Index, varpi: Index = slice(None), tau: Index = slice(None)
     ) -> np.ndarray:
-        """(field, τ, τ_f, ϖ), for slices or index arrays."""
+        """(field, τ, τ_f, ϖ)."""
         block = None
         names = field_names(self.layout.rays(chain))
         for number, name in enumerate(names):
-            values = self.read(name, (*chain, theta, *map(_as_slice, (tau_f, varpi, tau)))).transpose(2, 0, 1)
+            values = self._read_field(name, (*chain, theta), tau_f, varpi, tau)
             block = np.empty((len(names), *values.shape), values.dtype) if block is None else block
             block[number] = values
         assert block is not None
         return block
+
+    def _read_field(self, name: str, angle: tuple[int, ...], tau_f: Index, varpi: Index, tau: Index) -> np.ndarray:
+        if not self._is_plain_folder or math.prod(self.arrays[name].shards) > _SMALL_SHARD_VALUES:
+            return self.read(name, (*angle, *map(_as_slice, (tau_f, varpi, tau)))).transpose(2, 0, 1)
+        owners, places = np.divmod(np.arange(self.layout.shape[-1])[tau_f], self.layout.block)
+        shards = {owner: self._read_shard(name, (*angle, owner, 0, 0)) for owner in set(owners.tolist())}
+        points = np.stack([shards[owner][:, place] for owner, place in zip(owners, places, strict=True)], axis=1)
+        return points[: self.layout.tau.size][tau][..., varpi]
+
+    def _read_shard(self, name: str, index: tuple[int, ...]) -> np.ndarray:
+        array, encoded = self.arrays[name], file_bytes(self.path, self.chunk_key(name, index), self.name)
+        if encoded is None:
+            return np.full(array.shards[-3:], np.nan, array.dtype).transpose(2, 0, 1)
+        with decoding(name, self.name):
+            return decode_shard(encoded, array.dtype.name, array.chunks[-3:], array.shards[-1] // array.chunks[-1])
 
     def shards(self, chain: Chain, theta: int, tau_f: slice, block: np.ndarray) -> Iterator[tuple[Path, bytes]]:
         """The files of a block. Each is written whole: two writers in one shard would lose each other's data."""
@@ -233,7 +266,7 @@ class Store:
         return lazy_dataset(self.backend, metadata.zarr_format, metadata.consolidated_metadata is not None, self.name)
 
 
-def _as_slice(index: Any) -> Any:
+def _as_slice(index: Index) -> Index:
     """Zarr reads a slice much faster than the same indices."""
     if isinstance(index, slice):
         return index

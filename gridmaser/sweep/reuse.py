@@ -124,7 +124,7 @@ class Reuse:
             if not (missing := [depth for depth in sorted(slots) if held[depth] >= 0 and depth not in copied]):
                 break
             try:
-                records = {name: self.old.read(name, (*source, angle)) for name in RECORDS}
+                records = {name: self.old.read_row(name, source, angle) for name in RECORDS}
                 good = self._is_good(chain, records["status"], records["residual"])
                 good &= np.isfinite(records["peak_i"] + records["peak_rate"] + records["iterations"])
                 if not (depths := [depth for depth in missing if good[held[depth]]]):

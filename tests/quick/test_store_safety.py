@@ -12,12 +12,14 @@ import zipfile
 import numpy as np
 import pytest
 import xarray as xr
+import zarr
 from helpers import COARSE, DATA, SMALL_JOB, changed, cli, largest_difference, snapshot
 
 import gridmaser
 from gridmaser import BadInput, GridmaserWarning, Job, machine, solve
 from gridmaser.store import location
 from gridmaser.store.creation import ensure_store
+from gridmaser.store.schema import field_names
 from gridmaser.store.store import Store
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:The data type")
@@ -63,6 +65,28 @@ def test_a_copy_by_xarray_is_whole_and_readable_and_never_written(name, small_st
     with pytest.raises(BadInput, match="never changes"):
         gridmaser.run(copy)
     assert snapshot(copy) == before
+
+
+@pytest.mark.parametrize("name", ["residual", "stokes_q"])
+def test_an_array_compressed_another_way_is_read_and_not_repaired(name, small_copy, small):
+    old = zarr.open_group(small_copy)[name]
+    layout = {"chunks": old.chunks, "shards": old.shards, "dimension_names": old.metadata.dimension_names}
+    zarr.create_array(small_copy / name, data=old[...], attributes=dict(old.attrs), overwrite=True, **layout)
+    zarr.consolidate_metadata(small_copy)
+    before = snapshot(small_copy)
+    assert "never changes" in cli("verify", small_copy, "--repair", expect=2)
+    assert snapshot(small_copy) == before
+    xr.testing.assert_equal(gridmaser.open_sweep(small_copy)[name], small[name])
+
+
+def test_a_shard_read_as_a_file_is_what_zarr_reads(small_copy):
+    zarr.open_group(small_copy)["stokes_q"][0, 1, 1, 2, :, :, :7] = np.nan
+    next(small_copy.glob("stokes_u/c.0.1.1.2.*")).unlink()
+    picks = {"tau_f": np.array([0, 2]), "varpi": np.array([1, 5, 50]), "tau": np.array([0, 8, 20])}
+    wanted = xr.open_zarr(small_copy).isel(B=0, n_e=1, rays=1, theta=2, **picks).transpose("tau", "tau_f", "varpi")
+    block = Store(small_copy).read_block((0, 1, 1), 2, **picks)
+    np.testing.assert_array_equal(block, [wanted[name] for name in field_names(2)])
+    assert np.isnan(block).sum() == 6 + 18
 
 
 def test_a_copy_that_kept_the_shards_is_not_relabelled(small_store, tmp_path):
