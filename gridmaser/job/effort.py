@@ -41,7 +41,7 @@ def _slope_seconds(job: Job, keys: Parameters, tau_f: float) -> float:
     velocities, bins = level_bins(job, keys, tau_f)
     if not keys.coherent:
         resonances = sum(len(transitions(keys.line, group)) for group in GROUPS)
-        return 1.5 * (velocities * (40 + 4 * resonances) + 10 * bins) * 1e-9
+        return 1.5 * (velocities * (25 + 2 * resonances) + 10 * bins) * 1e-9
     sizes = [(2 * part.upper + 1) ** 2 + (2 * part.lower + 1) ** 2 for part in keys.components]
     return 1.5 * (velocities * sum(70 + 12 * size + 0.33 * size**2 for size in sizes) + 0.2 * bins * velocities) * 1e-9
 

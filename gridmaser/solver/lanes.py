@@ -12,7 +12,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-LANES = 16
+LANES, TAPS = 16, 13
 # Such a value exists only in compiled code.
 Lanes = Any
 _VECTOR, _BITS = ir.VectorType(ir.DoubleType(), LANES), ir.VectorType(ir.IntType(64), LANES)
@@ -62,6 +62,26 @@ def _spread(builder: Any, value: Any) -> Any:
 def _call(builder: Any, name: str, returns: Any, *arguments: Any) -> Any:
     kind = ir.FunctionType(returns, [argument.type for argument in arguments])
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}"), arguments)
+
+
+@intrinsic
+def filtered(typing_context: Any, array: Any, index: Any, weights: Any, row: Any) -> Any:
+    """Σ weights[row, t] · load(array, index + t) over `TAPS`. Shifting in registers beats as many unaligned loads."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments)
+        near, far = (builder.load(builder.gep(address, [ir.IntType(64)(n)]), align=8) for n in (0, 1))
+        table = context.make_array(signature.args[2])(context, builder, arguments[2]).data
+        own = builder.gep(table, [builder.mul(arguments[3], arguments[3].type(TAPS))])
+        sums = [ir.Constant(_VECTOR, None)] * 2
+        for tap in range(TAPS):
+            window = ir.Constant(ir.VectorType(ir.IntType(32), LANES), list(range(tap, tap + LANES)))
+            weight = _spread(builder, builder.load(builder.gep(own, [ir.IntType(64)(tap)])))
+            terms = weight, builder.shuffle_vector(near, far, window), sums[tap % 2]
+            sums[tap % 2] = _call(builder, f"fmuladd.v{LANES}f64", _VECTOR, *terms)
+        return builder.fadd(*sums)
+
+    return _lanes(array, types.intp, weights, types.intp), generate
 
 
 def _as_lanes(context: Any, builder: Any, kind: Any, value: Any) -> Any:

@@ -69,17 +69,21 @@ def _sample(job: Job, layout: Layout, chains: list[Chain]) -> tuple[float, float
         depths = range(max(depth - (layout.block > 1), 0), depth + 1)
         numerics, expected = numerics_of(marching, chain), solve_seconds(marching, chain)[theta]
         marches_through = numerics.transfer == "ordered" and layout.rays(chain) == 1
-        seconds = expected[0 if marches_through else depths.start : depths.stop].sum()
+        solved = list(depths)
+        if marches_through and expected.sum() < _SAMPLING_SECONDS:
+            # The deepest cloud sets the band of the whole march.
+            solved = sorted({*depths, expected.size - 1})
+        seconds = expected[0 if marches_through else depths.start : solved[-1] + 1].sum()
         if spent + seconds > _SAMPLING_SECONDS * (1 if sizes else 4):
             continue
         if (kernels := (numerics.transfer, bool(job.parameters(chain).beyond_the_paper))) not in compiled:
             next(solve_depths([replace(clouds_of(job, chain, theta, [depth])[0], tau_f=0.1)], numerics))
             compiled.add(kernels)
-        block, start = layout.empty_block(chain, len(depths)), time.thread_time()
-        list(solve_into(marching, chain, theta, {n: block[:, :, n - depths.start] for n in depths}, {}))
+        block, start = layout.empty_block(chain, len(solved)), time.thread_time()
+        list(solve_into(marching, chain, theta, {n: block[:, :, slot] for slot, n in enumerate(solved)}, {}))
         spent, modelled = spent + time.thread_time() - start, modelled + seconds
         alone = _compressed(layout, block[:, :, :1])
-        added = _compressed(layout, block) - alone if len(depths) == 2 else alone
+        added = _compressed(layout, block[:, :, :2]) - alone if len(depths) == 2 else alone
         sizes.append((alone + (layout.block - 1) * added) / layout.block / block[:, :, 0].nbytes)
     speed = spent / modelled if sizes and job.solver.method == "march" else 1.0
     return float(np.mean(sizes)) if sizes else _TYPICAL_COMPRESSION, speed

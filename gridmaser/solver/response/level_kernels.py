@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gridmaser.solver.compiled import entry_point, from_bits, inlined, kernel, running_max
-from gridmaser.solver.lanes import LANES, Lanes, load, spread, store
+from gridmaser.solver.lanes import LANES, Lanes, filtered, load, spread, store
 from gridmaser.solver.response.hilbert import transform
-from gridmaser.solver.response.skyline import Skyline, Table, row_times, solve
+from gridmaser.solver.response.ladder import solve_ladder
+from gridmaser.solver.response.skyline import System, Table, row_times, solve
 
 
 class Shifts(NamedTuple):
@@ -40,7 +41,7 @@ class LevelMedium(NamedTuple):
     pump: np.ndarray
     pumped: np.ndarray  # (unknowns,)
     mixing: np.ndarray  # (3, 4)
-    system: Skyline
+    system: System
     emitting: Table  # emissions, then δ⁻, δ⁰, δ⁺
     felt: Shifts  # of `sources`, by field
     felt_opposite: Shifts
@@ -106,17 +107,13 @@ def _illuminate(medium: LevelMedium, ray: np.ndarray, share: float, other: np.nd
 
 @inlined
 def _shifted(shifts: Shifts, item: int, rows: np.ndarray, offset: int) -> Lanes:
-    start, weights = shifts.starts[item] + offset, shifts.weights
-    total, rest = spread(weights[item, 0]) * load(rows, start), spread(0.0)
-    for tap in range(1, shifts.taps[item], 2):
-        rest += spread(weights[item, tap]) * load(rows, start + tap)
-        total += spread(weights[item, tap + 1]) * load(rows, start + tap + 1)
-    return total + rest
+    start = shifts.starts[item] + offset
+    return load(rows, start) if shifts.taps[item] == 1 else filtered(rows, start, shifts.weights, item)
 
 
 @kernel
-def _populate(medium: LevelMedium, ray: np.ndarray, other: np.ndarray) -> None:
-    """Solve the levels at every velocity, and set `medium.emissions`."""
+def _populate(medium: LevelMedium, ray: np.ndarray, other: np.ndarray, rows: int) -> None:
+    """Solve the levels at every velocity, and set the first `rows` of `medium.emissions`."""
     sources, fields, unknowns, emissions = medium.sources, medium.fields, medium.unknowns, medium.emissions
     felt, felt_opposite, emitting, pumped = medium.felt, medium.felt_opposite, medium.emitting, medium.pumped
     _illuminate(medium, ray, 0.0 if medium.opposite else 1.0, other, sources[0])
@@ -138,8 +135,11 @@ def _populate(medium: LevelMedium, ray: np.ndarray, other: np.ndarray) -> None:
         pump = load(medium.pump, block)
         for unknown in range(pumped.size):
             store(unknowns, unknown * LANES, spread(pumped[unknown]) * pump)
-        solve(medium.system, fields, unknowns)
-        for item in range(emissions.shape[0]):
+        if medium.coherent:
+            solve(medium.system, fields, unknowns)
+        else:
+            solve_ladder(medium.system, fields, unknowns)
+        for item in range(rows):
             store(emissions, item * width + margin + block, row_times(emitting, item, unknowns))
 
 
@@ -183,7 +183,7 @@ def _amplify(medium: LevelMedium) -> None:
 @kernel
 def level_slope(medium: LevelMedium, ray: np.ndarray, other: np.ndarray, out: np.ndarray) -> None:
     """di/dτ = α₀ i + α·S and dS/dτ = α₀ S + α i − β × S, for S = (p, w, v)."""
-    _populate(medium, ray, other)
+    _populate(medium, ray, other, medium.emitted_rows.size)
     _amplify(medium)
     gain = medium.gain
     for n in range(ray.shape[1]):
@@ -209,7 +209,7 @@ def levels_at_depths(medium: LevelMedium, light: np.ndarray, other: np.ndarray, 
     emissions = medium.emissions
     margin = (emissions.shape[1] - medium.pump.size) // 2
     for depth in range(light.shape[0]):
-        _populate(medium, light[depth], other[depth])
+        _populate(medium, light[depth], other[depth], emissions.shape[0])
         for group in range(3):
             for n in range(delta.shape[2]):
                 delta[depth, group, n] = emissions[emissions.shape[0] - 3 + group, margin + n]

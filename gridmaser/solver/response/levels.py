@@ -13,17 +13,17 @@ from gridmaser.physics.line import pump_profile
 from gridmaser.physics.polarization import angle_factors
 from gridmaser.physics.shift import lagrange_weights
 from gridmaser.solver import scalar_model
-from gridmaser.solver.lanes import LANES
+from gridmaser.solver.lanes import LANES, TAPS
 from gridmaser.solver.problem import Levels
 from gridmaser.solver.response.band import Band, Probe
 from gridmaser.solver.response.hilbert import hilbert_weights
+from gridmaser.solver.response.ladder import ladder
 from gridmaser.solver.response.level_equations import Equations, level_equations
 from gridmaser.solver.response.level_kernels import LevelMedium, Shifts, levels_at_depths
 from gridmaser.solver.response.skyline import Table, aligned_zeros, skyline
 
-STENCIL = 6
-_TAPS = 2 * STENCIL + 1
-_MARGIN = 2 * _TAPS + 3 * LANES
+STENCIL = TAPS // 2
+_MARGIN = 2 * TAPS + 3 * LANES
 _ON_A_BIN = 1e-11
 _LIGHT_SIGNS = np.array([1, 1, 1, -1])[:, None]
 
@@ -32,16 +32,16 @@ def _stencils(places: np.ndarray) -> Shifts:
     """What interpolates to these places, in bins; a single tap on a bin."""
     nearest = np.round(places).astype(int)
     exact = abs(places - nearest) <= _ON_A_BIN * np.maximum(abs(places), 1)
-    weights = np.where(exact[:, None], np.eye(_TAPS)[0], lagrange_weights(places - nearest, STENCIL))
-    return Shifts(nearest - STENCIL * ~exact, np.where(exact, 1, _TAPS), weights)
+    weights = np.where(exact[:, None], np.eye(TAPS)[0], lagrange_weights(places - nearest, STENCIL))
+    return Shifts(nearest - STENCIL * ~exact, np.where(exact, 1, TAPS), weights)
 
 
 def _interpolation(places: np.ndarray, reach: int) -> sparse.csr_array:
     """From the bins ±`reach` to places among them; beyond them the outermost bin holds."""
     starts, _, weights = _stencils(places.clip(-reach, reach))
-    columns = (starts[:, None] + np.arange(_TAPS)).clip(-reach, reach) + reach
+    columns = (starts[:, None] + np.arange(TAPS)).clip(-reach, reach) + reach
     matrix = sparse.csr_array(
-        (weights.ravel(), columns.ravel(), _TAPS * np.arange(places.size + 1)), (places.size, 2 * reach + 1)
+        (weights.ravel(), columns.ravel(), TAPS * np.arange(places.size + 1)), (places.size, 2 * reach + 1)
     )
     matrix.eliminate_zeros()
     return matrix
@@ -106,7 +106,7 @@ class LevelBand(Band):
         pump[0] /= 2 if self.folded else 1
         field_rows, felt = np.array(equations.fields).T / [[1], [self.step]]
         emission_rows, emitted = np.array(equations.emissions).T / [[1], [self.step]]
-        felt_reach, emitted_reach = (math.ceil(abs(at).max()) + int(speeds[-1]) + _TAPS for at in (felt, emitted))
+        felt_reach, emitted_reach = (math.ceil(abs(at).max()) + int(speeds[-1]) + TAPS for at in (felt, emitted))
         middle = max(reach, felt_reach, emitted_reach) + _MARGIN
         wide, padded = 2 * middle + 1, speeds.size + 2 * _MARGIN
 
@@ -129,13 +129,13 @@ class LevelBand(Band):
             pump=pump,
             pumped=equations.pump,
             mixing=np.ascontiguousarray(equations.mixing),
-            system=skyline(equations.constant, equations.coupling),
+            system=(skyline if self.levels.coherent else ladder)(equations.constant, equations.coupling),
             emitting=Table.of(sparse.vstack([equations.emitting, equations.means])),
             felt=reading(felt, field_rows * wide + middle + lowest),
             felt_opposite=reading(-felt, (8 + field_rows) * wide + middle + lowest),
             emitted=reading(-emitted, np.arange(emitted.size) * padded + _MARGIN - lowest),
             emitted_rows=emission_rows.astype(int),
-            emitted_spans=np.column_stack([first, first + speeds.size + _TAPS]),
+            emitted_spans=np.column_stack([first, first + speeds.size + TAPS]),
             hilbert=hilbert_weights(middle),
             tail=self._tail(np.arange(-middle, middle + 1), felt_reach),
             light=aligned_zeros(4, wide),
@@ -228,10 +228,10 @@ class LevelBand(Band):
         between = self._wanted[abs(self._wanted) < self.upper.size - 1]
         if not (between := between[abs(between - between.round()) > 1e-6]).size:
             return 0.0
-        differences = abs(np.diff(_smoothed(self._unfolded(light)), _TAPS)).sum(axis=-2).max(axis=(0, 1))
+        differences = abs(np.diff(_smoothed(self._unfolded(light)), TAPS)).sum(axis=-2).max(axis=(0, 1))
         nearest = (between.round().astype(int) + self.upper.size - 1 - STENCIL).clip(1, differences.size - 1)
         nodes = np.subtract.outer(between - between.round(), np.arange(-STENCIL, STENCIL + 1))
-        scale = abs(nodes.prod(axis=1)) / math.factorial(_TAPS)
+        scale = abs(nodes.prod(axis=1)) / math.factorial(TAPS)
         return float((3 * scale * np.maximum(differences[nearest], differences[nearest - 1])).max())
 
 

@@ -1,4 +1,4 @@
-"""One sparse linear system for each lane, solved by elimination in 2 × 2 blocks within its envelope.
+"""The density matrix's system for each lane, solved by elimination in 2 × 2 blocks within its envelope.
 
 The levels' matrix is the identity, plus absorption (positive), plus precession and dispersion
 (antisymmetric), so it needs no pivoting.
@@ -28,10 +28,11 @@ class Table(NamedTuple):
         return cls(rows.indptr.astype(np.uint32), (rows.indices * LANES).astype(np.uint32), rows.data.astype(float))
 
 
-class Skyline(NamedTuple):
-    """Block row I holds its blocks left of the diagonal from column `first[I]`, those above it, then the diagonal one.
+class System(NamedTuple):
+    """`entries` gives each stored number from the fields, the last of which is 1. `blocks` is room for the factors.
 
-    They begin at block `starts[I]`. `entries` gives each stored number from the fields, the last of which is 1.
+    In a skyline, block row I begins at block `starts[I]`. It holds its blocks left of the diagonal from column
+    `first[I]`, those above it, then the diagonal one.
     """
 
     first: np.ndarray
@@ -47,7 +48,7 @@ def aligned_zeros(*shape: int) -> np.ndarray:
     return room[start : start + room.size - 8].reshape(shape)
 
 
-def skyline(constant: sparse.coo_array, coupling: sparse.coo_array) -> Skyline:
+def skyline(constant: sparse.coo_array, coupling: sparse.coo_array) -> System:
     """For the matrix `constant` + `coupling` · fields, where the latter's rows are flat indices."""
     size, fields = constant.shape[0], coupling.shape[1]
     row, column = (np.concatenate(pair) for pair in zip(np.divmod(coupling.row, size), constant.coords, strict=True))
@@ -59,7 +60,7 @@ def skyline(constant: sparse.coo_array, coupling: sparse.coo_array) -> Skyline:
     block = starts[outer] + inner - first[outer] + widths[outer] * (row // 2 <= column // 2)
     places = 4 * block + 2 * (row % 2) + column % 2, np.concatenate([coupling.col, np.full(constant.nnz, fields)])
     entries = sparse.coo_array((np.concatenate([coupling.data, constant.data]), places), (4 * starts[-1], fields + 1))
-    return Skyline(first, starts, Table.of(entries), aligned_zeros(starts[-1] * _BLOCK))
+    return System(first, starts, Table.of(entries), aligned_zeros(starts[-1] * _BLOCK))
 
 
 @inlined
@@ -95,7 +96,7 @@ def _reduced(blocks: np.ndarray, at: int, left: int, above: int, count: int) -> 
 
 
 @kernel
-def solve(system: Skyline, fields: np.ndarray, x: np.ndarray) -> None:
+def solve(system: System, fields: np.ndarray, x: np.ndarray) -> None:
     """Replace the right-hand side `x`, (unknowns, LANES), by the solution. Diagonal blocks end up inverted."""
     first, starts, entries, blocks = system
     for i in range(first.size):
