@@ -56,7 +56,8 @@ def _ordered_seconds(job: Job, keys: Parameters, tau_f: np.ndarray, saturation: 
         return slopes * _slope_seconds(job, keys, tau_f[-1]) + 5e-4
     sampled = np.unique(tau_f[np.linspace(0, tau_f.size - 1, 4).astype(int)])
     each = np.interp(tau_f, sampled, [_slope_seconds(job, keys, depth) for depth in sampled])
-    return np.asarray(slopes * (4 + 12 * saturation) * each + 2.5e-3)
+    marches = 4 + (30 if keys.opposite else 12) * saturation
+    return np.asarray(slopes * marches * each + 2.5e-3)
 
 
 def solve_seconds(job: Job, chain: Chain) -> np.ndarray:

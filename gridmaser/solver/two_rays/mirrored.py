@@ -1,0 +1,102 @@
+"""The iteration of two rays that are mirror images."""
+
+import contextlib
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from gridmaser.physics.levels import reach
+from gridmaser.solver import scalar_model
+from gridmaser.solver.problem import Guess, NotConverged, Solution
+from gridmaser.solver.two_rays.anderson import Anderson
+from gridmaser.solver.two_rays.fixed_point import FixedPoint, Verdict, never
+from gridmaser.solver.two_rays.probing import NUDGE, comb, probed_step
+from gridmaser.solver.two_rays.transfer import Transfer
+
+_WORTH_PROBING, _MOST_PROBES = 11, 3
+
+
+class AtTheMiddle(FixedPoint):
+    """Mirrored rays, with the state at the middle of the cloud as the only unknown.
+
+    The ray is marched outward, where it is the brighter one, and then inward through its own mirror
+    image. The faint half hardly saturates, so it may lag by one iteration.
+    """
+
+    kind = "middle"
+
+    def __init__(self, transfer: Transfer, tolerance: float) -> None:
+        super().__init__(transfer, tolerance)
+        seed = transfer.band.seeds[0, 0]
+        whole = scalar_model.exit_gain(self.unsaturated, 2 * seed)
+        self.cold = transfer.state_after(self.gain * (whole / 2 / self.fastest))[None]
+        # Newton's step in the scalar model: a saturated ray leaves as bright whatever it starts from.
+        saturation, cloud = 1 + scalar_model.SATURATION * seed * np.exp(whole), transfer.band.cloud
+        self.step = 1 / (2 - 1 / saturation)
+        if cloud.opposite:
+            # Each hand of light then meets the other, and the core between the two settles slowly.
+            self.slowness = 1 + cloud.tau_f / 5
+            self.good_enough /= self.slowness
+            splitting = cloud.zeeman_shift if cloud.levels is None else reach(cloud.levels.line)
+            if transfer.band.folded and splitting < 0.02 * cloud.doppler_width:
+                # That mode is v's. Its residual is too small by a power of the saturation, found by trial.
+                power = 0.15 + 0.2 * abs(np.cos(np.radians(cloud.theta)))
+                self.step = np.array([self.step, self.step, self.step, saturation**power])
+        # Faint rays hardly feel each other, so the first march is nearly the last.
+        self.accuracy = 1e-4 if seed * np.exp(whole.max()) > 1e-3 else self.good_enough / 2
+
+    def _miss(self, state: np.ndarray, accuracy: float) -> np.ndarray:
+        transfer, middle = self.transfer, self.transfer.nodes // 2
+        transfer.march(0, middle, transfer.nodes - 1, state, accuracy)
+        return transfer.march(0, 0, middle, None, accuracy) - state
+
+    def residual(self, x: np.ndarray) -> np.ndarray:
+        beside = self.transfer.light[0, self.transfer.nodes // 2 - 1, 0]
+        faint = beside.copy()
+        miss = self._miss(x[0], self.accuracy)
+        lag = scalar_model.SATURATION * abs(beside - faint) / (1 + faint)
+        change = max(abs(miss).max(), lag.max())
+        self.change, self.count = max(change, self.accuracy), self.count + 1
+        self.accuracy = max(min(3e-3 * change, self.accuracy), self.good_enough / 2)
+        return miss[None]
+
+    def _by_scalar_step(self, x: np.ndarray, most: int, is_slow: Verdict) -> np.ndarray:
+        anderson = Anderson(x.size, 12, 1.0, 1e-3)
+        return self.settle(x, self.good_enough, most, lambda x, miss: anderson.step(x, self.step * miss), is_slow)
+
+    def _by_probed_step(self, x: np.ndarray, felt: int) -> np.ndarray:
+        light, lagging = self.transfer.light, self.transfer.light.copy()
+
+        def miss_at(state: np.ndarray) -> np.ndarray:
+            self.count += 1
+            miss = self._miss(state, 1e-4 * NUDGE)
+            light[:] = lagging
+            return miss
+
+        step, anderson = probed_step(miss_at, x[0], felt, self.transfer.band.folded), Anderson(x.size, 20, 1.0, 1e-3)
+        return self.settle(x, self.good_enough, 20, lambda x, miss: anderson.step(x, step(miss)))
+
+    def _is_slow(self, changes: Sequence[float]) -> bool:
+        """Whether the pace of the last three iterations leaves more of them than a Jacobian would cost."""
+        if len(changes) < 5 or changes[-1] > 0.1:
+            return False
+        return bool(changes[-1] * (changes[-1] / changes[-4]) ** (_WORTH_PROBING / 3) > self.good_enough)
+
+    def solve(self, guess: Guess | None) -> Solution:
+        band = self.transfer.band
+        felt = math.ceil(2 * band.coupled_bins) + 4
+        can_probe = comb(band.varpi.size, felt).size > 2
+        x = self._by_scalar_step(self.start(guess), 120, self._is_slow if can_probe else never)
+        if can_probe and self.change > self.good_enough:
+            found, light = x, self.transfer.light.copy()
+            with contextlib.suppress(NotConverged):
+                for _ in range(_MOST_PROBES):
+                    found = self._by_probed_step(found, felt)
+                    if self.change <= self.good_enough:
+                        return self.finish(found)
+                    if self.change > 0.1:
+                        break
+            self.transfer.light[:] = light
+            x = self._by_scalar_step(x, 100, never)
+        return self.finish(x)
