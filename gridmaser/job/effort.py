@@ -11,7 +11,7 @@ from gridmaser.physics.resolution import bins_per_width, pumped_widths
 
 # Saturation, as the share of its full cost that a solution has at each τ_f.
 _DEPTHS, _SATURATION = (0, 2.5, 4.5, 6, 16, 100), (0, 0, 0.3, 0.55, 0.8, 1)
-_WORKERS, _TASK_SECONDS = 250, (1.2, 60.0)
+_WORKERS, _TASK_SECONDS = 200, (1.2, 60.0)
 
 
 def symmetries(keys: Parameters) -> tuple[bool, bool]:

@@ -34,12 +34,13 @@ class AtTheMiddle(FixedPoint):
         # Newton's step in the scalar model: a saturated ray leaves as bright whatever it starts from.
         saturation, cloud = 1 + scalar_model.SATURATION * seed * np.exp(whole), transfer.band.cloud
         self.step = 1 / (2 - 1 / saturation)
+        shift = cloud.zeeman_shift if cloud.levels is None else reach(cloud.levels.line)
+        self.splitting = shift / cloud.doppler_width
         if cloud.opposite:
             # Each hand of light then meets the other, and the core between the two settles slowly.
             self.slowness = 1 + cloud.tau_f / 5
             self.good_enough /= self.slowness
-            splitting = cloud.zeeman_shift if cloud.levels is None else reach(cloud.levels.line)
-            if transfer.band.folded and splitting < 0.02 * cloud.doppler_width:
+            if transfer.band.folded and self.splitting < 0.02:
                 # That mode is v's. Its residual is too small by a power of the saturation, found by trial.
                 power = 0.15 + 0.2 * abs(np.cos(np.radians(cloud.theta)))
                 self.step = np.array([self.step, self.step, self.step, saturation**power])
@@ -86,7 +87,8 @@ class AtTheMiddle(FixedPoint):
     def solve(self, guess: Guess | None) -> Solution:
         band = self.transfer.band
         felt = math.ceil(2 * band.coupled_bins) + 4
-        can_probe = comb(band.varpi.size, felt).size > 2
+        # In a resolved line, a bin's neighbours are too unlike it.
+        can_probe = self.splitting < 0.1 and comb(band.varpi.size, felt).size > 2
         x = self._by_scalar_step(self.start(guess), 120, self._is_slow if can_probe else never)
         if can_probe and self.change > self.good_enough:
             found, light = x, self.transfer.light.copy()
