@@ -221,3 +221,12 @@ def test_float32_refuses_what_it_cannot_hold():
 def test_two_rays_meet_their_tolerance_where_the_core_settles_slowly(theta, field):
     keys = {"theta": theta, "tau_f": 100, "B": field, "rays": 2, "tau_points": 5, "varpi_step": 74048, "varpi_bins": 51}
     assert largest_difference(solve(tolerance=1e-4, **keys), solve(tolerance=1e-6, **keys)) < 1e-4
+
+
+@pytest.mark.parametrize("keys", [{"B": 10, "theta": 0}, {"B": 5, "theta": 25, "faraday_coefficient": 1}])
+def test_weakly_tied_hands_settle_in_few_marches_and_as_unequal_seeds_do(keys):
+    keys = keys | {"tau_f": 30, "rays": 2, "tau_points": 3, "varpi_step": 14809.6, "varpi_bins": 201}
+    mirrored = solve(seed=[1e-8, 0, 0, 0], **keys)
+    unequal = solve(seed=[1e-8, 0, 0, 0], counter_seed=[1.00000001e-8, 0, 0, 0], **keys)
+    assert largest_difference(mirrored, unequal) < 2e-6
+    assert mirrored.iterations < 30

@@ -9,7 +9,7 @@ from gridmaser.solver.problem import Guess, NotConverged, Solution
 from gridmaser.solver.two_rays import log_stokes
 from gridmaser.solver.two_rays.anderson import Anderson
 from gridmaser.solver.two_rays.core_shift import add_core_shift
-from gridmaser.solver.two_rays.fixed_point import FixedPoint
+from gridmaser.solver.two_rays.fixed_point import FixedPoint, Step
 from gridmaser.solver.two_rays.mirrored import AtTheMiddle
 from gridmaser.solver.two_rays.transfer import Transfer
 
@@ -57,20 +57,31 @@ class _Throughout(FixedPoint):
         return miss
 
 
-def _throughout(transfer: Transfer, tolerance: float, guess: Guess | None, shifts_core: bool) -> Solution:
-    whole = _Throughout(transfer, tolerance, shifts_core)
-    # A ray that is its own opposite overshoots. Plain iteration first walks the core to its place,
-    # which Anderson's extrapolation would miss.
-    mixing = 0.6 if transfer.mirrored else 1.0
+def _by_core_shift(transfer: Transfer, tolerance: float, guess: Guess | None) -> Solution:
+    whole = _Throughout(transfer, tolerance, shifts_core=True)
+    x = whole.settle(whole.start(guess), 0.1, 30, _plain(1.0))
+    return whole.finish(whole.settle(x, whole.goal, 100, _anderson(x, 6, 1.0, 0.03)))
+
+
+def _by_walking(transfer: Transfer, tolerance: float, guess: Guess | None) -> Solution:
+    """Plain iteration first walks the core to its place, which Anderson's extrapolation would miss."""
+    whole = _Throughout(transfer, tolerance, shifts_core=False)
     walk = 30 + round(2 * transfer.band.cloud.tau_f)
-    x = whole.settle(whole.start(guess), 0.1, 30 if shifts_core else walk, lambda x, miss: x + mixing * miss)
-    history = int(np.clip(_HISTORY_BYTES / x.nbytes, 3, 6 if shifts_core else 10))
-    x = whole.settle(
-        x, whole.goal, 100 if shifts_core else 200 + 2 * walk, Anderson(x.size, history, mixing, 0.03).step
-    )
-    if not whole.change <= whole.good_enough and not shifts_core:
-        x = whole.polish(x, whole.goal, 2 * history + 4)
-    return whole.finish(x)
+    # A ray that is its own opposite overshoots. Shorter steps also end some cycles of polarized seeds.
+    for mixing, near, history, damping in ((0.6 if transfer.mirrored else 1.0, 0.1, 10, 0.03), (0.5, 0.03, 40, 3e-3)):
+        x = whole.settle(whole.start(guess), near, round(walk / mixing), _plain(mixing))
+        x = whole.settle(x, whole.goal, 200 + 2 * walk, _anderson(x, history, mixing, damping))
+        if whole.change <= whole.good_enough:
+            return whole.finish(x)
+    return whole.finish(whole.polish(x, whole.goal, 24))
+
+
+def _plain(mixing: float) -> Step:
+    return lambda x, miss: x + mixing * miss
+
+
+def _anderson(x: np.ndarray, history: int, mixing: float, damping: float) -> Step:
+    return Anderson(x.size, int(np.clip(_HISTORY_BYTES / x.nbytes, 3, history)), mixing, damping).step
 
 
 def solve_two_rays(transfer: Transfer, tolerance: float, guess: Guess | None) -> Solution:
@@ -82,5 +93,5 @@ def solve_two_rays(transfer: Transfer, tolerance: float, guess: Guess | None) ->
         # Opposite shifts tie unlike bins together, and each polarization of a polarized seed has its own core.
         is_scalar = transfer.band.folded or not transfer.band.cloud.opposite
         if not transfer.mirrored and is_scalar and (np.linalg.norm(seeds[:, 1:], axis=1) < 0.5 * seeds[:, 0]).all():
-            return _throughout(transfer, tolerance, guess, shifts_core=True)
-    return _throughout(transfer, tolerance, guess, shifts_core=False)
+            return _by_core_shift(transfer, tolerance, guess)
+    return _by_walking(transfer, tolerance, guess)
