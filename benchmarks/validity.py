@@ -81,7 +81,7 @@ def misfits(table: pd.DataFrame) -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    rng, tables, unsolved = np.random.default_rng(2026), [], 0
+    rng, tables, unsolved = np.random.default_rng(7), [], 0
     for _ in range(int(sys.argv[1]) if sys.argv[1:] else 200):
         try:
             tables.append(compare(random_case(rng)))
