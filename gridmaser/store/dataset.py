@@ -4,7 +4,7 @@ import contextlib
 import os
 import sys
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from gridmaser.job.recorded import recorded_document
 from gridmaser.store.digest import DIGEST, matches_job
 from gridmaser.store.reading import decoding
 from gridmaser.store.schema import COUNTER, RECORDS, SIGN_CONVENTIONS, attributes_of, field_names
+from gridmaser.store.small_shards import SmallShards
 
 _TASK_BYTES, _MOST_TASK_BYTES = 4e6, 200e6
 
@@ -34,11 +35,14 @@ os.register_at_fork(after_in_child=_forget_dask_threads)
 class _Source:
     """One variable for dask, whose errors say what is wrong with the store."""
 
-    def __init__(self, variable: xr.Variable, name: str, store: str) -> None:
-        self.variable, self.name, self.store = variable, name, store
+    def __init__(self, variable: xr.Variable, name: str, store: str, direct: SmallShards | None) -> None:
+        self.variable, self.name, self.store, self.direct = variable, name, store, direct
         self.shape, self.dtype, self.ndim = variable.shape, variable.dtype, variable.ndim
 
     def __getitem__(self, key: Any) -> np.ndarray:
+        is_plain = isinstance(key, tuple) and all(isinstance(index, int | slice) for index in key)
+        if self.direct and is_plain and len(key) == self.ndim:
+            return self.direct.read(key)
         with decoding(self.name, self.store):
             return self.variable[key].values
 
@@ -57,7 +61,9 @@ def _whole_dimensions(field: xr.Variable) -> Iterator[str]:
             yield str(dim)
 
 
-def lazy_dataset(backend: Store, zarr_format: int, consolidated: bool, store: str) -> xr.Dataset:
+def lazy_dataset(
+    backend: Store, zarr_format: int, consolidated: bool, store: str, direct: Mapping[str, SmallShards]
+) -> xr.Dataset:
     import dask.array
 
     with decoding("A coordinate", store):
@@ -66,7 +72,7 @@ def lazy_dataset(backend: Store, zarr_format: int, consolidated: bool, store: st
     whole = set(_whole_dimensions(largest))
     lazy: dict[Any, xr.Variable] = {}
     for name, variable in found.variables.items():
-        source = _Source(variable, str(name), store)
+        source = _Source(variable, str(name), store, direct.get(str(name)))
         if name in found.xindexes or not variable.ndim:
             values = source[...]
         elif name == DIGEST:

@@ -42,11 +42,10 @@ def encode_shard(field: np.ndarray, block: int, depths_per_chunk: int) -> bytes:
     return b"".join([*chunks, _CHECKSUM.encode(index.tobytes())])
 
 
-def decode_shard(encoded: bytes, dtype: str, chunk: tuple[int, ...], chunks: int) -> np.ndarray:
-    """The inverse of `encode_shard`, with its padding. A chunk that Zarr's writer left out is NaN."""
-    index = np.frombuffer(_CHECKSUM.decode(encoded[-(16 * chunks + 4) :]), "<u8").reshape(chunks, 2)
-    parts = [
-        np.full(chunk, np.nan, dtype) if start == _ABSENT else decode_chunk(encoded[start : start + size], dtype, chunk)
-        for start, size in index.tolist()
-    ]
-    return np.concatenate(parts, axis=2).transpose(2, 0, 1)
+def decode_part(shard: bytes, part: int, parts: int, dtype: str, shape: tuple[int, ...]) -> np.ndarray:
+    """One of a shard's chunks; NaN if Zarr's own writer left it out."""
+    index = np.frombuffer(_CHECKSUM.decode(shard[-(16 * parts + 4) :]), "<u8").reshape(parts, 2)
+    start, size = index[part].tolist()
+    if start == _ABSENT:
+        return np.full(shape, np.nan, dtype)
+    return decode_chunk(shard[start : start + size], dtype, shape)

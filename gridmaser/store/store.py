@@ -18,10 +18,12 @@ from gridmaser.files import PathLike, write_durably
 from gridmaser.job.job import Chain, Job
 from gridmaser.job.parameters import Parameters, parameters_of
 from gridmaser.job.recorded import recorded_document
+from gridmaser.store import small_shards
 from gridmaser.store.location import locate, resolved
 from gridmaser.store.reading import decoding, file_bytes
 from gridmaser.store.schema import FORMAT_VERSION, REASONS_KEY, RECORDS, Layout, field_names
-from gridmaser.store.shards import decode_chunk, decode_shard, encode_chunk, encode_shard
+from gridmaser.store.shards import decode_chunk, encode_chunk, encode_shard
+from gridmaser.store.small_shards import Index, SmallShards
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -29,12 +31,9 @@ if TYPE_CHECKING:
 _OWN_CODECS = {"bytes", "blosc", "crc32c"}
 # Other codecs, such as pickle, could run code from the store.
 _SAFE_CODECS = _OWN_CODECS | {"zstd", "gzip", "zlib", "sharding_indexed", "transpose", "vlen-utf8"}
-# Larger shards go through Zarr, which reads only the part that is wanted.
-_SMALL_SHARD_VALUES = 100_000
 
 # The index of a chunk of records.
 Piece = tuple[int, ...]
-Index = slice | np.ndarray
 
 
 def _codec_names(codecs: Any) -> Iterator[str]:
@@ -218,27 +217,24 @@ class Store:
         """(field, τ, τ_f, ϖ)."""
         block = None
         names = field_names(self.layout.rays(chain))
+        selection = (*chain, theta, *map(_as_slice, (tau_f, varpi, tau)))
         for number, name in enumerate(names):
-            values = self._read_field(name, (*chain, theta), tau_f, varpi, tau)
+            direct = self._small_shards.get(name)
+            values = (direct.read(selection) if direct else self.read(name, selection)).transpose(2, 0, 1)
             block = np.empty((len(names), *values.shape), values.dtype) if block is None else block
             block[number] = values
         assert block is not None
         return block
 
-    def _read_field(self, name: str, angle: tuple[int, ...], tau_f: Index, varpi: Index, tau: Index) -> np.ndarray:
-        if not self._is_plain_folder or math.prod(self.arrays[name].shards) > _SMALL_SHARD_VALUES:
-            return self.read(name, (*angle, *map(_as_slice, (tau_f, varpi, tau)))).transpose(2, 0, 1)
-        owners, places = np.divmod(np.arange(self.layout.shape[-1])[tau_f], self.layout.block)
-        shards = {owner: self._read_shard(name, (*angle, owner, 0, 0)) for owner in set(owners.tolist())}
-        points = np.stack([shards[owner][:, place] for owner, place in zip(owners, places, strict=True)], axis=1)
-        return points[: self.layout.tau.size][tau][..., varpi]
-
-    def _read_shard(self, name: str, index: tuple[int, ...]) -> np.ndarray:
-        array, encoded = self.arrays[name], file_bytes(self.path, self.chunk_key(name, index), self.name)
-        if encoded is None:
-            return np.full(array.shards[-3:], np.nan, array.dtype).transpose(2, 0, 1)
-        with decoding(name, self.name):
-            return decode_shard(encoded, array.dtype.name, array.chunks[-3:], array.shards[-1] // array.chunks[-1])
+    @cached_property
+    def _small_shards(self) -> dict[str, SmallShards]:
+        found = {}
+        for name in self.layout.fields if self._is_plain_folder else ():
+            array = self.arrays[name]
+            if math.prod(array.shards) <= small_shards.MOST_VALUES:
+                layout = array.metadata.chunk_key_encoding, array.shape, array.chunks[-3:], array.dtype.name
+                found[name] = SmallShards(self.path, self.name, name, *layout)
+        return found
 
     def shards(self, chain: Chain, theta: int, tau_f: slice, block: np.ndarray) -> Iterator[tuple[Path, bytes]]:
         """The files of a block. Each is written whole: two writers in one shard would lose each other's data."""
@@ -263,12 +259,13 @@ class Store:
         if not self.is_copy:
             _ = self.layout  # Checks the coordinates.
         metadata = self.group.metadata
-        return lazy_dataset(self.backend, metadata.zarr_format, metadata.consolidated_metadata is not None, self.name)
+        consolidated = metadata.consolidated_metadata is not None
+        return lazy_dataset(self.backend, metadata.zarr_format, consolidated, self.name, self._small_shards)
 
 
 def _as_slice(index: Index) -> Index:
     """Zarr reads a slice much faster than the same indices."""
-    if isinstance(index, slice):
+    if not isinstance(index, np.ndarray):
         return index
     step = int(index[1] - index[0]) if len(index) > 1 else 1
     return slice(int(index[0]), int(index[-1]) + 1, step) if (np.diff(index) == step).all() else index

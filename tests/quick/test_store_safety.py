@@ -87,6 +87,9 @@ def test_a_shard_read_as_a_file_is_what_zarr_reads(small_copy):
     block = Store(small_copy).read_block((0, 1, 1), 2, **picks)
     np.testing.assert_array_equal(block, [wanted[name] for name in field_names(2)])
     assert np.isnan(block).sum() == 6 + 18
+    for picks in ({}, {"tau": -1, "theta": 2}, {"tau": slice(19, 2, -5), "tau_f": [2, 0], "varpi": slice(3, 60, 7)}):
+        ours, plain = (opened(small_copy).isel(picks) for opened in (gridmaser.open_sweep, xr.open_zarr))
+        xr.testing.assert_equal(ours[["stokes_q", "stokes_u"]], plain[["stokes_q", "stokes_u"]])
 
 
 def test_a_copy_that_kept_the_shards_is_not_relabelled(small_store, tmp_path):

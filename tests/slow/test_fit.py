@@ -244,3 +244,15 @@ def test_two_blended_features_get_no_answer(matrix):
     assert (row.solution, "blend" in row.notes) == (0, True)
     assert np.isnan(row.B)
     assert row.chi2 > 10 * row.dof
+
+
+def test_axes_do_not_take_the_columns_of_the_result():
+    sweep = gridmaser.solve(
+        name=["sio-1-0", "sio-2-1"], field_angle=[10, 40], theta=[10, 20, 30, 40], tau_f=[6, 8, 10], tau_points=2
+    )
+    row = {"name": "mine", "m_l": 0.15, "m_l_err": 0.01}
+    with pytest.raises(gridmaser.BadInput, match="which was observed"):
+        fit(sweep, row)
+    found = fit(sweep, row, name="sio-1-0")
+    assert (set(found.name), set(found.line_name), set(found.sweep_field_angle)) == ({"mine"}, {"sio-1-0"}, {10, 40})
+    assert found.field_angle.isna().all()

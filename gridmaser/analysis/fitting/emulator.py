@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 from scipy import sparse
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import CubicSpline, make_interp_spline
 
 from gridmaser.analysis.fitting.families import Family, Range, width_in_kms
 from gridmaser.analysis.fitting.interpolation import principal_profiles
@@ -14,6 +14,8 @@ from gridmaser.errors import BadInput
 _MOST_PROFILES, _SAMPLES_PER_WIDTH, _MOST_SAMPLES = 20, 24, 1200
 # The share of its peak above which a line must have ended within the band.
 _BAND_END = 0.02
+# And the share below which it is not modelled.
+_DARK = 1e-5
 
 
 def _lagrange(nodes: np.ndarray, x: np.ndarray, points: int) -> tuple[np.ndarray, np.ndarray]:
@@ -61,13 +63,15 @@ class Emulator:
         if ((shapes[0][..., [0, -1]].max(axis=-1) > _BAND_END) & (family.table(family.data["tau_f"]) > 1)).any():
             raise BadInput("The store's band is narrower than the line, so it cannot fit a spectrum; run a wider band.")
         widths = seen.of_chain("doppler_width")
-        edge = abs(seen.varpi).max() / np.nanmin(widths)
+        lit = (abs(shapes[0]) > _DARK) * abs(seen.varpi)
+        edge = np.nanmax(lit.max(axis=-1) / widths) + 2 / _SAMPLES_PER_WIDTH
         speeds = np.linspace(-edge, edge, min(2 * round(edge * _SAMPLES_PER_WIDTH) + 1, _MOST_SAMPLES))
         resampled = np.full((*shapes.shape[:-1], speeds.size), np.nan)
         for width in np.unique(widths[family.done]):
             # Radio velocity falls as ϖ rises.
-            spline = CubicSpline(seen.varpi, shapes[:, widths == width], axis=-1, extrapolate=False)
-            resampled[:, widths == width] = np.nan_to_num(spline(-speeds * width))
+            near = abs(seen.varpi) < 1.2 * edge * width + 4 * np.diff(seen.varpi).max()
+            spline = make_interp_spline(seen.varpi[near], shapes[:, widths == width][..., near], axis=-1)
+            resampled[:, widths == width] = np.nan_to_num(spline(-speeds * width, extrapolate=False))
         return speeds, resampled
 
     def _smooth_in(self, axis: Range, values: np.ndarray) -> np.ndarray:

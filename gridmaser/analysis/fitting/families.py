@@ -21,6 +21,8 @@ ALWAYS_FITTED = ("theta", "tau_f", "B")
 _NEVER_FITTED = ("rays", "upper", "lower", "phi", "field_angle")
 # Axes whose prior is uniform in the logarithm, if they do not start at 0. τ_f and B leave out 0 instead.
 _SCALES = ("n_e", "doppler_width", "doppler_width_kms", "loss_rate", "pump_rate", "seed_intensity", "einstein_a")
+# A result has other uses for these axes' names.
+_COLUMN_OF_AXIS = {"name": "line_name", "field_angle": "sweep_field_angle"}
 _MOST_FREE_AXES, _WIDEST_STEP = 5, 5.0
 
 
@@ -70,6 +72,10 @@ class Family:
     @property
     def dims(self) -> list[str]:
         return [axis.name for axis in self.ranges]
+
+    @property
+    def place_columns(self) -> dict[str, Any]:
+        return {_COLUMN_OF_AXIS.get(axis, axis): value for axis, value in self.place.items()}
 
     @cached_property
     def keys(self) -> Setting:
@@ -178,6 +184,9 @@ def families(sweep: xr.Dataset, selection: Mapping[str, Any], free: Collection[s
         raise BadInput("A fit needs the coordinate B; select it without drop=True.")
     fitted = _fitted_axes(sweep, selection, [free] if isinstance(free, str) else free)
     sweep, _ = select(sweep, {key: value for key, value in selection.items() if key not in map(str.lower, fitted)})
+    if sweep.sizes.get("name", 1) > 1:
+        lines = sweep["name"].values.tolist()
+        raise BadInput(f"The sweep has the lines {', '.join(lines)}; say which was observed: --sel name={lines[0]}.")
     sweep = sweep.assign(status=sweep["status"].compute())
     others = [str(dim) for dim in sweep["status"].dims if dim not in fitted]
     found, obstacle = [], BadInput("No point of this selection is solved.")

@@ -60,7 +60,7 @@ def result_table(families: Sequence[Family], rows: list[dict[str, Any]], more: S
         return [f"{name}{end}" for name in names for end in ("", "_low", "_high")]
 
     columns = ["name", "solution", *intervals(first.dims[:3]), "chi2", "probability"]
-    columns += ["field_angle", "field_angle_err", "field_angle_reversed", *first.place, "line", "notes"]
+    columns += ["field_angle", "field_angle_err", "field_angle_reversed", *first.place_columns, "line", "notes"]
     columns += [
         *intervals(first.dims[3:]),
         *DERIVED,
@@ -79,9 +79,9 @@ def summary_lines(families: Sequence[Family], table: pd.DataFrame) -> Iterator[s
     """What was assumed, and how often each note occurs."""
     assumed = {
         name: dict.fromkeys(
-            values[name] for family in families if name in (values := family.assumptions | family.place)
+            values[name] for family in families if name in (values := family.assumptions | family.place_columns)
         )
-        for name in families[0].assumptions | families[0].place
+        for name in families[0].assumptions | families[0].place_columns
     }
     shown = {
         name: " or ".join(value if isinstance(value, str) else f"{value:.4g}" for value in values)

@@ -129,7 +129,7 @@ def _field_angle(solution: Solution, evpa: Measurement) -> dict[str, float]:
 
 def solution_row(solution: Solution, feature: Feature) -> dict[str, Any]:
     mode, family = solution.mode, solution.mode.scan.lattice.family
-    row = family.assumptions | family.place | {"chi2": mode.chi2, "notes": "; ".join(_notes(solution, feature))}
+    row = family.assumptions | family.place_columns | {"chi2": mode.chi2, "notes": "; ".join(_notes(solution, feature))}
     for number, name in enumerate(family.dims):
         best, draws = mode.value(number, mode.best[number]), mode.value(number, mode.draws[number])
         row |= reporting.interval(

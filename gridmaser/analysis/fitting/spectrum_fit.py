@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import optimize, special
+from threadpoolctl import threadpool_limits
 
 from gridmaser.analysis.fitting import reporting
 from gridmaser.analysis.fitting.families import Family
@@ -74,7 +75,9 @@ def _solutions(model: SpectrumModel) -> list[SpectrumSolution]:
 
 def find_solutions(families: Sequence[Family], spectrum: Spectrum, leak: bool) -> list[SpectrumSolution]:
     """The acceptable ones, the most probable first; or, if there is none, the best one."""
-    found = [solution for family in families for solution in _solutions(SpectrumModel(family, spectrum, leak))]
+    # The matrices are small, and on a busy machine more threads only wait for each other.
+    with threadpool_limits(1):
+        found = [solution for family in families for solution in _solutions(SpectrumModel(family, spectrum, leak))]
     if not found:
         raise BadInput("No solved points surround the selection.")
     good = sorted((solution for solution in found if solution.is_acceptable), key=lambda one: -one.log_weight)
@@ -105,7 +108,7 @@ def _row(solution: SpectrumSolution) -> dict[str, Any]:
     notes = [*_axis_notes(solution, drawn.places)]
     notes += reporting.validity_notes(scalars["excess"], scalars["circular_excess"], bool(model.has[3]))
     notes += [reporting.TOO_COARSE] * _is_coarse(solution)
-    row: dict[str, Any] = family.assumptions | family.place | {"notes": "; ".join(notes)}
+    row: dict[str, Any] = family.assumptions | family.place_columns | {"notes": "; ".join(notes)}
     for number, name in enumerate(family.dims):
         row |= reporting.interval(name, best.places[0, number], drawn.places[:, number])
     row |= {name: np.exp(scalars[name]) for name in reporting.DERIVED}
