@@ -256,3 +256,19 @@ def test_axes_do_not_take_the_columns_of_the_result():
     found = fit(sweep, row, name="sio-1-0")
     assert (set(found.name), set(found.line_name), set(found.sweep_field_angle)) == ({"mine"}, {"sio-1-0"}, {10, 40})
     assert found.field_angle.isna().all()
+
+
+@pytest.mark.parametrize("tau_f", [7.4, 15])
+def test_a_water_spectrum_whose_hyperfine_lines_blend_as_the_width_grows(tau_f):
+    keys = {"name": "h2o-22", "tau_points": 2, "tolerance": 1e-3}
+    depths, widths = [[6, 7, 8, 9], [12, 14, 17, 20]][tau_f > 10], [0.3, 0.4, 0.55, 0.75]
+    sweep = gridmaser.solve(theta=30, tau_f=depths, B=[0.05, 0.15, 0.4], doppler_width_kms=widths, **keys)
+    truth = {"theta": 30, "tau_f": tau_f, "B": 0.22, "doppler_width_kms": 0.47}
+    face = gridmaser.solve(varpi_step=2600, varpi_bins=421, **keys, **truth).maser.exit()
+    fine = {name: face[f"stokes_{name.lower()}"] * 100 / face.stokes_i.max() for name in "IV"}
+    fine["velocity"] = face.maser.velocity + 14
+    table = pd.DataFrame({name: values.values[1:].reshape(60, 7).mean(axis=1) for name, values in fine.items()})
+    table[["I", "V"]] += np.random.default_rng(0).normal(0, [0.2, 0.01], (60, 2))
+    (best,) = gridmaser.fit_spectrum(sweep, table, noise={"I": 0.2, "V": 0.01}, theta=30).itertuples()
+    assert [best.tau_f, best.B, best.doppler_width_kms] == pytest.approx([tau_f, 0.22, 0.47], rel=0.03)
+    assert best.velocity == pytest.approx(14, abs=0.003)

@@ -115,11 +115,12 @@ def _row(solution: SpectrumSolution) -> dict[str, Any]:
     row["R0_over_g_omega"] /= max(row["B"], 1e-100)
     row |= {"velocity": best.velocity[0], "velocity_err": drawn.velocity.std()}
     # The linear parameters are at their best in every draw, so their own noise is added.
-    shape = best.model[0, 0] / best.scale[0]
+    flux, fluxes = model.peak_flux(best)[0], model.peak_flux(model.trial(solution.draws[::5]))
+    shape = best.model[0, 0] / flux
     own = 1 / np.linalg.norm(shape * model.inverse_noise[:, 0], axis=1).clip(1e-300)
-    row |= {"flux_scale": best.scale[0], "flux_scale_err": np.hypot(drawn.scale.std(), own[0])}
+    row |= {"flux_scale": flux, "flux_scale_err": np.hypot(fluxes.std(), own[0])}
     if model.fits_leak:
-        row |= {"leak": best.leak[0], "leak_err": np.hypot(drawn.leak.std(), own[3] / best.scale[0])}
+        row |= {"leak": best.leak[0], "leak_err": np.hypot(drawn.leak.std(), own[3] / flux)}
     if model.has_linear:
         angle = best.field_angle[0]
         row |= {"field_angle": angle, "field_angle_err": reporting.angle_spread(drawn.field_angle, angle)}

@@ -4,6 +4,7 @@ The parameters are the free axes, each uniform in its prior; the centre velocity
 observed EVPA at the peak. The flux scale and any leak of I into V are linear, and take their best values.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,10 +14,16 @@ from gridmaser.analysis.fitting.families import Family, Range
 from gridmaser.analysis.observed.spectrum import Spectrum
 from gridmaser.physics.polarization import FIELD_FROM_PHI
 
+# Of the Gauss rule that averages a channel.
+_NODES_A_WIDTH, _MOST_NODES = 10, 16
+
 
 @dataclass(frozen=True)
 class Trial:
-    """By row of parameters. `places` is (row, axis), and `model` (4, row, channel), in the spectrum's unit."""
+    """By row of parameters. `places` is (row, axis), and `model` (4, row, channel), in the spectrum's unit.
+
+    `scale` is how many of that unit make I_sat.
+    """
 
     places: np.ndarray
     weights: np.ndarray
@@ -65,9 +72,11 @@ class SpectrumModel:
         # The brightest channel may be one wing of a split line.
         self.centres = peak + np.array([-1, 1]) * (0.7 * reach + widths.max())
         self.channels = np.flatnonzero(abs(velocities - peak) < 2 * (reach + widths.max()))
-        ends = velocities[self.channels] + np.outer([-0.5, 0.5], widths[self.channels])
-        _, first, which = np.unique((ends / widths.min()).round(3), return_index=True, return_inverse=True)
-        self.edges, (self.starts, self.stops) = ends.ravel()[first], which.reshape(2, -1)
+        narrowest = np.exp(np.nanmin(emulator.scalar(emulator.table, "width")))
+        across = widths[self.channels].max() / narrowest
+        nodes, shares = np.polynomial.legendre.leggauss(min(math.ceil(_NODES_A_WIDTH * across + 0.9), _MOST_NODES))
+        self.nodes = (velocities[self.channels] + np.outer(nodes, widths[self.channels] / 2)).ravel()
+        self.shares = shares / 2
         self.data = np.nan_to_num(spectrum.flux[:, None, self.channels])
         self.inverse_noise = np.nan_to_num(1 / spectrum.noise[:, None, self.channels])
         self.distant_chi2 = float(np.nansum(np.delete(spectrum.flux / spectrum.noise, self.channels, axis=1) ** 2))
@@ -87,10 +96,9 @@ class SpectrumModel:
         weights[(solved[:, 0] < low - 1e-9) | (solved[:, 0] > high + 1e-9)] = np.nan
         velocity = self.centres[0] + draws[:, len(self.free)] * np.ptp(self.centres)
         rows = [0, *[1, 2] * self.has_linear, *[3] * int(self.has[3])]
-        integrals = self.emulator.integrated(weights, self.edges - velocity[:, None], rows)
-        model = (integrals[..., self.stops] - integrals[..., self.starts]) / (
-            self.edges[self.stops] - self.edges[self.starts]
-        )
+        at_nodes = self.emulator.spectra(weights, places[:, 1], self.nodes - velocity[:, None], rows)
+        model = np.einsum("n,spnc->spc", self.shares, at_nodes.reshape(4, len(draws), self.shares.size, -1))
+        model /= (unit := abs(model[0]).max(axis=-1) + 1e-300)[:, None]
         model[2:] *= side[:, None]
         own = np.arctan2(side * self.emulator.scalar(weights, "w"), self.emulator.scalar(weights, "p"))
         turn = (2 * np.pi * draws[:, -1] - own)[:, None] * self.has_linear
@@ -102,7 +110,11 @@ class SpectrumModel:
         model[3] += leak[:, None] * model[0]
         model *= scale[:, None]
         from_field, field_angle = np.degrees(own) / 2 - FIELD_FROM_PHI, np.degrees(turn[:, 0]) / 2 + FIELD_FROM_PHI
-        return Trial(places, weights, velocity, from_field, field_angle % 180, scale, leak, model)
+        return Trial(places, weights, velocity, from_field, field_angle % 180, scale / unit, leak, model)
+
+    def peak_flux(self, trial: Trial) -> np.ndarray:
+        """Of I, before any averaging."""
+        return np.asarray(trial.scale * self.emulator.peak(trial.weights, trial.places[:, 1]))
 
     def _linear_parameters(self, model: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         shape, data = model * self.inverse_noise, self.data * self.inverse_noise
@@ -123,7 +135,7 @@ class SpectrumModel:
         # In batches that stay in the processor's cache.
         batches = [
             self.residuals(part)
-            for part in np.array_split(draws, 1 + len(draws) * self.edges.size // 15_000)
+            for part in np.array_split(draws, 1 + len(draws) * self.nodes.size // 30_000)
             if len(part)
         ]
         sums = np.concatenate([np.einsum("spc,spc->p", batch, batch) for batch in batches] or [np.zeros(0)])
