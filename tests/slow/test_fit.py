@@ -272,3 +272,11 @@ def test_a_water_spectrum_whose_hyperfine_lines_blend_as_the_width_grows(tau_f):
     (best,) = gridmaser.fit_spectrum(sweep, table, noise={"I": 0.2, "V": 0.01}, theta=30).itertuples()
     assert [best.tau_f, best.B, best.doppler_width_kms] == pytest.approx([tau_f, 0.22, 0.47], rel=0.03)
     assert best.velocity == pytest.approx(14, abs=0.003)
+
+
+def test_a_spectrum_of_two_rays_from_a_sweep_that_starts_at_no_depth():
+    grid = {"theta": [20, 30, 40, 50], "tau_f": [0, 4, 5, 6, 8, 10], "B": 5, "varpi_step": 18512, "varpi_bins": 301}
+    sweep = gridmaser.solve(rays=2, tau_points=2, tolerance=1e-4, dtype="float32", **grid)
+    table = spectrum({"rays": 2, "B": 5}, np.random.default_rng(0), 0.1, theta=33, tau_f=7)
+    best = gridmaser.fit_spectrum(sweep, table, noise=0.1).iloc[0]
+    assert [best.theta, best.tau_f] == pytest.approx([33, 7], rel=0.03)

@@ -122,8 +122,8 @@ class Emulator:
     def _shapes(self, seen: Observables, seed: np.ndarray) -> tuple[float, np.ndarray]:
         """S, and the four shapes at `speeds`."""
         family, widths, varpi = self.family, seen.of_chain("doppler_width"), seen.varpi
-        depth = family.table(family.data["tau_f"]).clip(min=1e-100)
-        saturation = _saturation(np.log(seen.peak / seed) / depth, (seen.peak - seed) / depth)
+        depth, deep = family.table(family.data["tau_f"]).clip(min=1e-100), family.ranges[1].nodes > 0
+        saturation = _saturation(*((part / depth)[:, deep] for part in (np.log(seen.peak / seed), seen.peak - seed)))
         resampled = np.full((4, *widths.shape, self.speeds.size), np.nan)
         for width in np.unique(widths[family.done]):
             own, near = widths == width, abs(varpi) < self.speeds[-1] * width + 6 * np.diff(varpi).max()
@@ -133,8 +133,8 @@ class Emulator:
             spline = make_interp_spline(varpi[near], [gain, p / i, w / i, v * (1 / i + saturation) / length], axis=-1)
             # Radio velocity falls as ϖ rises.
             resampled[:, own] = spline(np.clip(-self.speeds * width, *varpi[near][[0, -1]]))
-        if family.ranges[1].nodes[0] == 0 < family.ranges[1].nodes[-1]:
-            resampled[:, :, 0] = resampled[:, :, 1]
+        # A cloud of no depth has no shape of its own.
+        resampled[:, :, 0] = resampled[:, :, deep.argmax()]
         return saturation, resampled
 
     def _smooth_in(self, axis: Range, values: np.ndarray) -> np.ndarray:
