@@ -13,11 +13,6 @@ PAPER = {"theta": 30, "tau_f": 30, "faraday_coefficient": 0.193, "transfer": "pu
 
 
 def single_solutions() -> None:
-    for rays in (1, 2):
-        seconds = best_seconds(lambda rays=rays: solve(rays=rays, **PAPER))
-        row(f"{rays} ray(s), published, 5001 × 101, τ_f = 30, cold, every depth returned", f"{seconds:.3f} s")
-    seconds = best_seconds(lambda: solve(rays=2, counter_seed=[1e-8, 0, 0, 0], **PAPER), 1)
-    row("The same with unequal seeds", f"{seconds:.1f} s")
     depths = Job.from_file(JOBS / "paper.toml").axes["tau_f"]
     for stride in (100, 1):
         keys = PAPER | {"tau_f": depths, "transfer": "ordered", "varpi_step": 7404.8, "varpi_bins": 501}

@@ -131,8 +131,9 @@ class Emulator:
             start, length = seed[own, None], depth[own, None]
             gain = (np.log(i / start) + saturation * (i - start)) / length
             spline = make_interp_spline(varpi[near], [gain, p / i, w / i, v * (1 / i + saturation) / length], axis=-1)
-            # Radio velocity falls as ϖ rises.
-            resampled[:, own] = spline(np.clip(-self.speeds * width, *varpi[near][[0, -1]]))
+            # Radio velocity falls as ϖ rises. Beyond the band, the gain fades as the pump does.
+            inside = np.clip(-self.speeds * width, *varpi[near][[0, -1]])
+            resampled[:, own] = spline(inside) * np.exp((inside / width) ** 2 - self.speeds**2)
         # A cloud of no depth has no shape of its own.
         resampled[:, :, 0] = resampled[:, :, deep.argmax()]
         return saturation, resampled
