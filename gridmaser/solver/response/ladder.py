@@ -8,14 +8,13 @@ from scipy import sparse
 
 from gridmaser.solver.compiled import inlined, kernel
 from gridmaser.solver.lanes import LANES, Lanes, load, spread, store
-from gridmaser.solver.response.skyline import System, Table, aligned_zeros, row_times
+from gridmaser.solver.response.skyline import System, Table, aligned_zeros, matrix_terms, row_times
 
 
 def ladder(constant: sparse.coo_array, coupling: sparse.coo_array) -> System:
     """As `skyline`. Row i has the entries 4 i to 4 i + 3, which end at its diagonal."""
     size, fields = constant.shape[0], coupling.shape[1]
-    row, column = (np.concatenate(pair) for pair in zip(np.divmod(coupling.row, size), constant.coords, strict=True))
-    values, field = np.concatenate([coupling.data, constant.data]), np.append(coupling.col, [fields] * constant.nnz)
+    row, column, field, values = matrix_terms(constant, coupling)
     left = column <= row
     entries = sparse.coo_array((values[left], ((3 * row + column + 3)[left], field[left])), (4 * size, fields + 1))
     return System(np.empty(0, int), np.empty(0, int), Table.of(entries), aligned_zeros(3 * size * LANES))

@@ -48,18 +48,29 @@ def aligned_zeros(*shape: int) -> np.ndarray:
     return room[start : start + room.size - 8].reshape(shape)
 
 
-def skyline(constant: sparse.coo_array, coupling: sparse.coo_array) -> System:
-    """For the matrix `constant` + `coupling` · fields, where the latter's rows are flat indices."""
+def matrix_terms(constant: sparse.coo_array, coupling: sparse.coo_array) -> tuple[np.ndarray, ...]:
+    """The row, column, field and value of each term of `constant` + `coupling` · fields.
+
+    The rows of `coupling` are flat indices. The constant's field comes after the last.
+    """
     size, fields = constant.shape[0], coupling.shape[1]
-    row, column = (np.concatenate(pair) for pair in zip(np.divmod(coupling.row, size), constant.coords, strict=True))
+    coupled = *np.divmod(coupling.row, size), coupling.col, coupling.data
+    fixed = *constant.coords, np.full(constant.nnz, fields), constant.data
+    return tuple(np.concatenate(pair) for pair in zip(coupled, fixed, strict=True))
+
+
+def skyline(constant: sparse.coo_array, coupling: sparse.coo_array) -> System:
+    """For the matrix of `matrix_terms`."""
+    size, fields = constant.shape[0], coupling.shape[1]
+    row, column, field, values = matrix_terms(constant, coupling)
     outer, inner = np.maximum(row, column) // 2, np.minimum(row, column) // 2
     first = np.arange(size // 2)
     np.minimum.at(first, outer, inner)
     widths = np.arange(size // 2) - first
     starts = np.concatenate([[0], np.cumsum(2 * widths + 1)])
     block = starts[outer] + inner - first[outer] + widths[outer] * (row // 2 <= column // 2)
-    places = 4 * block + 2 * (row % 2) + column % 2, np.concatenate([coupling.col, np.full(constant.nnz, fields)])
-    entries = sparse.coo_array((np.concatenate([coupling.data, constant.data]), places), (4 * starts[-1], fields + 1))
+    places = 4 * block + 2 * (row % 2) + column % 2, field
+    entries = sparse.coo_array((values, places), (4 * starts[-1], fields + 1))
     return System(first, starts, Table.of(entries), aligned_zeros(starts[-1] * _BLOCK))
 
 
