@@ -9,6 +9,8 @@ from typing import Any
 from gridmaser.errors import counted
 from gridmaser.sweep.progress import Observer, Progress
 
+_MOST_LINES = 20
+
 
 def duration(seconds: float) -> str:
     if seconds < 100:
@@ -19,6 +21,11 @@ def duration(seconds: float) -> str:
 def size(count: float) -> str:
     unit = next((n for n in range(4, 0, -1) if count >= 1000**n), 0)
     return f"{count / 1000**unit:,.{1 if unit else 0}f} {('B', 'kB', 'MB', 'GB', 'TB')[unit]}"
+
+
+def listed(lines: list[str], rest: str) -> str:
+    more = [f"… and {len(lines) - _MOST_LINES:,} more{rest}"] * (len(lines) > _MOST_LINES)
+    return "\n".join(f"  {line}" for line in lines[:_MOST_LINES] + more)
 
 
 def say(text: str) -> None:

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from gridmaser.cli import fitting, results, sharing, starting, sweeps
+from gridmaser.cli import fitting, results, sharing, starting, status, sweeps
 from gridmaser.errors import GridmaserError, GridmaserWarning
 from gridmaser.version import VERSION
 
@@ -22,7 +22,7 @@ app = typer.Typer(
 )
 for command in (
     *(starting.init, starting.lines, sweeps.plan, sweeps.run, sweeps.submit, sweeps.cancel),
-    *(results.status, results.verify, results.plot, fitting.fit, fitting.fit_spectrum),
+    *(status.status, results.verify, results.plot, fitting.fit, fitting.fit_spectrum),
     *(sharing.pack, sharing.export, sharing.import_prism),
 ):
     app.command()(command)

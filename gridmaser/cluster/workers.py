@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from gridmaser.errors import BadInput, GridmaserError, counted
-from gridmaser.version import VERSION
+from gridmaser.version import VERSION, code_digest
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -20,7 +20,11 @@ if TYPE_CHECKING:
 _LOOK_SECONDS, _LOOK_SECONDS_PER_WORKER = 0.3, 0.02
 _PROBE_SECONDS, _CONNECT_SECONDS = 2.0, 5.0
 # Evaluated on workers that may have no gridmaser at all, so it cannot be one of our functions.
-_PROBE = "(__import__('gridmaser').__version__, [p for p in {paths!r} if not __import__('os').path.exists(p)])"
+_PROBE = """(
+    __import__('gridmaser').__version__,
+    getattr(__import__('gridmaser').version, 'code_digest', str)(),
+    [path for path in {paths!r} if not __import__('os').path.exists(path)],
+)"""
 
 
 @dataclass
@@ -111,16 +115,8 @@ class Workers:
             answered.set()
         if isinstance(answer, ImportError | AttributeError):
             self._verdicts.put((address, f"cannot import gridmaser ({answer}); install {VERSION} where it runs"))
-        elif isinstance(answer, Exception):
-            return  # It is leaving.
-        elif answer[0] != VERSION:
-            cause = f"has gridmaser version {answer[0]}, and the driver has {VERSION}; give both one installation"
-            self._verdicts.put((address, cause))
-        elif answer[1]:
-            cause = f"cannot see {answer[1][0]}; put the store on a file system that all nodes share"
-            self._verdicts.put((address, cause))
-        else:
-            self._verdicts.put((address, None))
+        elif not isinstance(answer, Exception):  # Otherwise it is leaving.
+            self._verdicts.put((address, _fault(*answer)))
 
     def _try_connecting(self, address: str, answered: threading.Event) -> None:
         """Name a worker whose address the driver cannot reach."""
@@ -168,6 +164,20 @@ class Workers:
 
     def keep_for_successor(self) -> None:
         """Leave the workers' jobs where they are when this driver ends."""
+
+
+def _fault(version: str, digest: str, unseen_paths: list[str]) -> str | None:
+    """Why a worker that gave this answer to the probe can do no task."""
+    if version != VERSION:
+        return f"has gridmaser version {version}, and the driver has {VERSION}; give both one installation"
+    if digest != code_digest():
+        return (
+            f"has other code than the driver (digest {digest}, not {code_digest()}), though both are version "
+            f"{VERSION}; give both one installation, and restart whichever ran before it changed"
+        )
+    if unseen_paths:
+        return f"cannot see {unseen_paths[0]}; put the store on a file system that all nodes share"
+    return None
 
 
 def is_loopback(host: str) -> bool:

@@ -24,8 +24,8 @@ from gridmaser.store.ledger import Ledger
 from gridmaser.store.ownership import owning
 from gridmaser.store.schema import Status
 from gridmaser.store.store import Store
+from gridmaser.sweep.checks import check_run
 from gridmaser.sweep.clouds import clouds_of, numerics_of, store_solution
-from gridmaser.sweep.running import check_run
 
 Headers = dict[Path, dict[str, Any]]
 # PRISM stops at 6e-10, with a series that it cuts at up to 1e-5 of i.

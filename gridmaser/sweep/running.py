@@ -3,7 +3,6 @@
 import contextlib
 import os
 import time
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,24 +11,21 @@ import numpy as np
 
 from gridmaser.cluster.choice import StartWorkers
 from gridmaser.cluster.workers import Needs, Roster
-from gridmaser.errors import GridmaserError, GridmaserWarning
+from gridmaser.errors import GridmaserError
 from gridmaser.files import PathLike
 from gridmaser.job.job import Job
-from gridmaser.job.recorded import warn_of_same_bins
-from gridmaser.solver.cache import check_numba_settings
 from gridmaser.store.creation import ensure_store, existing_store
 from gridmaser.store.ledger import Ledger
-from gridmaser.store.location import is_url, resolved
+from gridmaser.store.location import is_url
 from gridmaser.store.ownership import owning, run_folder
-from gridmaser.store.schema import Layout, Status
+from gridmaser.store.schema import Status
 from gridmaser.store.store import Store
 from gridmaser.sweep import cost, worker
+from gridmaser.sweep.checks import check_run
 from gridmaser.sweep.driver import NO_SPACE, Driver
 from gridmaser.sweep.graph import Workload, sweep_roots
-from gridmaser.sweep.plan import check_disk, check_memory
 from gridmaser.sweep.progress import Observer, Progress
 from gridmaser.sweep.record import DriverRecord, cancel_marker
-from gridmaser.sweep.reuse import Reuse
 from gridmaser.sweep.signals import stop_requests
 
 _RECORD_SECONDS = 2.0
@@ -41,23 +37,6 @@ class Term:
 
     deadline: float = np.inf
     script: Path | None = None
-
-
-def check_run(job: Job, path: Path, reuse: PathLike | None, local: bool = True) -> tuple[int, str | None]:
-    """Refuse what cannot work, and write nothing. Gives the number of points to solve, and what to reuse."""
-    check_numba_settings()
-    store = existing_store(path, job)
-    job, layout = (store.job, store.layout) if store else (job, Layout.of(job))
-    if store:
-        warn_of_same_bins(store.attributes, store.name)
-    check_memory(job, layout, local)
-    done = store.read_table("status") == Status.DONE if store else np.zeros(job.shape, bool)
-    points = sum(int((~job.skipped(chain) & ~done[chain]).sum()) for chain in job.chains())
-    check_disk(job, layout, path.absolute(), points)
-    obstacle = Reuse(job, layout, Store(reuse)).why_nothing() if reuse and points else None
-    for message in job.warnings() + ([obstacle] if obstacle else []):
-        warnings.warn(message, GridmaserWarning, stacklevel=4)
-    return points, None if reuse is None or obstacle else resolved(reuse)
 
 
 def run_sweep(

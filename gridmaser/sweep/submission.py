@@ -23,10 +23,11 @@ from gridmaser.job.job import Job
 from gridmaser.store.creation import ensure_store
 from gridmaser.store.ownership import owning
 from gridmaser.sweep import worker
+from gridmaser.sweep.checks import check_run
 from gridmaser.sweep.oversight import cancel_jobs, driver_status
 from gridmaser.sweep.progress import Progress
 from gridmaser.sweep.record import DriverRecord, cancel_marker, job_file
-from gridmaser.sweep.running import check_run, logs_folder
+from gridmaser.sweep.running import logs_folder
 
 _MOST_BARREN_DRIVERS = _MOST_BLIND_DRIVERS = 3
 # A driver may have only seconds left once the controller is back.

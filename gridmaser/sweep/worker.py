@@ -25,17 +25,19 @@ from gridmaser.store.verification import sound_points
 from gridmaser.sweep.clouds import solve_into
 from gridmaser.sweep.guesses import load_guesses, save_guesses
 from gridmaser.sweep.reuse import Reuse
-from gridmaser.version import VERSION
+from gridmaser.version import VERSION, code_digest
 
 
 @dataclass(frozen=True)
 class Run:
-    """What all tasks of a run share: the store, the token that owns it, and the driver's version."""
+    """What all tasks of a run share: the store, the token that owns it, and the driver's version and code."""
 
     store: str
     token: str
     reuse: str | None
     version: str = VERSION
+    # Taken on import, so that it describes the code that is running.
+    digest: str = code_digest()
 
     @property
     def topic(self) -> str:
@@ -106,6 +108,8 @@ def carry_out(order: Order, run: Run) -> None:
 def _solve(order: Order, run: Run) -> Report:
     if run.version != VERSION:
         raise GridmaserError(f"it has gridmaser version {VERSION}, and the driver has {run.version}")
+    if run.digest != code_digest():
+        raise GridmaserError(f"it has other code than the driver (digest {code_digest()}, not {run.digest})")
     _check_ownership(run)
     marker = run.start_marker(order.name)
     marker.touch()

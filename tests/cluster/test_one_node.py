@@ -237,12 +237,13 @@ def test_a_partition_that_does_not_exist(command, site):
     [
         ("import sys; sys.exit('no such module on this node')", "no such module on this node"),
         ("import gridmaser; gridmaser.__version__ = '0.0.1'", "version 0.0.1"),
+        ("import gridmaser.version; gridmaser.version.code_digest = lambda: 'edited'", "digest edited"),
         (
             "import os; exists = os.path.exists; os.path.exists = lambda p: 'out.zarr/' not in str(p) and exists(p)",
             "cannot see",
         ),
     ],
-    ids=["dies-at-start", "other-version", "store-invisible"],
+    ids=["dies-at-start", "other-version", "other-code", "store-invisible"],
 )
 def test_unfit_workers_end_the_run_with_the_cause_and_the_log(fault, message, site):
     (site.folder / "sitecustomize.py").write_text(fault)

@@ -1,0 +1,71 @@
+"""The command that shows how far a sweep has come."""
+
+import json
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Exit, Option
+
+from gridmaser.cli.display import duration, listed, say, validity_lines
+from gridmaser.cli.options import StoreSource
+from gridmaser.errors import counted
+
+if TYPE_CHECKING:
+    from gridmaser.sweep.oversight import DriverStatus
+
+
+def _cell(value: Any) -> str:
+    return value if isinstance(value, str) else f"{value:.12g}"
+
+
+def _driver_lines(driver: "DriverStatus") -> str:
+    names = [f"job {driver.job}"] * bool(driver.job) + [f"process {driver.pid} on {driver.host}"] * bool(driver.host)
+    lines = ["The driver" + f" ({', '.join(names)})" * bool(names) + f" is {driver.state}: {driver.why}"]
+    if driver.seconds_left is not None:
+        lines.append(f"The sweep has about {duration(driver.seconds_left)} left.")
+    if driver.job_seconds_left is not None:
+        lines.append(f"The driver has {duration(driver.job_seconds_left)} left before it hands over.")
+    return "\n".join(lines + [f"Its log is {driver.log}"] * bool(driver.log))
+
+
+def status(
+    store: StoreSource,
+    as_json: Annotated[bool, Option("--json", help="Print the same as JSON.")] = False,
+    job: Annotated[bool, Option("--job", help="Print the store's job instead, as a file that runs.")] = False,
+) -> None:
+    """Show progress by chain, and why points failed."""
+    from gridmaser.job.recorded import warn_of_same_bins
+    from gridmaser.store.store import Store
+    from gridmaser.store.summary import STATES, summarize
+    from gridmaser.sweep.oversight import driver_status
+
+    source = Store(store)
+    if job:
+        say(source.job.to_toml())
+        return
+    summary, driver = summarize(source), driver_status(source.path)
+    summary["driver"] = asdict(driver) if driver else None
+    if not as_json:
+        warn_of_same_bins(source.attributes, store)
+    if as_json:
+        say(json.dumps(summary, indent=2))
+    else:
+        rows = [list(summary["chains"][0]), *([*map(_cell, chain.values())] for chain in summary["chains"])]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        say(f"{store}: format {summary['format_version']}, made by gridmaser {summary['versions'].get('gridmaser')}")
+        say("\n".join("  ".join(map(str.rjust, row, widths)) for row in rows))
+        say(", ".join(f"{summary[name]:,} {name}" for name in STATES) + f" of {counted(summary['total'], 'point')}.")
+        for line in validity_lines(summary):
+            say(line)
+        if driver:
+            say(_driver_lines(driver))
+        elif summary["pending"] and source.path.is_dir() and source.is_whole:
+            say(f"No driver is running or queued; gridmaser run {store} solves the rest.")
+        if summary["failures"]:
+            lines = [
+                " ".join(f"{key}={_cell(value)}" for key, value in failure.items() if key != "reason")
+                + f": {failure['reason']}"
+                for failure in summary["failures"]
+            ]
+            say(f"Failed:\n{listed(lines, '; --json lists all')}")
+    raise Exit(1 if summary["failed"] else 0)
