@@ -66,13 +66,23 @@ def written_whole(path: PathLike) -> Iterator[Path]:
         scratch.unlink(missing_ok=True)
 
 
-def write_durably(contents: Iterable[tuple[Path, bytes]]) -> None:
-    """Replace each file whole, in order, and return once all of them would survive a power cut."""
+def look_again(folder: Path) -> None:
+    """Make a network file system ask its server about a folder, which it does when the folder is opened."""
+    with contextlib.suppress(OSError):
+        os.close(os.open(folder, os.O_RDONLY | os.O_DIRECTORY))
+
+
+def write_durably(contents: Iterable[tuple[Path, bytes]], through: Path | None = None) -> None:
+    """Replace each file whole, in order, and return once all of them would survive a power cut.
+
+    Each is first written beside its place, or in the folder `through`. Once that folder is removed, nothing
+    more can arrive, however far the writing had come.
+    """
     with contextlib.ExitStack() as renames:
         pending = []
         for path, content in contents:
             path.parent.mkdir(parents=True, exist_ok=True)
-            scratch = path.with_name(f".{uuid.uuid4().hex[:8]}.partial")
+            scratch = (through or path.parent) / f".{uuid.uuid4().hex}.partial"
             renames.callback(scratch.unlink, missing_ok=True)
             scratch.write_bytes(content)
             pending.append((scratch, path))
