@@ -204,12 +204,13 @@ class Store:
         parts = range(math.ceil(depths / self.record_chunk[-1]))
         return np.concatenate([self.read_piece(name, (*piece, part))[place] for part in parts])[:depths]
 
-    def write_pieces(self, pieces: dict[Piece, dict[str, np.ndarray]]) -> None:
-        write_durably(
+    def write_pieces(self, pieces: dict[Piece, dict[str, np.ndarray]], through: Path | None = None) -> None:
+        files = (
             (self.path / self.chunk_key(name, piece), encode_chunk(tables[name]))
             for name in RECORDS
             for piece, tables in pieces.items()
         )
+        write_durably(files, through)
 
     def read_block(
         self, chain: Chain, theta: int, tau_f: Index, varpi: Index = slice(None), tau: Index = slice(None)
@@ -250,8 +251,8 @@ class Store:
         except (ValueError, TypeError):
             return {}
 
-    def write_reasons(self, reasons: dict[str, str]) -> None:
-        write_durably([(self.path / REASONS_KEY, json.dumps(reasons, indent=0).encode())])
+    def write_reasons(self, reasons: dict[str, str], through: Path | None = None) -> None:
+        write_durably([(self.path / REASONS_KEY, json.dumps(reasons, indent=0).encode())], through)
 
     def dataset(self) -> "xr.Dataset":
         from gridmaser.store.dataset import lazy_dataset
