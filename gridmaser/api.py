@@ -146,11 +146,10 @@ def _is_store(source: PathLike) -> bool:
 def load_job(source: PathLike, settings: Iterable[str] = ()) -> Job:
     """The job in a TOML file, a PRISM parameter file or a store, with `section.key=value` overrides."""
     if _is_store(source):
-        from gridmaser.job.document import overridden
         from gridmaser.store.store import Store
 
         store = Store(source)
-        job = Job(overridden(store.job.to_dict(), settings))
+        job = store.job.changed(settings, store.name)
         if job.values("counter_doppler") == ["same"]:
             warn_of_same_bins(store.attributes, store.name)
         return job

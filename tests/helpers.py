@@ -41,13 +41,13 @@ def cli(*words, expect=0, **options):
         done = subprocess.run([*COMMAND, *words], capture_output=True, text=True, **options)
         code, output = done.returncode, done.stdout + done.stderr
     else:
-        code, output = _in_this_process(words, **options)
+        code, output = in_this_process(words, **options)
     assert code == expect, output
     assert "Traceback" not in output or "Its log" in output, output
     return output
 
 
-def _in_this_process(words, cwd="."):
+def in_this_process(words, cwd="."):
     printed = io.StringIO()
     with (
         mock.patch("sys.argv", ["gridmaser", *words]),

@@ -1,5 +1,6 @@
 """`dataset.maser`: the paper's observables. Results are lazy, and keep every dimension that they do not use up."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,12 @@ import xarray as xr
 from gridmaser.analysis import profiles
 from gridmaser.analysis import rates as coupled
 from gridmaser.analysis.context import along, at, labelled, require_dimension, rising
+from gridmaser.analysis.coverage import warn_if_cut_off
 from gridmaser.analysis.setting import Setting
 from gridmaser.analysis.validity import excess_of
 from gridmaser.errors import BadInput
-from gridmaser.physics.line import pump_profile, radio_velocity
+from gridmaser.job.band import clear_of_the_ends
+from gridmaser.physics.line import radio_velocity
 from gridmaser.physics.polarization import gkk_polarization
 from gridmaser.store.schema import COUNTER, STOKES
 
@@ -95,21 +98,28 @@ class MaserAccessor:
         result = result.isel({dim: np.argsort(order)})
         return labelled(result.transpose(*angle.dims), "evpa", "EVPA, unwrapped", "degree")
 
+    def _peak_to_peak(self, quantity: str) -> xr.DataArray:
+        require_dimension(self._data, "varpi", "p_c")
+        warn_if_cut_off(self._data, quantity, like="p_c")
+        v = self._variable("stokes_v").where(self.interior)
+        highest, lowest = along(profiles.largest, "varpi", v), -along(profiles.largest, "varpi", -v)
+        return xr.DataArray((highest - lowest) / along(profiles.largest, "varpi", self._variable("stokes_i")))
+
     @property
     def p_c(self) -> xr.DataArray:
         """(v_max − v_min) / i_max over the selected `interior` bins."""
-        require_dimension(self._data, "varpi", "p_c")
-        v, inside = self._variable("stokes_v"), self.interior
-        highest, lowest = ((sign * v).where(inside, -np.inf).max("varpi", skipna=False) for sign in (1, -1))
-        ratio = (highest + lowest).where(inside.any("varpi")) / self._variable("stokes_i").max("varpi", skipna=False)
-        return labelled(ratio, "p_c", "peak-to-peak circular polarization")
+        return labelled(self._peak_to_peak("p_c"), "p_c", "peak-to-peak circular polarization")
 
     @property
     def signed_p_c(self) -> xr.DataArray:
-        """p_c, positive if v peaks at a higher frequency than it dips, as for a weak maser with the field toward us."""
+        """p_c, positive if v peaks at a higher frequency than it dips.
+
+        For a weak maser with a positive Zeeman rate (SiO, OH), that means a field toward us; for water, away.
+        """
         line = self._along("varpi", "p_c")
         sign = along(profiles.peak_to_peak_sign, "varpi", line._variable("stokes_v").where(line.interior))
-        return labelled(line.p_c * sign, "signed_p_c", "peak-to-peak circular polarization, with its sign")
+        signed = line._peak_to_peak("signed_p_c") * sign
+        return labelled(signed, "signed_p_c", "peak-to-peak circular polarization, with its sign")
 
     @property
     def tb_omega(self) -> xr.DataArray:
@@ -120,14 +130,13 @@ class MaserAccessor:
     @property
     def interior(self) -> xr.DataArray:
         """False in the outer 4k bins of published transfer, if the band's empty ends cut into the line."""
-        keys = self._keys
-        cut = (keys["varpi_bins"] // 2 + 0.5) * keys["varpi_step"] - 2 * keys["zeeman_shift"]
-        harmless = (keys["transfer"] == "ordered") | ((cut > 0) & (pump_profile(cut, keys["doppler_width"]) < 1e-6))
-        inside = (abs(self._data["varpi"]) < cut - 2 * keys["zeeman_shift"]) | harmless
+        limit = self._keys.each_described(lambda chain: clear_of_the_ends(chain.parameters, chain.grid))
+        inside = abs(self._data["varpi"]) < limit
         return labelled(inside, "interior", "clear of the band's ends")
 
     def _peak_m_c(self) -> tuple[xr.DataArray, xr.DataArray]:
         line = self._along("varpi", "The peak of m_c")
+        warn_if_cut_off(self._data, "peak_m_c")
         return tuple(
             along(profiles.peak, "varpi", line.m_c.where(line.interior), outputs=2, x=line._data["varpi"].values)
         )
@@ -146,6 +155,9 @@ class MaserAccessor:
     def fwhm(self) -> xr.DataArray:
         """The full width of i at half its maximum, in ϖ; NaN if the selected band is narrower."""
         intensity = self._along("varpi", "The FWHM")._variable("stokes_i")
+        # This one needs no job otherwise, and is NaN if it is cut off.
+        with contextlib.suppress(BadInput):
+            warn_if_cut_off(self._data, "fwhm")
         width = along(profiles.full_width, "varpi", intensity, x=intensity["varpi"].values)
         return labelled(width, "fwhm", "full width at half maximum", "s^-1")
 

@@ -1,13 +1,17 @@
 """Selecting from a sweep, and working along its dimensions."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from gridmaser.errors import BadInput, Damaged
+from gridmaser.analysis.origins import job_of
+from gridmaser.analysis.setting import Setting
+from gridmaser.errors import BadInput, Damaged, GridmaserWarning
 from gridmaser.job.sections import SECTION_OF
+from gridmaser.store.copies import sign_of_arithmetic, sign_of_interpolation
 from gridmaser.store.schema import STOKES
 from gridmaser.store.selection import selected_indices
 
@@ -45,10 +49,24 @@ def at(dataset: Any, dim: str, value: float, quantity: str) -> Any:
     return dataset
 
 
+def _check_for_solutions(sweep: xr.Dataset) -> None:
+    if any(dim in sweep["status"].dims for dim in ("varpi", "tau")):
+        raise BadInput("This needs one status for each solution; select bins and depths instead of masking them.")
+    if cause := sign_of_arithmetic(sweep):
+        raise BadInput(f"This needs solutions, and arithmetic has changed the dataset: {cause}.")
+    if cause := sign_of_interpolation(sweep, job_of(sweep)):
+        message = f"This sweep was interpolated ({cause}), so its points marked done are not all solutions."
+        warnings.warn(message, GridmaserWarning, stacklevel=3)
+
+
 def with_all_axes(sweep: xr.Dataset) -> xr.Dataset:
     """A dataset with sorted axes in a store's order, and those that were selected away as dimensions again."""
     if lacking := [name for name in ("status", "peak_i", "peak_rate", *STOKES, "theta", "tau_f") if name not in sweep]:
         raise BadInput(f"This needs {lacking[0]}; keep it in the selection.")
+    _check_for_solutions(sweep)
+    keys = Setting(sweep).coordinates
+    # The user's own labels, such as a source's `name`, are no axes.
+    sweep = sweep.drop_vars([key for key in SECTION_OF if key in sweep.coords and key not in (*keys, *sweep.dims)])
     axes = [axis for axis in SECTION_OF if axis in sweep.coords and sweep[axis].dims in ((), (axis,))]
     axes = sorted(axes, key=lambda axis: (axis == "tau_f", axis == "theta"))
     axes[:-2] = [*axes[:-2], *(str(dim) for dim in sweep["status"].dims if dim not in axes)]

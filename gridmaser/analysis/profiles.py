@@ -20,16 +20,55 @@ def unwrapped(angles: np.ndarray) -> np.ndarray:
     return angles + 180 * np.concatenate([np.zeros_like(angles[..., :1]), turns], axis=-1)
 
 
+def largest(values: np.ndarray) -> np.ndarray:
+    """NaN is passed over: a join of two bands leaves it in the other's bins."""
+    return np.asarray(np.fmax.reduce(values, axis=-1), float)
+
+
 def peak(values: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The largest size and where it is: of two that mirror each other, the later; NaN if all are zero."""
     size = abs(values)
-    largest = np.fmax.reduce(size, axis=-1)
-    last = size.shape[-1] - 1 - (size >= largest[..., None] * (1 - 1e-9))[..., ::-1].argmax(axis=-1)
-    return largest, np.where(largest > 0, x[last], np.nan)
+    highest = largest(size)
+    last = size.shape[-1] - 1 - (size >= highest[..., None] * (1 - 1e-9))[..., ::-1].argmax(axis=-1)
+    return highest, np.where(highest > 0, x[last], np.nan)
+
+
+def _parabola(values: np.ndarray, index: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The value, slope and half the curvature along the last axis, about `index`."""
+    before, middle, after = (pick(values, index + step) for step in (-1, 0, 1))
+    return middle, (after - before) / 2, (after + before) / 2 - middle
+
+
+def at_peak(values: np.ndarray, of: np.ndarray) -> np.ndarray:
+    """`values` where `of` is largest, between bins; of two equal peaks, at the higher frequency."""
+    known = np.nan_to_num(of, nan=-np.inf)
+    highest = known.max(axis=-1, keepdims=True)
+    index = of.shape[-1] - 1 - (known >= highest - 1e-9 * abs(highest))[..., ::-1].argmax(axis=-1)
+    _, slope, bend = _parabola(of, index)
+    offset = np.where((bend < 0) & (index > 0) & (index < of.shape[-1] - 1), -slope / (2 * bend), 0).clip(-0.5, 0.5)
+    middle, slope, bend = _parabola(values, index)
+    return np.asarray(np.where(offset == 0, middle, middle + offset * (slope + offset * bend)))
+
+
+def interpolated(values: np.ndarray, places: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Each row of values at its own place along a rising x, linearly; NaN beyond x."""
+
+    def one(row: np.ndarray, place: float) -> float:
+        return float(np.interp(place, x, row, left=np.nan, right=np.nan))
+
+    return np.asarray(np.vectorize(one, signature="(n),()->()", otypes=[float])(values, places))
 
 
 def full_width(values: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """Between the outermost half-maximum crossings; NaN if either lies beyond x."""
+    """Between the outermost half-maximum crossings; NaN if either lies beyond x. Bins of NaN are passed over."""
+    width = _full_width(values, x)
+    known = np.isfinite(values)
+    for row in map(tuple, np.argwhere(known.any(axis=-1) & ~known.all(axis=-1))):
+        width[row] = _full_width(values[row][known[row]], x[known[row]])
+    return width
+
+
+def _full_width(values: np.ndarray, x: np.ndarray) -> np.ndarray:
     excess = values - values.max(axis=-1, keepdims=True) / 2
     first, last = (excess >= 0).argmax(axis=-1), x.size - 1 - (excess[..., ::-1] >= 0).argmax(axis=-1)
 

@@ -7,6 +7,7 @@ import xarray as xr
 
 from gridmaser.analysis import profiles
 from gridmaser.analysis.context import along, at, labelled, rising
+from gridmaser.analysis.coverage import warn_if_cut_off
 from gridmaser.analysis.setting import Setting
 from gridmaser.errors import BadInput
 from gridmaser.job.parameters import Parameters
@@ -106,6 +107,7 @@ def centre_rate(dataset: xr.Dataset) -> xr.DataArray:
     keys, (even, spacing) = Setting(dataset), _evenly_rising(dataset, "R0")
     edge = float(keys.each(lambda chain: reach(chain.line)).max()) + (STENCIL_REACH + 1) * spacing
     at(even, "varpi", 0, "R0")
+    warn_if_cut_off(even, "R0")
     minus, pi, plus = _by_velocity(both_rays(even.sel(varpi=slice(-edge, edge))), keys, spacing)
     total = at(minus + pi + plus, "varpi", 0, "R0").drop_vars("varpi")
     return labelled(total, "R0", "stimulated emission rate at line centre", "s^-1")
@@ -114,6 +116,7 @@ def centre_rate(dataset: xr.Dataset) -> xr.DataArray:
 def total_rate(dataset: xr.Dataset) -> xr.DataArray:
     # The sum over bins does not feel the shift. Each kept bin stands for those left out beside it.
     keys, (even, spacing) = Setting(dataset), _evenly_rising(dataset, "R")
+    warn_if_cut_off(even, "R")
     minus, pi, plus = _by_frequency(both_rays(even), keys)
     strength = keys.each(lambda chain: round(sum(share for _, share in transitions(chain.line, 0)), 12))
     total = (minus + pi + plus).sum("varpi", skipna=False) * strength * spacing / keys["varpi_step"]

@@ -1,21 +1,18 @@
-"""The parameters behind each point of a dataset, after whatever xarray has done to it."""
+"""The parameters behind each point of a dataset."""
 
 import itertools
-from collections.abc import Callable, Iterator
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from gridmaser.analysis.origins import Value, origins_of
 from gridmaser.errors import BadInput
-from gridmaser.job.document import Document
 from gridmaser.job.parameters import Parameters, parameters_of
-from gridmaser.job.recorded import recorded_document
-from gridmaser.job.sections import EXTRA_AXES, SECTION_OF
-from gridmaser.store.digest import DIGEST, MODULUS, digest_of, fixed_keys, is_known, job_digest
+from gridmaser.job.sections import SECTION_OF, Grid
 
-_CHAIN_KEYS = ("B", "n_e", "rays", *EXTRA_AXES)
+_POINT_AXES = ("theta", "tau_f")
 _LENGTH_KEYS = ("frequency", "doppler_width", "loss_rate", "einstein_a", "pump_rate")
 _PLASMA_KEYS = ("B", "n_e", "faraday", *_LENGTH_KEYS)
 _SOURCES = {
@@ -23,19 +20,17 @@ _SOURCES = {
     "g_omega": ("B", "zeeman_per_gauss"),
     "depth_per_cm": _LENGTH_KEYS,
 }
-_JOIN_ADVICE = (
-    "Join them along a coordinate named after each key that differs, such as "
-    "xr.concat(sweeps, xr.DataArray([5, 50], dims='loss_rate')), or compute the quantity before joining."
-)
 
 
-def job_of(dataset: xr.Dataset) -> Document:
-    if "job" not in dataset.attrs:
-        raise BadInput("This dataset has lost its `job` attribute, which holds the model's parameters.")
-    return recorded_document(dataset.attrs)
+class ChainDescription(NamedTuple):
+    """All that a chain's solutions depend on, but for θ and τ_f. A wide band may have any number of bins."""
+
+    parameters: Parameters
+    grid: Grid
+    has_wide_band: bool
 
 
-def _over(coordinates: dict[str, xr.DataArray], function: Callable[[dict[str, Any]], Any]) -> xr.DataArray:
+def _over(coordinates: dict[str, xr.DataArray], function: Callable[[dict[str, Value]], Any]) -> xr.DataArray:
     """A function of the coordinates' values at each place, without the dimensions that it does not depend on."""
     if not coordinates:
         return xr.DataArray(function({}))
@@ -50,68 +45,70 @@ def _over(coordinates: dict[str, xr.DataArray], function: Callable[[dict[str, An
 
 
 class Setting:
-    """A coordinate named after a key gives that key. The rest come from the `job` attribute."""
+    """`coordinates` are those that give a key: the job's axes, and what a join is confirmed to differ in."""
 
     def __init__(self, dataset: xr.Dataset) -> None:
-        self._data, self._job = dataset, job_of(dataset)
-        self._fixed = fixed_keys(self._job)
-        self._given = {key: dataset[key].reset_coords(drop=True) for key in SECTION_OF if key in dataset.coords}
-        self._dropped = {axis: values for axis, values in self._job["sweep"].items() if axis not in self._given}
-        self._parameters: dict[tuple[Any, ...], Parameters] = {}
-        self._check_joins()
+        self._data = dataset
+        self._origins = origins_of(dataset)
+        axes = self._origins.job.axes
+        present = {axis: dataset[axis].reset_coords(drop=True) for axis in axes if axis in dataset.coords}
+        self.coordinates = present | self._origins.joined
+        self._dropped = {axis: values for axis, values in axes.items() if axis not in present}
+        self._dropped_of_chains = [axis for axis in self._dropped if axis not in _POINT_AXES]
+        self._descriptions: dict[tuple[Value, ...], ChainDescription] = {}
 
-    def _check_joins(self) -> None:
-        data = self._data
-        if DIGEST not in data:
-            labelled = {
-                dim for key in (*self._given, "varpi", "tau", "ray") if key in data.coords for dim in data[key].dims
-            }
-            spanned = {dim for name in ("stokes_i", "status", "peak_i") if name in data for dim in data[name].dims}
-            for dim in spanned - labelled:
-                raise BadInput(f"Nothing says which job each sweep along {dim} had. {_JOIN_ADVICE}")
-            return
-        found = data[DIGEST].reset_coords(drop=True).compute().round()
-        found = found.where(is_known(found.values))
-        if (abs(found - job_digest(self._job)) > 0).sum() == 0:
-            return
-        joined = {key: values for key, values in self._given.items() if key not in self._job["sweep"]}
-        wanted = _over(joined, lambda keys: digest_of(self._fixed | keys))
-        if (abs(found % MODULUS - wanted) > 0).any():
-            raise BadInput(
-                f"This dataset joins sweeps whose jobs differ in a key that is no coordinate. {_JOIN_ADVICE}"
-            )
-        for axis in self._dropped:
+    def _values_before_dropping(self, axis: str) -> list[Value]:
+        if not self._origins.has_own_axes:
             raise BadInput(f"This dataset joins several sweeps, so it needs the coordinate {axis}; keep it.")
+        return self._dropped[axis]
 
-    def _variants(self, keys: dict[str, Any]) -> Iterator[tuple[tuple[Any, ...], Parameters]]:
-        """The parameters for each value that the dropped axes may have had."""
-        for values in itertools.product(*(self._dropped[axis] for axis in self._unknown)):
-            if (place := (*keys.values(), *values)) not in self._parameters:
-                found = self._fixed | dict(zip(self._unknown, values, strict=True)) | keys
-                self._parameters[place] = parameters_of(found)
-            yield values, self._parameters[place]
+    def _describe(self, place: Mapping[str, Value]) -> ChainDescription:
+        values = tuple(place.values())
+        if values not in self._descriptions:
+            job = self._origins.job_at(place)
+            swept = {axis: value for axis, value in place.items() if axis in job.axes}
+            try:
+                parameters = parameters_of(job.fixed | swept)
+            except (KeyError, TypeError) as error:
+                raise BadInput(f"No job has the coordinates {swept}; give the axes their own values back.") from error
+            self._descriptions[values] = ChainDescription(parameters, job.grid, job.has_wide_band)
+        return self._descriptions[values]
 
-    @cached_property
-    def _unknown(self) -> list[str]:
-        return [axis for axis in self._dropped if axis in _CHAIN_KEYS]
+    def _variants(self, place: dict[str, Value]) -> Iterator[tuple[tuple[Value, ...], ChainDescription]]:
+        """The chain for each value that the dropped axes may have had."""
+        for values in itertools.product(*map(self._values_before_dropping, self._dropped_of_chains)):
+            yield values, self._describe(place | dict(zip(self._dropped_of_chains, values, strict=True)))
 
-    def each(self, function: Callable[[Parameters], Any]) -> xr.DataArray:
-        """A scalar function of each chain's parameters. It is refused if a dropped coordinate would change it."""
+    @property
+    def _chain_coordinates(self) -> dict[str, xr.DataArray]:
+        return {key: values for key, values in self.coordinates.items() if key not in _POINT_AXES}
 
-        def at_place(keys: dict[str, Any]) -> Any:
-            results = [(values, function(chain)) for values, chain in self._variants(keys)]
+    def each_described(self, function: Callable[[ChainDescription], Any]) -> xr.DataArray:
+        """A scalar function of each chain. It is refused if a dropped coordinate would change it."""
+
+        def at_place(place: dict[str, Value]) -> Any:
+            results = [(values, function(chain)) for values, chain in self._variants(place)]
             first, result = results[0]
-            # The nearest variant that differs shows which coordinate matters.
-            for values, other in sorted(
-                results, key=lambda pair: sum(a != b for a, b in zip(pair[0], first, strict=True))
-            ):
-                if other != result:
-                    raise _lacking(
-                        next(axis for axis, a, b in zip(self._unknown, values, first, strict=True) if a != b)
-                    )
+            differing = [
+                [axis for axis, one, other in zip(self._dropped_of_chains, values, first, strict=True) if one != other]
+                for values, found in results[1:]
+                if found != result
+            ]
+            if differing:
+                # The nearest variant that differs shows which coordinate matters.
+                raise _lacking(min(differing, key=len)[0])
             return result
 
-        return _over({key: values for key, values in self._given.items() if key in _CHAIN_KEYS}, at_place)
+        return _over(self._chain_coordinates, at_place)
+
+    def each(self, function: Callable[[Parameters], Any]) -> xr.DataArray:
+        """The same, for a function that needs no grid."""
+        return self.each_described(lambda chain: function(chain.parameters))
+
+    def largest(self, function: Callable[[ChainDescription], float]) -> float:
+        """Of a function over every chain that the dataset may hold."""
+        found = _over(self._chain_coordinates, lambda place: max(function(chain) for _, chain in self._variants(place)))
+        return float(found.values.max(initial=-np.inf))
 
     def require(self, condition: Callable[[Parameters], bool], message: str) -> None:
         if not self.each(condition).all():
@@ -119,28 +116,47 @@ class Setting:
 
     def possible(self, key: str) -> xr.DataArray:
         """θ or τ_f; if it was dropped, all that it may have been, along a dimension `possible_…`."""
-        if len(values := self._dropped.get(key, ())) > 1:
-            return xr.DataArray(values, dims=f"possible_{key}")
+        if len(self._dropped.get(key, ())) > 1:
+            return xr.DataArray(self._dropped[key], dims=f"possible_{key}")
         return self[key]
+
+    @property
+    def depths(self) -> list[float]:
+        """The τ_f of the dataset, or else of its job."""
+        if "tau_f" in self.coordinates:
+            return list(self.coordinates["tau_f"].values.ravel())
+        return list(self._origins.job.axes["tau_f"])
 
     def __getitem__(self, key: str) -> xr.DataArray:
         """θ, τ_f, a key of [grid], or an attribute of `Parameters`, for the ray that `stokes_*` holds."""
-        if key in ("theta", "tau_f") or SECTION_OF.get(key) == "grid":
-            if len(self._dropped.get(key, ())) > 1:
-                raise _lacking(key)
-            known = self._fixed | {axis: values[0] for axis, values in self._dropped.items()} | self._given
-            values = xr.DataArray(known[key])
+        if key in _POINT_AXES:
+            values = self._point_axis(key)
+        elif key in Grid.model_fields:
+            values = self.each_described(lambda chain: getattr(chain.grid, key))
         else:
-            values = self.each(lambda chain: getattr(chain, key))
-            # Dimensions of the keys behind it stay, even where their values happen to make no difference.
-            plasma = key == "faraday_coefficient" and "faraday" in self._fixed | self._given
-            for source in self._given.keys() & set(_PLASMA_KEYS if plasma else _SOURCES.get(key, (key,))):
-                values = values.broadcast_like(self._given[source])
-            values = values.transpose(*(dim for dim in SECTION_OF if dim in values.dims), ...)
+            values = self._parameter(key)
         if key in ("theta", "phi") and self.is_ray_2.any():
             # Ray 2 sees the field reversed, and the sky from behind.
             return xr.DataArray(xr.where(self.is_ray_2, (180 if key == "theta" else 0) - values, values))
         return values
+
+    def _point_axis(self, axis: str) -> xr.DataArray:
+        if axis in self.coordinates:
+            return self.coordinates[axis]
+        values = self._values_before_dropping(axis)
+        if len(values) > 1:
+            raise _lacking(axis)
+        return xr.DataArray(values[0])
+
+    def _parameter(self, key: str) -> xr.DataArray:
+        values = self.each(lambda chain: getattr(chain, key))
+        sources = _SOURCES.get(key, (key,))
+        if key == "faraday_coefficient" and "faraday" in self._origins.job.fixed | self.coordinates:
+            sources = _PLASMA_KEYS
+        # Dimensions of the keys behind it stay, even where their values happen to make no difference.
+        for source in self.coordinates.keys() & set(sources):
+            values = values.broadcast_like(self.coordinates[source])
+        return values.transpose(*(dim for dim in SECTION_OF if dim in values.dims), ...)
 
     @property
     def is_ray_2(self) -> xr.DataArray:

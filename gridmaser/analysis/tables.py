@@ -11,14 +11,33 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gridmaser.analysis.context import at, require_data, select, with_all_axes
+from gridmaser.analysis import profiles
+from gridmaser.analysis.context import along, at, require_data, select, with_all_axes
+from gridmaser.analysis.coverage import warn_if_cut_off
+from gridmaser.analysis.setting import Setting
 from gridmaser.errors import BadInput
 from gridmaser.files import written_whole
+from gridmaser.job.band import PEAK_OF_I
+from gridmaser.physics.line import radio_velocity
 from gridmaser.store.schema import COUNTER, STOKES, Status
 
 
-def _observables(face: xr.Dataset, varpi: float) -> dict[str, xr.DataArray]:
-    channel = at(face, "varpi", varpi, "A table")
+def _channel(face: xr.Dataset, varpi: float | None) -> xr.Dataset:
+    """The Stokes parameters in one bin, or by default at the peak of i, where `fit` takes them too."""
+    if varpi is not None:
+        return at(face, "varpi", varpi, "A table")
+    warn_if_cut_off(face, PEAK_OF_I)
+    spectra = face if "varpi" in face.dims else face.expand_dims("varpi")
+    intensity = spectra["stokes_i"]
+    peak = along(profiles.largest, "varpi", intensity)
+    stokes = {
+        name: peak * along(profiles.at_peak, "varpi", spectra[name] / intensity, np.log(intensity)) for name in STOKES
+    }
+    offset = along(profiles.at_peak, "varpi", xr.zeros_like(intensity) + spectra["varpi"], np.log(intensity))
+    return face.drop_dims("varpi", errors="ignore").assign(stokes | {"peak_varpi": offset})
+
+
+def _observables(face: xr.Dataset, channel: xr.Dataset) -> dict[str, xr.DataArray]:
     columns = {name[-1]: channel[name] for name in STOKES}
     columns |= {name: getattr(channel.maser, name) for name in ("m_l", "evpa", "m_c")}
     if face.sizes.get("varpi", 0) > 1:
@@ -26,47 +45,60 @@ def _observables(face: xr.Dataset, varpi: float) -> dict[str, xr.DataArray]:
     return columns
 
 
-def _later_columns(face: xr.Dataset, varpi: float) -> dict[str, xr.DataArray]:
-    columns = {"tb_omega": at(face, "varpi", varpi, "A table").maser.tb_omega}
-    return columns | ({"signed_p_c": face.maser.signed_p_c} if face.sizes.get("varpi", 0) > 1 else {})
+def _later_columns(face: xr.Dataset, channel: xr.Dataset) -> dict[str, xr.DataArray]:
+    """These come last, since programs may read the earlier releases' columns by their place."""
+    columns = {"tb_omega": channel.maser.tb_omega}
+    if face.sizes.get("varpi", 0) > 1:
+        columns["signed_p_c"] = face.maser.signed_p_c
+        columns["fwhm_kms"] = -radio_velocity(face.maser.fwhm, Setting(face)["frequency"]) / 1000
+    if "peak_varpi" in channel:
+        columns["peak_varpi"] = channel["peak_varpi"]
+    return columns
 
 
-def _chain_tables(sweep: xr.Dataset, varpi: float) -> Iterator[pd.DataFrame]:
-    axes = [str(dim) for dim in sweep["status"].dims]
-    for index in itertools.product(*(range(sweep.sizes[axis]) for axis in axes[:-2])):
-        chain = sweep.isel({axis: [n] for axis, n in zip(axes, index, strict=False)})
-        status = chain["status"].compute()
-        columns = {"status": status} | _observables(chain.maser.exit(), varpi)
-        if COUNTER[0] in chain and 0 in chain["tau"].values:
-            columns |= {f"counter_{name}": values for name, values in _observables(chain.maser.exit(2), varpi).items()}
-        columns |= {"R0": chain["peak_rate"], "residual": chain["residual"]}
-        columns |= _later_columns(chain.maser.exit(), varpi)
-        found = xr.Dataset({name: values.reset_coords(drop=True) for name, values in columns.items()})
-        found = found.where(status == Status.DONE).assign(
-            status=status, valid=chain.maser.valid, valid_circular=chain.maser.valid_circular
-        )
-        table = found.to_dataframe(axes).reset_index()
-        require_data(
-            table[list("iquv")].sum(axis=1, skipna=False).to_numpy(), table["status"].to_numpy() == Status.DONE
-        )
-        # Programs may read the columns of the first release by their place.
-        last = [name for name in ("valid_circular", "tb_omega", "signed_p_c") if name in table]
-        table = table[[*table.columns.drop(last), *last]]
-        table["status"] = np.array([state.name.lower() for state in Status])[table["status"]]
-        yield table
+def _chain_table(chain: xr.Dataset, varpi: float | None) -> pd.DataFrame:
+    status = chain["status"].compute().fillna(Status.PENDING).astype(int)
+    face = chain.maser.exit()
+    channel = _channel(face, varpi)
+    columns = {"status": status} | _observables(face, channel)
+    if COUNTER[0] in chain and 0 in chain["tau"].values and "ray" not in chain.coords:
+        other = chain.maser.exit(2)
+        columns |= {f"counter_{name}": values for name, values in _observables(other, _channel(other, varpi)).items()}
+    columns |= {"R0": chain["peak_rate"], "residual": chain["residual"]}
+    flags = {"valid": chain.maser.valid, "valid_circular": chain.maser.valid_circular}
+    columns |= flags | _later_columns(face, channel)
+    found = xr.Dataset({name: values.reset_coords(drop=True) for name, values in columns.items()})
+    unmasked = {name: found[name] for name in ("status", *flags)}
+    table = found.where(status == Status.DONE).assign(unmasked).to_dataframe(list(status.dims))
+    table = table[list(columns)].reset_index()
+    require_data(table[list("iquv")].sum(axis=1, skipna=False).to_numpy(), table["status"].to_numpy() == Status.DONE)
+    table["status"] = np.array([state.name.lower() for state in Status])[table["status"]]
+    return table
+
+
+def _chains(sweep: xr.Dataset) -> Iterator[xr.Dataset]:
+    axes = sweep["status"].dims[:-2]
+    for index in itertools.product(*(range(sweep.sizes[axis]) for axis in axes)):
+        yield sweep.isel({axis: [n] for axis, n in zip(axes, index, strict=True)})
 
 
 def write_csv(sweep: xr.Dataset, selection: Mapping[str, Any], path: Path) -> None:
-    """One row a point. Stokes parameters are at line centre, or at the one `varpi` that is selected."""
+    """One row a point. Stokes parameters are at the peak of i, or at the one `varpi` that is selected."""
     sweep = with_all_axes(sweep)
+    for name in ("varpi", "tau", "residual"):
+        if name not in sweep:
+            raise BadInput(f"A table needs {name}; keep it in the selection.")
     bins = {key: value for key, value in selection.items() if key.lower() == "varpi"}
-    varpi = select(sweep, bins)[0]["varpi"].values if bins else np.zeros(1)
+    varpi = None
     # Several bins narrow the band; a single one moves the channel.
-    rest = {key: value for key, value in selection.items() if varpi.size > 1 or key not in bins}
+    if bins and select(sweep, bins)[0]["varpi"].size == 1:
+        varpi = select(sweep, bins)[0]["varpi"].item()
+        selection = {key: value for key, value in selection.items() if key not in bins}
     with written_whole(path) as scratch, open(scratch, "w", encoding="utf-8", newline="") as file:
-        for number, table in enumerate(_chain_tables(select(sweep, rest)[0], varpi[0] if varpi.size == 1 else 0)):
-            if bins and varpi.size == 1:
-                table.insert(list(table).index("status"), "varpi", varpi[0])
+        for number, chain in enumerate(_chains(select(sweep, selection)[0])):
+            table = _chain_table(chain, varpi)
+            if varpi is not None:
+                table.insert(list(table).index("status"), "varpi", varpi)
             table.to_csv(file, index=False, header=number == 0)
 
 

@@ -12,13 +12,12 @@ from gridmaser.errors import BadInput, counted
 
 def verify(
     store: StoreSource,
-    repair: Annotated[bool, Option("--repair", help="Mark damaged points pending, for the next run.")] = False,
+    repair: Annotated[bool, Option("--repair", help="Restore lost metadata, and mark damaged points pending.")] = False,
 ) -> None:
     """Check that every point marked done has its data, undamaged and finite."""
     from gridmaser.store import verification
-    from gridmaser.store.store import Store
 
-    verdict = verification.verify(Store(store, writable=repair), repair)
+    verdict = verification.verify(store, repair)
     unsolved = f"{verdict.pending:,} pending" + f", {verdict.failed:,} failed" * bool(verdict.failed)
     if not verdict.damage and not verdict.unreadable:
         say(f"No damage: {counted(verdict.sound, 'point')} checked; {unsolved}.")
@@ -28,8 +27,13 @@ def verify(
     found = f"{verdict.sound:,} sound"
     if verdict.damage:
         say(f"Damage found:\n{listed([f'{item.place}: {item.cause}' for item in verdict.damage], '')}")
-        cure = f"now pending (gridmaser run {store} solves them)" if repair else "damaged (--repair marks them pending)"
-        found += f", {counted(sum(item.points for item in verdict.damage), 'point')} {cure}"
+        points = counted(sum(item.points for item in verdict.damage), "point")
+        if not any(item.points for item in verdict.damage):
+            found += ", and all is restored" if repair else ", and no solution is lost (--repair restores the rest)"
+        elif repair:
+            found += f", {points} now pending (gridmaser run {store} solves them)"
+        else:
+            found += f", {points} damaged (--repair marks them pending)"
     say(f"{found}; {unsolved}{' before' * repair}.")
     raise Exit(1)
 

@@ -32,7 +32,7 @@ def job_differences(new: Job, old: Job) -> list[str]:
 
 
 def _flat(job: Job) -> dict[str, Any]:
-    document = job.to_dict()
+    document = job.resolved()
     flat = {"skip": sorted(document.pop("skip"), key=repr)}
     document["line"].pop("name", None)
     if job.axes["rays"] == [1]:

@@ -7,9 +7,8 @@ from typing import Any
 
 from gridmaser.errors import BadInput, suggestion
 from gridmaser.files import MOST_NESTING
-from gridmaser.job.lines import line_keys
-from gridmaser.job.presets import PRESETS
 from gridmaser.job.sections import EXTRA_AXES, SECTION_OF, SECTIONS, SHORTHANDS, LineComponent
+from gridmaser.job.unstated import plain, without_unstated
 
 Document = dict[str, Any]
 _AXES = [*SECTIONS["sweep"].model_fields, *EXTRA_AXES]
@@ -66,13 +65,17 @@ def _axis_table(table: Any, place: str) -> Document:
 
 
 def normalized(document: Mapping[str, Any]) -> Document:
-    """A copy with every section present and every key known, in its proper case. None means not given."""
+    """A copy with every section present and every key known, in its proper case. None means not given.
+
+    So does a value that `Job.to_dict` filled in.
+    """
     given = _respelled(document, [*SECTIONS, "skip"], "")
     result: Document = {}
     for name, section in SECTIONS.items():
         table = given.get(name, {})
         table = _axis_table(table, "sweep.") if name == "sweep" else _respelled(table, section.model_fields, f"{name}.")
         result[name] = {key: value for key, value in table.items() if value is not None}
+    result.update(without_unstated(result))
     if parts := result["line"].get("component"):
         known = LineComponent.model_fields
         parts = parts if isinstance(parts, list | tuple) else [parts]
@@ -108,13 +111,12 @@ def overridden(document: Mapping[str, Any], settings: Iterable[str]) -> Document
     return result
 
 
-def _forget_preset(document: Document) -> None:
-    """A job that was written out has its old preset's values as keys, and they would override a new one's."""
-    line = document["line"]
-    if "frequency" not in line:
-        return
-    old = line_keys({"name": line["name"]} if line.get("name") in PRESETS else {}, swept=())
-    document["line"] = {key: value for key, value in line.items() if old.get(key) != value}
+def with_keys(document: Mapping[str, Any], keys: Mapping[str, Any]) -> Document:
+    """The same, for single values of keys by their bare names."""
+    result = normalized(document)
+    for key, value in keys.items():
+        _replace(result, SECTION_OF[key], {key: value})
+    return result
 
 
 def _replace(document: Document, section: str, table: Document) -> None:
@@ -125,14 +127,9 @@ def _replace(document: Document, section: str, table: Document) -> None:
                 for home in ("model", "sweep"):
                     if short in document[home]:
                         document[home] |= dict.fromkeys(keys, document[home].pop(short))
-        if key == "name":
-            _forget_preset(document)
         for other in overlapping_keys(key):
             document["sweep"].pop(other, None)
             document[SECTION_OF[other]].pop(other, None)
-        # A job that was written out names the default of its old transfer.
-        if key == "transfer" and document["model"].get("counter_doppler") == "opposite" and value != "ordered":
-            del document["model"]["counter_doppler"]
         document[section][key] = value
 
 
@@ -140,7 +137,7 @@ def from_bare_keys(keys: Mapping[str, Any]) -> Document:
     """The job that keys without sections describe. A list makes a key of [model] or [line] an axis."""
     document: Document = {name: {} for name in SECTIONS}
     for key, value in _respelled(keys, SECTION_OF, "").items():
-        document["sweep" if key in EXTRA_AXES and not is_single(value) else SECTION_OF[key]][key] = value
+        document["sweep" if key in EXTRA_AXES and not is_single(value) else SECTION_OF[key]][key] = plain(value)
     return document
 
 

@@ -1,19 +1,20 @@
 """A validated job."""
 
+import contextlib
 import copy
 import itertools
 import math
 import os
 from collections.abc import Iterable, Iterator, Mapping
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tomli_w
 
 from gridmaser.errors import BadInput
 from gridmaser.files import MOST_SETTINGS_BYTES, PathLike, local_path, read_text
-from gridmaser.job import sections
+from gridmaser.job import band, sections, written_out
 from gridmaser.job.axes import MOST_POINTS, Bounds
 from gridmaser.job.consistency import (
     check_faraday,
@@ -23,8 +24,9 @@ from gridmaser.job.consistency import (
     coarse_steps_warning,
 )
 from gridmaser.job.document import Document, normalized, overlapping_keys, overridden, parse_toml
-from gridmaser.job.lines import check_level_keys, fitting_grid, line_keys
+from gridmaser.job.lines import check_level_keys, line_keys
 from gridmaser.job.parameters import DEFAULT_COUNTER_DOPPLER, Parameters, parameters_of, without_shorthands
+from gridmaser.job.printing import KEYED_SECTIONS, marked_tables, toml_text
 from gridmaser.job.validation import axis_values, skip_condition, validated
 
 Chain = tuple[int, ...]
@@ -36,11 +38,27 @@ _PRINTED_MARK, _MOST_PRINTED_BYTES = "# Printed by gridmaser; this line lifts th
 class Job:
     """What to solve. Build one from nested tables, as a job file has them, or with `Job.from_file`.
 
-    `from_file`, `to_dict` and `to_toml` are public; the rest serves the package.
+    `from_file`, `to_dict` and `to_toml` are public; the rest serves the package. `stated` has the keys
+    that its author gave, and `fixed` the values of [model] and [line] that follow from them.
     """
 
     def __init__(self, document: Mapping[str, Any]) -> None:
         given = normalized(document)
+        if written_out.is_written_out(given):
+            written_out.mend_edits(given)
+        self._build(given)
+        written_out.warn_of_another_preset(self)
+
+    @classmethod
+    def exactly(cls, document: Document, stated: Document | None = None) -> "Job":
+        """A job that the package itself wrote, taken at its word. `stated` is what its author gave, if known."""
+        job = cls.__new__(cls)
+        job._build(normalized(document))
+        if stated is not None:
+            job.stated = job.stated | normalized(stated) | {name: job.stated[name] for name in ("sweep", "skip")}
+        return job
+
+    def _build(self, given: Document) -> None:
         self._latest: tuple[Chain, Parameters] | None = None
         self.axes = _axes(given)
         self.grid = validated(sections.Grid, "grid", given["grid"])
@@ -50,15 +68,33 @@ class Job:
         self.skips = [self._skip(table) for table in given["skip"]]
         check_faraday(self.values("n_e"), self.values("faraday"), self.values("faraday_coefficient"))
         check_method(self.solver.method, self.values("transfer"))
-        self.names_counter_doppler = "counter_doppler" in given["model"] | given["sweep"]
         check_level_keys(given["line"] | self.fixed, self.values("name"), given["line"].keys() | self.axes.keys())
         for chain in self._chains_to_check():
             check_model(chain)
+        self.stated = self._swept_tables() | {name: _stated_table(name, given[name]) for name in KEYED_SECTIONS}
+        self.grid = validated(sections.Grid, "grid", self.default_band(self.stated["grid"]) | self.stated["grid"])
         if "published" in self.values("transfer"):
             check_published_grid(self._published_shifts(), self.grid)
-        elif self.values("name"):
-            stated = self.grid.model_dump(include=set(given["grid"]))
-            self.grid = validated(sections.Grid, "grid", fitting_grid(stated, self._extremes()))
+
+    def default_band(self, stated: Mapping[str, Any]) -> dict[str, Any]:
+        """`varpi_step` and `varpi_bins`, where [grid] has only the `stated` keys."""
+        if "published" in self.values("transfer"):
+            return band.published_band(stated, self._extremes())
+        return band.ordered_band(stated, self._extremes(), is_preset=bool(self.values("name")))
+
+    @cached_property
+    def has_wide_band(self) -> bool:
+        return band.is_wide(self.grid, self._extremes())
+
+    def changed(self, settings: Iterable[str], source: str) -> "Job":
+        """With `section.key=value` overrides of what was stated. `source` names this job in a warning."""
+        settings = list(settings)
+        if not settings:
+            return Job.exactly(self.stated)
+        job = Job.exactly(overridden(written_out.likely_statement(self), settings))
+        if written_out.is_written_out(self.stated):
+            written_out.warn_of_guesses(self, job, source)
+        return job
 
     def extreme_chains(self) -> Iterator[Chain]:
         """The chains at the ends of the numeric axes, for every word and level."""
@@ -91,31 +127,49 @@ class Job:
         """Read a TOML job. `settings` are `section.key=value` overrides."""
         text = read_text(path, _MOST_PRINTED_BYTES if _is_printed(path) else MOST_SETTINGS_BYTES)
         try:
-            return cls(overridden(parse_toml(text), settings))
+            document, settings = normalized(parse_toml(text)), list(settings)
+            if settings and written_out.is_written_out(document):
+                # One that does not run as it stands may be mended by the settings.
+                with contextlib.suppress(BadInput):
+                    return cls.exactly(document).changed(settings, str(path))
+            return cls(overridden(document, settings))
         except BadInput as error:
             raise BadInput(f"{Path(path)}: {error}") from None
 
-    def to_dict(self) -> Document:
-        """The job with every default filled in and every axis spelled out."""
-        solver = self.solver.model_dump(exclude_none=True)
-        if "transfer" in self.fixed:
-            solver["tolerance"] = self.tolerance(self.fixed["transfer"])
-        document: Document = {"sweep": {key: list(values) for key, values in self.axes.items()}}
-        document["skip"] = [
+    def _swept_tables(self) -> Document:
+        skips = [
             {
-                key: rule.model_dump(exclude_none=True) if isinstance(rule, Bounds) else rule
+                key: rule.model_dump(exclude_none=True) if isinstance(rule, Bounds) else list(rule)
                 for key, rule in skip.items()
             }
             for skip in self.skips
         ]
-        document |= {"grid": self.grid.model_dump(), "model": {}, "line": {}}
+        return {"sweep": {key: list(values) for key, values in self.axes.items()}, "skip": skips}
+
+    def resolved(self) -> Document:
+        """Every key's value, whether stated or not."""
+        solver = self.solver.model_dump(exclude_none=True)
+        if "transfer" in self.fixed:
+            solver["tolerance"] = self.tolerance(self.fixed["transfer"])
+        document = self._swept_tables() | {"grid": self.grid.model_dump(), "model": {}, "line": {}}
         for key, value in self.fixed.items():
             document[sections.SECTION_OF[key]][key] = list(value) if isinstance(value, tuple) else copy.deepcopy(value)
         return document | {"solver": solver, "output": self.output.model_dump()}
 
+    def to_dict(self) -> Document:
+        """The job with every default filled in and every axis spelled out.
+
+        Edit it and pass it to `Job`: what was filled in is derived afresh, unless you assigned to it.
+        """
+        return marked_tables(self.resolved(), self.stated)
+
     def to_toml(self) -> str:
-        """A job file that gives this job."""
-        text = tomli_w.dumps({name: table for name, table in self.to_dict().items() if table})
+        """A job file that gives this job. Values that follow from other keys are comments in it."""
+        stated = self.stated
+        if Job.exactly(stated).grid != self.grid:
+            # Another release chose this band.
+            stated = stated | {"grid": self.grid.model_dump()}
+        text = toml_text(self.resolved(), stated)
         return text if len(text) < MOST_SETTINGS_BYTES / 4 else _PRINTED_MARK + text
 
     def __repr__(self) -> str:
@@ -169,12 +223,26 @@ class Job:
 
     def warnings(self) -> list[str]:
         """What a user should know before trusting the results."""
+        return self.step_warnings() + self._band_warnings()
+
+    def step_warnings(self) -> list[str]:
         depths = np.array(self.axes["tau_f"])
         if "published" not in self.values("transfer") or not coarse_steps_warning(depths[-1], self.grid.tau_points):
             return []
         deepest = max(depths[~self.skipped(chain).all(axis=0)].max(initial=0) for chain in self.chains())
         warning = coarse_steps_warning(deepest, self.grid.tau_points)
         return [warning] if warning else []
+
+    def _band_warnings(self) -> list[str]:
+        # A skip may leave out the extremes.
+        candidates = self.chains() if self.skips else self.extreme_chains()
+        chains = [chain for chain in candidates if not self.skipped(chain).all()]
+        solved = ((self.parameters(chain), self._depths_solved(chain)) for chain in chains)
+        warning = band.cut_off_warning(solved, self.grid, self.output.varpi_stride)
+        return [warning] if warning else []
+
+    def _depths_solved(self, chain: Chain) -> list[float]:
+        return list(np.array(self.axes["tau_f"])[~self.skipped(chain).all(axis=0)])
 
     def _skip(self, table: Document) -> dict[str, Bounds | list[Any]]:
         if not table:
@@ -193,6 +261,12 @@ def _is_printed(path: PathLike) -> bool:
             return _PRINTED_MARK.strip().encode() in file.read(400).replace(b"\0", b"")
     except OSError:
         return False
+
+
+def _stated_table(name: str, given: Document) -> Document:
+    """The given keys, as JSON would hold them."""
+    table = validated(sections.SECTIONS[name], name, given)
+    return table.model_dump(mode="json", exclude_none=True, exclude_unset=True)
 
 
 def _axes(given: Document) -> dict[str, list[Any]]:

@@ -130,7 +130,7 @@ class Parameters:
 
 
 _FIELDS = [field.name for field in fields(Parameters)]
-_DEFAULTS = sections.Model().model_dump(exclude_none=True) | sections.Line().model_dump(exclude_none=True)
+DEFAULTS = sections.Model().model_dump(exclude_none=True) | sections.Line().model_dump(exclude_none=True)
 
 
 def without_shorthands(keys: Mapping[str, Any]) -> dict[str, Any]:
@@ -165,7 +165,7 @@ def _components(keys: Mapping[str, Any]) -> Line:
 
 def parameters_of(keys: Mapping[str, Any]) -> Parameters:
     """From one value of each key that a job fixes or sweeps."""
-    found = without_shorthands(_DEFAULTS | over_preset(dict(keys)))
+    found = without_shorthands(DEFAULTS | over_preset(dict(keys)))
     found["seed"] = tuple(found["seed"])
     found["counter_seed"] = tuple(found.get("counter_seed", found["seed"]))
     found["components"] = _components(found)

@@ -1,16 +1,21 @@
 """The job that a dataset's attributes record, in today's meaning whichever format wrote it."""
 
+import contextlib
+import functools
 import json
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from gridmaser.errors import GridmaserWarning
+from gridmaser.errors import BadInput, GridmaserWarning
+from gridmaser.job.comparison import job_differences
 from gridmaser.job.document import Document
 from gridmaser.job.job import Job
+from gridmaser.job.printing import KEYED_SECTIONS
+from gridmaser.job.written_out import BAND_KEYS, likely_statement
 
 
-def recorded_document(attributes: Mapping[Any, Any]) -> Document:
+def _recorded_document(attributes: Mapping[Any, Any]) -> Document:
     document = dict(json.loads(attributes["job"]))
     if predates_counter_doppler(attributes):
         document["model"]["counter_doppler"] = "same"
@@ -26,13 +31,47 @@ def predates_counter_doppler(attributes: Mapping[Any, Any]) -> bool:
     return 2 in document["sweep"]["rays"] and "ordered" in transfers
 
 
-def as_first_written(job: Job) -> Job:
-    """What a job's file meant before counter_doppler, unless it names that key."""
-    if job.names_counter_doppler:
+def job_attributes(job: Job) -> dict[str, str]:
+    """`job` has every key's value, and `job_stated` those outside [sweep] that its author gave."""
+    stated = {name: job.stated[name] for name in KEYED_SECTIONS}
+    return {"job": json.dumps(job.resolved()), "job_stated": json.dumps(stated)}
+
+
+def recorded_job(attributes: Mapping[Any, Any]) -> Job:
+    return _job_of(attributes["job"], attributes.get("job_stated"), attributes.get("format_version", 1))
+
+
+@functools.lru_cache(maxsize=16)
+def _job_of(resolved: str, stated: str | None, format_version: int) -> Job:
+    job = Job.exactly(_recorded_document({"job": resolved, "format_version": format_version}))
+    if stated is None:
+        return Job.exactly(job.resolved())
+    # A program may have put another `job` there, of which the statement says nothing.
+    with contextlib.suppress(ValueError):
+        with_statement = Job.exactly(job.resolved(), json.loads(stated))
+        if not job_differences(on_band_of(Job.exactly(with_statement.stated), with_statement), job):
+            return with_statement
+    return Job.exactly(job.resolved())
+
+
+def on_band_of(job: Job, old: Job) -> Job:
+    """The job on the band of an older one, in those keys that neither states. Default bands change with releases."""
+    stated = job.stated["grid"] | likely_statement(old)["grid"]
+    band = {key: getattr(old.grid, key) for key in BAND_KEYS if key not in stated}
+    if all(getattr(job.grid, key) == value for key, value in band.items()):
         return job
-    document = job.to_dict()
-    document["model"]["counter_doppler"] = "same"
-    return Job(document)
+    try:
+        return Job.exactly(job.stated | {"grid": job.stated["grid"] | band}, job.stated)
+    except BadInput:
+        return job
+
+
+def as_resumed(job: Job, attributes: Mapping[Any, Any]) -> Job:
+    """What a job meant to the release that made a store with these attributes."""
+    names_shifts = "counter_doppler" in job.stated["model"] | job.axes
+    if predates_counter_doppler(attributes) and not names_shifts:
+        job = Job.exactly(job.stated | {"model": job.stated["model"] | {"counter_doppler": "same"}})
+    return on_band_of(job, recorded_job(attributes))
 
 
 def warn_of_same_bins(attributes: Mapping[Any, Any], store: str) -> None:

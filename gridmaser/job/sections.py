@@ -14,6 +14,7 @@ from gridmaser.job.presets import PRESETS
 DEFAULT_SEED = 6.309573444801943e-9
 DEFAULT_TOLERANCE = {"published": 6e-10, "ordered": 1e-6}
 MOST_J, MOST_COMPONENTS = 12, 12
+MOST_BINS = 1_000_001
 LEVEL_KEYS = ("upper", "lower", "zeeman_per_gauss", "zeeman_lower_per_gauss")
 _FAINTEST, _BRIGHTEST = 1e-100, 1e6
 
@@ -84,7 +85,7 @@ class Point(Table):
 class Grid(Table):
     varpi_step: _Positive = _key(740.48, "width of a bin in angular frequency", "s^-1")
     varpi_bins: Annotated[Whole, AfterValidator(_odd)] = _key(
-        5001, "number of bins; odd, centred on the line", ge=1, le=1_000_001
+        5001, "number of bins; odd, centred on the line", ge=1, le=MOST_BINS
     )
     tau_points: Whole = _key(101, "number of depths, both faces included", ge=2, le=100_001)
 

@@ -71,6 +71,7 @@ def _parameter_file(keys: Mapping[str, Any], exported: Mapping[float, set[float]
 
 def export_prism(store: Store, folder: Path, selection: Mapping[str, Any]) -> int:
     """Write folder/[chain/]theta30/FaradayOut_tauf6.0.fits and so on, with a .par file, and return how many."""
+    store.require_solutions()
     job, layout = store.job, store.layout
     chosen = {name: np.arange(axis.size) for name, axis in layout.axes.items()} | selected_indices(
         layout.axes, selection

@@ -11,12 +11,10 @@ import numpy as np
 import xarray as xr
 from zarr.abc.store import Store
 
-from gridmaser.errors import BadInput
-from gridmaser.job.job import Job
-from gridmaser.job.recorded import recorded_document
-from gridmaser.store.digest import DIGEST, matches_job
+from gridmaser.store.digest import CHECK, DIGEST
+from gridmaser.store.metadata import Metadata
 from gridmaser.store.reading import decoding
-from gridmaser.store.schema import COUNTER, RECORDS, SIGN_CONVENTIONS, attributes_of, field_names
+from gridmaser.store.schema import SIGN_CONVENTIONS, attributes_of
 from gridmaser.store.small_shards import SmallShards
 
 _TASK_BYTES, _MOST_TASK_BYTES = 4e6, 200e6
@@ -62,12 +60,14 @@ def _whole_dimensions(field: xr.Variable) -> Iterator[str]:
 
 
 def lazy_dataset(
-    backend: Store, zarr_format: int, consolidated: bool, store: str, direct: Mapping[str, SmallShards]
+    backend: Store, metadata: Metadata, store: str, direct: Mapping[str, SmallShards], stamps: Mapping[str, float]
 ) -> xr.Dataset:
+    """`stamps` are given to a store that is too old to have them, so that it can be joined safely."""
     import dask.array
 
+    zarr_format = metadata.group.metadata.zarr_format
     with decoding("A coordinate", store):
-        found = xr.open_zarr(backend, chunks=None, consolidated=consolidated, zarr_format=zarr_format)
+        found = xr.open_zarr(backend, chunks=None, consolidated=metadata.is_consolidated, zarr_format=zarr_format)
     largest = max(found.variables.values(), key=lambda variable: variable.size)
     whole = set(_whole_dimensions(largest))
     lazy: dict[Any, xr.Variable] = {}
@@ -75,7 +75,7 @@ def lazy_dataset(
         source = _Source(variable, str(name), store, direct.get(str(name)))
         if name in found.xindexes or not variable.ndim:
             values = source[...]
-        elif name == DIGEST:
+        elif name in (DIGEST, CHECK) and variable.size:
             values = _compact(source)
         else:
             chunks = tuple(-1 if dim in whole else 1 for dim in variable.dims)
@@ -83,7 +83,12 @@ def lazy_dataset(
             values = dask.array.from_array(source, chunks, name=f"{name}-{uuid.uuid4().hex}", meta=meta)
         # Without the encoding, whose shards `to_zarr` would write from several tasks at once.
         lazy[name] = xr.Variable(variable.dims, values, variable.attrs)
-    dataset = xr.Dataset({name: lazy[name] for name in found}, {name: lazy[name] for name in found.coords}, found.attrs)
+    dataset = xr.Dataset({name: lazy[name] for name in found}, {name: lazy[name] for name in found.coords})
+    dataset.attrs = metadata.attributes.copy() if metadata.root_lost_the_job else found.attrs
+    for name, stamp in stamps.items():
+        if name not in dataset:
+            status = dataset["status"]
+            dataset[name] = xr.Variable(status.dims, np.broadcast_to(stamp, status.shape), attributes_of(name))
     if dataset.attrs.get("format_version") == 1:
         # Format 1 called φ the field's position angle.
         dataset.attrs["sign_conventions"] = SIGN_CONVENTIONS
@@ -95,25 +100,3 @@ def lazy_dataset(
 def _compact(source: _Source) -> np.ndarray:
     values = source[...]
     return np.broadcast_to(values.flat[0], values.shape) if (values == values.flat[0]).all() else values
-
-
-def in_standard_order(copy: xr.Dataset, job: Job, store: str) -> xr.Dataset:
-    """A copy that xarray wrote, with the dimensions and the sorted axes of a store."""
-    dims = [*job.axes, "varpi", "tau"]
-    advice = "gridmaser.open_sweep still opens it"
-    if lacking := [name for name in (*dims, *field_names(1), *RECORDS) if name not in copy.variables]:
-        raise BadInput(f"{store} is a copy without {lacking[0]}, which this command needs; {advice}.")
-    foreign = set(copy["stokes_i"].dims) - set(dims)
-    if foreign or not matches_job(
-        copy[DIGEST].values if DIGEST in copy else np.zeros(1), recorded_document(copy.attrs)
-    ):
-        raise BadInput(f"{store} is a copy that joins or reshapes sweeps, which this command cannot read; {advice}.")
-    copy = copy.drop_vars(["optical_depth", DIGEST], errors="ignore")
-    records = copy[list(RECORDS)].drop_vars(["varpi", "tau"], errors="ignore")
-    parts = [
-        part.expand_dims([dim for dim in own if dim not in part.dims]).sortby(own).transpose(*own, ...)
-        for part, own in ((copy.drop_vars(list(RECORDS)), dims), (records, dims[:-2]))
-    ]
-    if max(parts[0]["rays"].values) == 2 and COUNTER[0] not in copy:
-        raise BadInput(f"{store} is a copy without ray 2, which this command needs; {advice}.")
-    return parts[0].assign(parts[1].assign(status=parts[1]["status"].fillna(0).astype("int8")))

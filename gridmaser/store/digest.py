@@ -1,52 +1,139 @@
-"""A number that travels with every point and stands for its job's fixed keys.
+"""Two numbers that travel with every point and stand for its job.
 
-xarray keeps only the first sweep's attributes when it joins several, so these alone cannot show
-whether the others had the same keys. The digest is a sum over keys, so that a coordinate can stand in for one.
+xarray keeps only the first sweep's attributes when it joins several, so these alone cannot show whether the
+others had the same keys. `job_check` is `job_digest` times the job's *signature*. Scaling, summing, averaging
+or interpolating a dataset changes both alike, so their ratio still gives the signature.
+
+Stores hold these numbers, so the way they are computed must never change.
 """
 
+import functools
 import zlib
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from gridmaser.job.document import Document
-from gridmaser.job.parameters import DEFAULT_COUNTER_DOPPLER, without_shorthands
+from gridmaser.job.job import Job
+from gridmaser.job.parameters import DEFAULT_COUNTER_DOPPLER, DEFAULTS, without_shorthands
 
-DIGEST = "job_digest"
-MODULUS = 2**20
-_UNUSED_BY_READERS = ("seed", "counter_seed", "tau_points")
+DIGEST, CHECK = "job_digest", "job_check"
+_MODULUS = 2**20
+_NOT_IN_DIGEST = ("seed", "counter_seed", "tau_points")
+# A signature's whole part stands for the fixed keys. Its fraction stands for the axes with one value, and is a
+# multiple of 1 / _FRACTIONS between 1/4 and 3/4, which rounding to float32 does not carry out of its whole part.
+_FRACTIONS = 2**13
 
 
-def fixed_keys(document: Document) -> dict[str, Any]:
+def _fixed_keys(job: Job) -> dict[str, Any]:
     """The keys of [grid], [model] and [line], without a counter_doppler that only follows from the transfer."""
+    document = job.resolved()
     keys = document["grid"] | document["model"] | document["line"]
     if keys.get("counter_doppler") == DEFAULT_COUNTER_DOPPLER.get(keys.get("transfer")):
         keys.pop("counter_doppler", None)
     return dict(keys)
 
 
-def digest_of(keys: Mapping[str, Any]) -> int:
-    """Stores hold this, so it must never change. A key that is zero counts as absent."""
+def _single_axes(job: Job) -> dict[str, Any]:
+    return {axis: values[0] for axis, values in job.axes.items() if len(values) == 1}
+
+
+def _sum_over(keys: Mapping[str, Any]) -> int:
     terms = (
         f"{key}={format(value, '.10g') if isinstance(value, int | float) else value}"
         for key, value in without_shorthands(keys).items()
-        if value and key not in _UNUSED_BY_READERS
+        if value and key not in _NOT_IN_DIGEST
     )
-    return sum(zlib.crc32(term.encode()) for term in terms) % MODULUS
+    return sum(zlib.crc32(term.encode()) for term in terms) % _MODULUS
 
 
-def job_digest(document: Document) -> float:
-    """That of the fixed keys, plus MODULUS times that of the axes with one value."""
-    single = {axis: values[0] for axis, values in document["sweep"].items() if len(values) == 1}
-    return float(digest_of(fixed_keys(document)) + MODULUS * digest_of(single))
+def _digest(job: Job) -> float:
+    """It leaves out the seeds, so alone it serves only datasets that have no `job_check`."""
+    return float(_sum_over(_fixed_keys(job)) + _MODULUS * _sum_over(_single_axes(job)))
 
 
-def is_known(digests: np.ndarray) -> np.ndarray:
-    """Masked and filled points have none."""
-    return np.asarray(np.isfinite(digests) & (digests != 0))
+def _text(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return ",".join(f"{key}={_text(value[key])}" for key in sorted(value))
+    if isinstance(value, list | tuple):
+        return f"[{';'.join(map(_text, value))}]"
+    if isinstance(value, str):
+        return value
+    return format(value + 0.0, ".10g")
 
 
-def matches_job(digests: np.ndarray, document: Document) -> bool:
-    """Whether all these points have the job's fixed keys."""
-    return bool((digests[is_known(digests)].round() % MODULUS == job_digest(document) % MODULUS).all())
+def _deciding_keys(job: Job) -> dict[str, Any]:
+    """The fixed keys that change a solution or its bins. Defaults are left out, so that new keys change nothing."""
+    keys = _fixed_keys(job)
+    if "frequency" in keys or "frequency" in job.axes:
+        # The preset's values are among the keys.
+        keys.pop("name", None)
+    if "published" not in job.values("transfer"):
+        del keys["tau_points"]
+    if job.has_wide_band:
+        # The default grows with B, and sweeps along B must join.
+        del keys["varpi_bins"]
+    if job.solver.method == "newton-krylov" and job.solver.terms:
+        keys["terms"] = job.solver.terms
+    return {key: value for key, value in keys.items() if key not in DEFAULTS or _text(value) != _text(DEFAULTS[key])}
+
+
+def _signature(job: Job) -> float:
+    whole = 1 + zlib.crc32(_text(_deciding_keys(job)).encode()) % _MODULUS
+    steps = zlib.crc32(_text(_single_axes(job)).encode()) % (_FRACTIONS // 2)
+    return whole + 0.25 + steps / _FRACTIONS
+
+
+@functools.lru_cache(maxsize=1024)
+def job_stamps(job: Job) -> Mapping[str, float]:
+    """The value of each of the two variables at every point of a job."""
+    digest = _digest(job)
+    return {DIGEST: digest, CHECK: digest * _signature(job)}
+
+
+@dataclass(frozen=True)
+class Stamps:
+    """The two variables at some points. `check` is NaN where a sweep is older than that variable."""
+
+    digest: np.ndarray
+    check: np.ndarray
+
+    @property
+    def is_known(self) -> np.ndarray:
+        """Masked and filled points have no stamp."""
+        return np.asarray(np.isfinite(self.digest) & (self.digest != 0))
+
+    def _compared(self, wanted: "Stamps", with_single_axes: bool) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            signature, wanted_signature = self.check / self.digest, wanted.check / wanted.digest
+            if with_single_axes:
+                by_check = abs(signature - wanted_signature) < 0.1 / _FRACTIONS
+                by_digest = self.digest.round() == wanted.digest
+            else:
+                by_check = np.floor(signature) == np.floor(wanted_signature)
+                by_digest = self.digest.round() % _MODULUS == wanted.digest % _MODULUS
+        return np.asarray(np.where(np.isnan(self.check), by_digest, by_check))
+
+    def has_fixed_keys_of(self, wanted: "Stamps") -> np.ndarray:
+        return self._compared(wanted, with_single_axes=False)
+
+    def has_single_axes_of(self, wanted: "Stamps") -> np.ndarray:
+        """Whether the axes with one value are the same too."""
+        return self._compared(wanted, with_single_axes=True)
+
+    @property
+    def is_scrambled(self) -> bool:
+        """Whether all points seem to have had one job, and arithmetic has left no sign of which."""
+        digest, check = self.digest[self.is_known], self.check[self.is_known]
+        if np.isnan(check).all():
+            return bool(np.allclose(digest, digest[0], rtol=1e-12, atol=0))
+        signature = check / digest
+        steps = signature[0] * _FRACTIONS
+        is_a_jobs = abs(steps - np.round(steps)) < 1e-3 and 0.25 <= signature[0] % 1 <= 0.75
+        return bool(np.allclose(signature, signature[0], rtol=1e-9, atol=0)) and not is_a_jobs
+
+    @classmethod
+    def of(cls, job: Job) -> "Stamps":
+        stamps = job_stamps(job)
+        return cls(np.array(stamps[DIGEST]), np.array(stamps[CHECK]))

@@ -5,6 +5,7 @@ import contextlib
 import os
 import re
 import zipfile
+from http import HTTPStatus
 from typing import Any
 
 import fsspec
@@ -16,6 +17,7 @@ from gridmaser.files import PathLike, local_path
 from gridmaser.store.archive import ZipArchive
 
 RETRY_PAUSES = (0.1, 0.4, 1.0)
+_ABSENT_KEY = "status/no-such-key"
 
 
 def unreadable(key: str, name: str, error: BaseException) -> Unreadable:
@@ -39,14 +41,34 @@ class _Patient(WrapperStore[Any]):
                 raise
             except Exception as error:
                 # Each file system has its own exceptions.
+                if _is_forbidden(error) and await self._hides_absent_keys(prototype):
+                    return None
                 if pause is None:
                     raise unreadable(key, self.name, error) from error
                 await asyncio.sleep(pause)
+
+    async def _hides_absent_keys(self, prototype: Any) -> bool:
+        """A bucket that may not be listed forbids the keys that it lacks, and goes on serving those that it has."""
+        if not isinstance(self._store, FsspecStore):
+            return False
+        try:
+            await self._store.get(_ABSENT_KEY, prototype)
+        except Exception as error:
+            if _is_forbidden(error):
+                for key in ("zarr.json", ".zgroup"):
+                    with contextlib.suppress(Exception):
+                        if await self._store.get(key, prototype, RangeByteRequest(0, 1)) is not None:
+                            return True
+        return False
 
     async def get_ranges(self, *arguments: Any, **options: Any) -> Any:
         # Newer Zarr reads shards this way; the base class's version goes through `get`.
         async for batch in Store.get_ranges(self, *arguments, **options):  # type: ignore[attr-defined,unused-ignore]
             yield batch
+
+
+def _is_forbidden(error: Exception) -> bool:
+    return isinstance(error, PermissionError) or getattr(error, "status", None) == HTTPStatus.FORBIDDEN
 
 
 def _trimmed(reply: Any, request: Any) -> Any:

@@ -14,8 +14,20 @@ from zarr.storage import MemoryStore
 
 from gridmaser.errors import BadInput, Damaged
 from gridmaser.files import written_whole
-from gridmaser.store.creation import create_arrays, every_chunk_written
-from gridmaser.store.schema import REASONS_KEY, RECORDS, Layout, Status, field_names, fits
+from gridmaser.store.arrays import create_arrays, every_chunk_written
+from gridmaser.store.digest import job_stamps
+from gridmaser.store.metadata import encoded_attributes
+from gridmaser.store.recognition import Kind
+from gridmaser.store.schema import (
+    ATTRIBUTES_KEY,
+    PACKED_FROM_A_COPY,
+    REASONS_KEY,
+    RECORDS,
+    Layout,
+    Status,
+    field_names,
+    fits,
+)
 from gridmaser.store.selection import selected_indices
 from gridmaser.store.store import Store
 from gridmaser.store.verification import require_records, sound_points
@@ -32,6 +44,7 @@ def pack(
     """Copy the chosen points a block at a time, verifying each. Returns how many were solved ones."""
     if target.resolve().is_relative_to(store.path.resolve()):
         raise BadInput(f"{target} would overwrite or lie inside the store; choose another name.")
+    store.require_solutions()
     source = store.layout
     chosen = {name: np.arange(axis.size) for name, axis in source.coordinates.items()}
     chosen |= selected_indices(source.coordinates, selection)
@@ -50,7 +63,10 @@ def pack(
     )
     changes = [f"part of {name}" for name, axis in source.coordinates.items() if chosen[name].size < axis.size]
     changes += ["float32"] * (layout.dtype != source.dtype) + ["Zarr format 2"] * (zarr_format == 2)
-    changes += [] if store.is_whole else [store.attributes.get("packed_as", "a copy")]
+    if "packed_as" in store.attributes:
+        changes.append(store.attributes["packed_as"])
+    if store.kind is Kind.COPY:
+        changes.append(PACKED_FROM_A_COPY)
     attributes = store.attributes | ({"packed_as": ", ".join(changes)} if changes else {})
     require_records(store)
     # Members are stored as they are: chunks are compressed already, and readers must seek in them.
@@ -74,8 +90,9 @@ def _copy(
     archive: zipfile.ZipFile,
 ) -> int:
     written: dict[str, Any] = {}
-    group = create_arrays(MemoryStore(written), layout, attributes, zarr_format)
-    arrays = dict(group.arrays()) | {"status": every_chunk_written(group, "status")}
+    stamps = job_stamps(store.job) if attributes["format_version"] > 1 else {}
+    group = create_arrays(MemoryStore(written), layout, attributes, stamps, zarr_format)
+    arrays = dict(group.arrays()) | {name: every_chunk_written(group, name) for name in RECORDS}
 
     def drain() -> None:
         for key in list(written):
@@ -107,4 +124,5 @@ def _copy(
                 drain()
     drain()
     _add(archive, REASONS_KEY, json.dumps(store.read_reasons()).encode())
+    _add(archive, ATTRIBUTES_KEY, encoded_attributes(attributes))
     return solved

@@ -15,8 +15,9 @@ import numpy as np
 from gridmaser.job.axes import rounded
 from gridmaser.job.effort import most_depths_a_task
 from gridmaser.job.job import Job
+from gridmaser.job.recorded import job_attributes
 from gridmaser.job.sections import describe
-from gridmaser.store.digest import DIGEST
+from gridmaser.store.digest import CHECK, DIGEST
 from gridmaser.version import VERSION
 
 FORMAT_VERSION = 2
@@ -25,8 +26,11 @@ COUNTER = ("counter_i", "counter_q", "counter_u", "counter_v")
 INVERSIONS = ("delta_minus", "delta_pi", "delta_plus")
 # Files of gridmaser's own lie in an array's folder, where Zarr readers do not look.
 REASONS_KEY = "status/reasons.json"
+ATTRIBUTES_KEY = "status/job.json"
 RUN_FOLDER = "status/run"
 DAMAGED_FOLDER = "status/damaged"
+# In the attribute `packed_as`.
+PACKED_FROM_A_COPY = "a copy"
 SIGN_CONVENTIONS = (
     "IAU axes (x north, y east, z toward the observer) and IEEE handedness, with v = right - left. "
     "theta is from the field to ray 1. Position angles run from north through east, and the projected field is at "
@@ -66,6 +70,7 @@ _MEANINGS = {
     "peak_rate": ("line-centre stimulated emission rate R0 at the brighter face", "s^-1"),
     "status": ("state of the solution", "1"),
     DIGEST: ("digest of the job's fixed keys, which shows whether joined sweeps share them", "1"),
+    CHECK: ("job_digest times a signature of all that decides a solution", "1"),
     "varpi": ("angular frequency from line centre", "s^-1"),
     "tau": ("depth in units of tau_f", "1"),
     "optical_depth": ("optical depth", "1"),
@@ -88,7 +93,7 @@ def dataset_attributes(job: Job) -> dict[str, Any]:
     return {
         "title": "gridmaser sweep",
         "format_version": FORMAT_VERSION,
-        "job": json.dumps(job.to_dict()),
+        **job_attributes(job),
         "versions": json.dumps(_versions()),
         "sign_conventions": SIGN_CONVENTIONS,
         "references": "Tobin, Gray & Kemball 2023, ApJ 943, 123",
@@ -117,9 +122,21 @@ def _versions() -> dict[str, str]:
     return {"gridmaser": VERSION} | {name: metadata.version(name) for name in ("numpy", "scipy", "numba", "zarr")}
 
 
+def _best_block(job: Job) -> int:
+    """A task should fit in memory, outweigh its own overhead, and be short enough to lose."""
+    solution_bytes = 8 * math.prod(job.kept_shape) * len(field_names(max(job.axes["rays"])))
+    most = min(_TASK_BYTES / solution_bytes, _TASK_SPECTRUM_BINS / job.grid.varpi_bins, 64)
+    most = min(most, 4) if job.solver.method == "newton-krylov" else min(most, most_depths_a_task(job))
+    depths = len(job.axes["tau_f"])
+    return math.ceil(depths / math.ceil(depths / max(1, int(most))))
+
+
 @dataclass(frozen=True)
 class Layout:
-    """The shape of a dataset. `axes` ends with θ and τ_f; one shard holds `block` values of τ_f."""
+    """The shape of a dataset. `axes` ends with θ and τ_f; one shard holds `block` values of τ_f.
+
+    Stores are recognised by their chunks, so `depths_per_chunk` and `record_chunk` are part of the format.
+    """
 
     axes: dict[str, np.ndarray]
     varpi: np.ndarray
@@ -128,18 +145,14 @@ class Layout:
     block: int
 
     @classmethod
-    def of(cls, job: Job) -> "Layout":
+    def of(cls, job: Job, block: int | None = None) -> "Layout":
+        """A store keeps the `block` that it was made with."""
         reach = job.grid.varpi_bins // 2 // job.output.varpi_stride
         step = job.grid.varpi_step * job.output.varpi_stride
         varpi = _bins(step, reach).copy()
         tau = np.array([rounded(n / (job.grid.tau_points - 1)) for n in job.kept_depths])
-        solution_bytes = 8 * varpi.size * tau.size * len(field_names(max(job.axes["rays"])))
-        # A task should fit in memory, outweigh its own overhead, and be short enough to lose.
-        most = min(_TASK_BYTES / solution_bytes, _TASK_SPECTRUM_BINS / job.grid.varpi_bins, 64)
-        most = min(most, 4) if job.solver.method == "newton-krylov" else min(most, most_depths_a_task(job))
-        depths = len(job.axes["tau_f"])
-        block = math.ceil(depths / math.ceil(depths / max(1, int(most))))
-        return cls({key: np.array(values) for key, values in job.axes.items()}, varpi, tau, job.output.dtype, block)
+        axes = {key: np.array(values) for key, values in job.axes.items()}
+        return cls(axes, varpi, tau, job.output.dtype, block or _best_block(job))
 
     @property
     def coordinates(self) -> dict[str, np.ndarray]:

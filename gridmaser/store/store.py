@@ -2,51 +2,35 @@
 
 import json
 import math
+import warnings
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import zarr
-from zarr.core.buffer import default_buffer_prototype
-from zarr.core.sync import sync
 
-from gridmaser.errors import BadInput, Damaged, Unreadable
+from gridmaser.errors import BadInput, Damaged, GridmaserWarning
 from gridmaser.files import PathLike, write_durably
 from gridmaser.job.job import Chain, Job
 from gridmaser.job.parameters import Parameters, parameters_of
-from gridmaser.job.recorded import recorded_document
+from gridmaser.job.recorded import recorded_job
 from gridmaser.store import small_shards
+from gridmaser.store.arrays import array_options
+from gridmaser.store.digest import DIGEST, job_stamps
 from gridmaser.store.location import locate, resolved
+from gridmaser.store.metadata import read_metadata, stored_bytes
 from gridmaser.store.reading import decoding, file_bytes
-from gridmaser.store.schema import FORMAT_VERSION, REASONS_KEY, RECORDS, Layout, field_names
+from gridmaser.store.recognition import Kind, first_foreign_array
+from gridmaser.store.schema import PACKED_FROM_A_COPY, REASONS_KEY, RECORDS, Layout, field_names
 from gridmaser.store.shards import decode_chunk, encode_chunk, encode_shard
 from gridmaser.store.small_shards import Index, SmallShards
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_OWN_CODECS = {"bytes", "blosc", "crc32c"}
-# Other codecs, such as pickle, could run code from the store.
-_SAFE_CODECS = _OWN_CODECS | {"zstd", "gzip", "zlib", "sharding_indexed", "transpose", "vlen-utf8"}
-
 # The index of a chunk of records.
 Piece = tuple[int, ...]
-
-
-def _codec_names(codecs: Any) -> Iterator[str]:
-    for codec in codecs or ():
-        if codec is not None:
-            yield codec.get("name") or codec.get("id")
-            inner = codec.get("configuration", {})
-            yield from _codec_names([*inner.get("codecs", ()), *inner.get("index_codecs", ())])
-
-
-def _codecs_of(array: zarr.Array) -> set[str]:
-    found: dict[str, Any] = array.metadata.to_dict()
-    return set(_codec_names([*found.get("codecs", ()), *(found.get("filters") or ()), found.get("compressor")]))
 
 
 class Store:
@@ -55,80 +39,108 @@ class Store:
     def __init__(self, location: PathLike, writable: bool = False) -> None:
         self.name, self.path = str(location), Path(resolved(location))
         self.backend = locate(location, writable)
-        try:
-            self.group = zarr.open_group(self.backend, mode="r+" if writable else "r")
-            self.arrays: dict[str, Any] = dict(self.group.arrays())
-        except Unreadable:
-            raise
-        except Exception as error:
-            cause = "" if isinstance(error, FileNotFoundError) else f" ({error})"
-            raise BadInput(f"{self.name} is no gridmaser store{cause}.") from error
-        self.attributes: dict[str, Any] = dict(self.group.attrs)
-        version = self.attributes.get("format_version")
-        if not isinstance(version, int) or not isinstance(self.attributes.get("job"), str):
-            raise BadInput(f"{self.name} is a Zarr store, but no gridmaser store.")
-        if version > FORMAT_VERSION:
+        self.metadata = read_metadata(self.backend, self.name, self.path.is_dir())
+        self.arrays: dict[str, Any] = self.metadata.arrays
+        self.attributes = self.metadata.attributes
+        if writable and self.kind is Kind.PACKED:
             raise BadInput(
-                f"{self.name} has format_version {version}, and this gridmaser reads up to {FORMAT_VERSION}. "
-                "Upgrade gridmaser to open it."
-            )
-        for name, array in self.arrays.items():
-            if unsafe := _codecs_of(array) - _SAFE_CODECS:
-                raise BadInput(f"{self.name}: {name} uses the codec {unsafe.pop()}, which gridmaser never runs.")
-        if writable and not self.is_whole:
-            kind = "a copy that another program wrote" if self.is_copy else "a packed part of a sweep"
-            raise BadInput(
-                f"{self.name} is {kind}, which gridmaser reads but never changes; "
+                f"{self.name} is {self.kind.value}, which gridmaser reads but never changes; "
                 f"run into a new store with -o NEW.zarr --reuse {self.name}."
+            )
+        if writable and self.kind is Kind.COPY:
+            raise BadInput(
+                f"{self.name} is {self.kind.value} ({self.sign_of_a_copy}), which gridmaser reads but never changes "
+                "or reuses; run into a new store with -o NEW.zarr."
             )
 
     @cached_property
     def job(self) -> Job:
         try:
-            return Job(recorded_document(self.attributes))
+            return recorded_job(self.attributes)
         except (ValueError, RecursionError, KeyError, TypeError) as error:
             raise BadInput(f"The job recorded in {self.name} is damaged: {error}") from error
 
     @cached_property
-    def is_copy(self) -> bool:
-        """Whether the arrays are laid out otherwise than by gridmaser, as xarray's are with the job's attribute."""
-        dims, packed = (*self.job.axes, "varpi", "tau"), "packed_as" in self.attributes
-        shape = (*self.job.shape, *self.job.kept_shape)
-        names = (*field_names(1 if packed else max(self.job.axes["rays"])), *RECORDS)
-        if not self.arrays.keys() >= {*names, *dims}:
-            return True
-        for name in names:
-            array, count = self.arrays[name], len(dims) - 2 * (name in RECORDS)
-            found = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS", ())
-            if tuple(found) != dims[:count] or "_FillValue" in array.attrs:
-                return True
-            codecs = _OWN_CODECS if name in RECORDS else _OWN_CODECS | {"sharding_indexed"}
-            if not packed and (array.shape != shape[:count] or _codecs_of(array) != codecs):
-                return True
-        return False
+    def sign_of_a_copy(self) -> str | None:
+        """Why this is not gridmaser's own store, or None if it is."""
+        packed_as = self.attributes.get("packed_as")
+        if PACKED_FROM_A_COPY in str(packed_as):
+            return "it was packed from one"
+        # xarray can give a pack of Zarr format 2 the very same metadata, but it copies neither of these.
+        if packed_as and not self.metadata.has_second_copy and not self.holds(REASONS_KEY):
+            return "it has a pack's attributes without its files"
+        dims = (*self.job.axes, "varpi", "tau")
+        field = self.arrays.get("stokes_i")
+        if field is None or field.ndim != len(dims) or not field.size:
+            return "stokes_i lacks a dimension"
+        layout = self._packed_layout() if packed_as else Layout.of(self.job, field.chunks[-3])
+        if layout is None:
+            return "its coordinates are not as gridmaser writes them"
+        stamps = {name: stamp for name, stamp in job_stamps(self.job).items() if name in self.arrays}
+        zarr_format = field.metadata.zarr_format
+        version = self.attributes["format_version"]
+        # Format 1 did not fix how many depths a chunk has.
+        wanted = array_options(layout, version, zarr_format, stamps, field.chunks[-1] if version == 1 else None)
+        if name := first_foreign_array(self.arrays, wanted):
+            return f"{name} is not as gridmaser writes it"
+        # The stamps need no file, unless other values were saved over the sweep's own.
+        if zarr_format == 3 and DIGEST in stamps and self.holds(self.chunk_key(DIGEST, (0,) * len(layout.axes))):
+            return "other values were saved over its own"
+        return None
+
+    def _packed_layout(self) -> Layout | None:
+        found = {}
+        for name in (*self.job.axes, "varpi", "tau"):
+            if name not in self.arrays or self.arrays[name].ndim != 1:
+                return None
+            found[name] = _plain(self._read_array(name, ...))
+        field = self.arrays["stokes_i"]
+        varpi, tau = found.pop("varpi"), found.pop("tau")
+        dtype = "float32" if "float32" in self.attributes["packed_as"] else self.job.output.dtype
+        return Layout(found, varpi, tau, dtype, field.chunks[-3])
+
+    @cached_property
+    def kind(self) -> Kind:
+        if self.sign_of_a_copy:
+            return Kind.COPY
+        return Kind.PACKED if "packed_as" in self.attributes else Kind.WHOLE
 
     @property
     def is_whole(self) -> bool:
-        """Whether this is the dataset that its job makes, rather than a packed part or a copy of it."""
-        return "packed_as" not in self.attributes and not self.is_copy
+        return self.kind is Kind.WHOLE
+
+    @property
+    def keeps_every_file(self) -> bool:
+        """Whether the store's writer kept a second copy of the job, and chunks of records that are all NaN."""
+        return self.kind is not Kind.COPY and "job_stated" in self.attributes
 
     @cached_property
     def _copy(self) -> "xr.Dataset":
-        from gridmaser.store.dataset import in_standard_order
+        from gridmaser.store.copies import in_standard_order
 
         return in_standard_order(self.dataset(), self.job, self.name)
 
+    def require_solutions(self) -> None:
+        """Refuse a copy whose points may be other than its job's solutions."""
+        if self.kind is Kind.COPY:
+            from gridmaser.store.copies import require_solutions
+
+            _ = self._copy
+            require_solutions(self.dataset(), self.job, self.name)
+
     @cached_property
     def layout(self) -> Layout:
-        found = {name: self.read(name, ...) for name in (*self.job.axes, "varpi", "tau")}
-        for name, values in found.items():
-            if values.dtype.kind not in "fi":
-                found[name] = values = np.array(values.tolist())
-            if not self.is_copy and not set(values) <= set(self.job.axes.get(name) or values[values == values]):
-                raise Damaged(f"The coordinate {name} of {self.name} is damaged; try gridmaser verify --repair.")
-        varpi, tau, field = found.pop("varpi"), found.pop("tau"), self.arrays["stokes_i"]
-        layout = Layout(found, varpi, tau, field.dtype.name, 1)
-        return replace(layout, block=Layout.of(self.job).block if self.is_copy else field.chunks[-3])
+        found = {name: _plain(self.read(name, ...)) for name in (*self.job.axes, "varpi", "tau")}
+        field = self.arrays["stokes_i"]
+        of_job = Layout.of(self.job, None if self.kind is Kind.COPY else field.chunks[-3])
+        for name, values in found.items() if self.kind is not Kind.COPY else ():
+            wanted = of_job.coordinates[name]
+            if self.kind is Kind.PACKED:
+                wanted = wanted[np.isin(wanted, values)]
+            if values.tolist() != wanted.tolist():
+                raise Damaged(f"The coordinate {name} of {self.name} is not its job's; try gridmaser verify --repair.")
+        varpi, tau = found.pop("varpi"), found.pop("tau")
+        return Layout(found, varpi, tau, field.dtype.name, of_job.block)
 
     def chains(self) -> Iterator[Chain]:
         return np.ndindex(self.layout.shape[:-2])
@@ -139,9 +151,14 @@ class Store:
         return parameters_of(self.job.fixed | {key: values[n].item() for (key, values), n in axes})
 
     def read(self, name: str, selection: Any) -> np.ndarray:
+        if self.kind is not Kind.COPY:
+            return self._read_array(name, selection)
+        variable = self._copy[name].variable
         with decoding(name, self.name):
-            if self.is_copy:
-                return self._copy[name].variable[selection].values
+            return variable[selection].values
+
+    def _read_array(self, name: str, selection: Any) -> np.ndarray:
+        with decoding(name, self.name):
             return np.asarray(self.arrays[name].oindex[selection])
 
     def chunk_key(self, name: str, index: tuple[int, ...]) -> str:
@@ -151,11 +168,11 @@ class Store:
         return self.chunk_key(name, (*chain, theta, tau_f.start // self.layout.block, 0, 0))
 
     def holds(self, key: str) -> bool:
-        return sync(self.backend.get(key, default_buffer_prototype())) is not None
+        return stored_bytes(self.backend, key) is not None
 
     @cached_property
     def record_chunk(self) -> tuple[int, ...]:
-        return self.layout.record_chunk if self.is_copy else tuple(self.arrays["status"].chunks)
+        return self.layout.record_chunk if self.kind is Kind.COPY else tuple(self.arrays["status"].chunks)
 
     @cached_property
     def _is_plain_folder(self) -> bool:
@@ -245,9 +262,9 @@ class Store:
 
     def read_reasons(self) -> dict[str, str]:
         """Why points failed, by their label."""
-        stored = sync(self.backend.get(REASONS_KEY, default_buffer_prototype()))
+        stored = stored_bytes(self.backend, REASONS_KEY)
         try:
-            return dict(json.loads(stored.to_bytes())) if stored else {}
+            return dict(json.loads(stored)) if stored else {}
         except (ValueError, TypeError):
             return {}
 
@@ -257,11 +274,22 @@ class Store:
     def dataset(self) -> "xr.Dataset":
         from gridmaser.store.dataset import lazy_dataset
 
-        if not self.is_copy:
-            _ = self.layout  # Checks the coordinates.
-        metadata = self.group.metadata
-        consolidated = metadata.consolidated_metadata is not None
-        return lazy_dataset(self.backend, metadata.zarr_format, consolidated, self.name, self._small_shards)
+        if self.metadata.root_lost_the_job:
+            warnings.warn(
+                f"Another program has erased or replaced the job in the attributes of {self.name}, so its second copy "
+                "is used; gridmaser verify --repair restores them.",
+                GridmaserWarning,
+                stacklevel=2,
+            )
+        if self.kind is Kind.COPY:
+            return lazy_dataset(self.backend, self.metadata, self.name, {}, {})
+        _ = self.layout  # Checks the coordinates.
+        return lazy_dataset(self.backend, self.metadata, self.name, self._small_shards, job_stamps(self.job))
+
+
+def _plain(values: np.ndarray) -> np.ndarray:
+    """Words as NumPy's fixed-width strings, whichever type Zarr read them as."""
+    return values if values.dtype.kind in "fi" else np.array(values.tolist())
 
 
 def _as_slice(index: Index) -> Index:

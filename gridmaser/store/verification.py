@@ -5,16 +5,24 @@ whatever it could not read.
 """
 
 import contextlib
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gridmaser.errors import BadInput, Damaged, Unreadable
+from gridmaser.files import PathLike, write_durably
 from gridmaser.job.job import Chain
+from gridmaser.store.file_checks import Fault, coordinate_faults, metadata_faults, move_aside, reasons_faults
 from gridmaser.store.ledger import Ledger
+from gridmaser.store.location import locate, resolved
+from gridmaser.store.metadata import restore_root, second_copy
 from gridmaser.store.ownership import owning
-from gridmaser.store.schema import DAMAGED_FOLDER, RECORDS, Layout, Status, field_names
+from gridmaser.store.recognition import Kind
+from gridmaser.store.schema import RECORDS, Status, field_names
+from gridmaser.store.shards import encode_chunk
 from gridmaser.store.store import Piece, Store
 
 _ALWAYS_RECORDED = ("residual", "iterations", "peak_i", "peak_rate")
@@ -45,22 +53,44 @@ def sound_points(block: np.ndarray) -> np.ndarray:
     return np.logical_and.reduce([np.isfinite(field).all(axis=(0, 2)) for field in block])
 
 
-def verify(store: Store, repair: bool = False) -> Verdict:
-    """`repair` needs a writable store."""
+def verify(location: PathLike, repair: bool = False) -> Verdict:
+    root_was_lost = repair and _restore_lost_root(location)
+    store = Store(location, writable=repair)
     with owning(store.path) if repair else contextlib.nullcontext():
         check = _Check(store, repair)
-        check.coordinates()
-        check.data(*check.records())
+        if root_was_lost:
+            check.note([("zarr.json", "the store's metadata is lost or corrupt")])
+        check.note(metadata_faults(store, repair))
+        check.note(coordinate_faults(store, repair))
+        done, recorded = check.records()
+        check.note(reasons_faults(store, check.verdict.failed > 0, repair))
+        check.data(done, recorded)
     return check.verdict
+
+
+def _restore_lost_root(location: PathLike) -> bool:
+    """Without it, the store does not open at all."""
+    try:
+        Store(location)
+    except Damaged:
+        folder, attributes = Path(resolved(location)), second_copy(locate(location, writable=True))
+        if attributes is None or "packed_as" in attributes:
+            raise BadInput(f"{location} has lost its metadata, which cannot be restored; copy it again.") from None
+        move_aside(folder, "zarr.json")
+        restore_root(folder, attributes)
+        return True
+    return False
 
 
 def require_records(store: Store) -> None:
     """Raise if points would seem unsolved only because their records are lost."""
     check = _Check(store, repair=False)
     check.records()
-    for message in check.verdict.unreadable:
-        raise Unreadable(message)
-    for damage in check.verdict.damage:
+    if check.verdict.unreadable:
+        raise Unreadable(check.verdict.unreadable[0])
+    costly = [damage for damage in check.verdict.damage if damage.points]
+    if costly:
+        damage = costly[0]
         raise Damaged(f"{store.name} is damaged at {damage.place}: {damage.cause}. Run gridmaser verify --repair.")
 
 
@@ -73,27 +103,9 @@ class _Check:
         if len(self.verdict.unreadable) > _MOST_UNREADABLE:
             raise error
 
-    def coordinates(self) -> None:
-        store = self.store
-        if not store.is_whole:
-            return
-        layout = replace(Layout.of(store.job), block=store.arrays["stokes_i"].chunks[-3])
-        lost = {}
-        for name, wanted in (layout.coordinates | {"optical_depth": layout.optical_depth}).items():
-            with contextlib.suppress(Damaged):
-                if store.read(name, ...).tolist() == wanted.tolist():
-                    continue
-                if store.holds(store.chunk_key(name, (0,) * wanted.ndim)):
-                    raise BadInput(
-                        f"Another program has changed the coordinate {name} of {store.name}, so the store no longer "
-                        "matches its job. Nothing was changed."
-                    )
-            lost[name] = wanted
-        store.layout = layout
-        for name, wanted in lost.items():
-            self.verdict.damage.append(Damage(name, 0, "the coordinate is damaged"))
-            if self.repair:
-                store.arrays[name][...] = wanted
+    def note(self, faults: Iterable[Fault]) -> None:
+        """Damage that costs no solution."""
+        self.verdict.damage += [Damage(place, 0, cause) for place, cause in faults]
 
     def records(self) -> tuple[np.ndarray, np.ndarray]:
         """Which points are marked done, and which have all their records."""
@@ -103,33 +115,43 @@ class _Check:
             inside = tuple(slice(span.stop - span.start) for span in points)
             try:
                 tables = {name: store.read_piece(name, piece)[inside] for name in RECORDS}
-                if self._is_lost(piece, points, tables):
+                if self._is_lost(piece, tables):
                     raise Damaged
             except Unreadable as error:
                 self._could_not_read(error)
             except Damaged:
                 self._reset(piece, points)
             else:
+                self._check_series_convergence(piece, tables)
                 done[points] = tables["status"] == Status.DONE
                 recorded[points] = np.isfinite(sum(tables[name] for name in _ALWAYS_RECORDED))
                 self.verdict.pending += int((tables["status"] == Status.PENDING).sum())
                 self.verdict.failed += int((tables["status"] == Status.FAILED).sum())
         return done, recorded
 
-    def _is_lost(self, piece: Piece, points: tuple[slice, ...], tables: dict[str, np.ndarray]) -> bool:
+    def _is_lost(self, piece: Piece, tables: dict[str, np.ndarray]) -> bool:
         """A missing chunk of `status` reads as pending. Format 1 and xarray leave one out if that is true."""
         store = self.store
         if tables["status"].any():
             return False
-        if store.is_copy:
-            return bool(np.isfinite(tables["residual"]).any())
-        if store.holds(store.chunk_key("status", piece)):
-            return False
-        if store.attributes["format_version"] > 1:
-            return True
-        chain, layout = tuple(span.start for span in points[:-2]), store.layout
-        shards = ((theta, span) for theta in range(layout.shape[-2]) for span in layout.blocks)
-        return any(store.holds(store.shard_key("stokes_i", chain, *shard)) for shard in shards)
+        if store.kind is not Kind.COPY:
+            if store.holds(store.chunk_key("status", piece)):
+                return False
+            if store.attributes["format_version"] > 1:
+                return True
+        # Shards alone prove nothing: a run may be killed before it records them.
+        return bool(np.isfinite(tables["residual"]).any())
+
+    def _check_series_convergence(self, piece: Piece, tables: dict[str, np.ndarray]) -> None:
+        """This record is NaN for the march, so its values cannot show that it is lost."""
+        store, name = self.store, "series_convergence"
+        if not store.keeps_every_file or not (tables["status"] == Status.DONE).any():
+            return
+        key = store.chunk_key(name, piece)
+        if not store.holds(key):
+            self.note([(key, "the record is lost, but no solution with it")])
+            if self.repair:
+                write_durably([(store.path / key, encode_chunk(store.read_piece(name, piece)))])
 
     def _reset(self, piece: Piece, points: tuple[slice, ...]) -> None:
         store, corner = self.store, tuple(span.start for span in points)
@@ -143,13 +165,8 @@ class _Check:
             skipped = store.job.skipped(tuple(np.add(corner[:-2], offset)))[points[-2:]]
             tables["status"][offset][: shape[-2], : shape[-1]] = skipped * Status.SKIPPED
         for name in RECORDS:
-            self._move_aside(store.chunk_key(name, piece))
+            move_aside(store.path, store.chunk_key(name, piece))
         store.write_pieces({piece: tables})
-
-    def _move_aside(self, key: str) -> None:
-        (folder := self.store.path / DAMAGED_FOLDER).mkdir(exist_ok=True, parents=True)
-        with contextlib.suppress(FileNotFoundError):
-            (self.store.path / key).replace(folder / key.replace("/", "."))
 
     def data(self, done: np.ndarray, recorded: np.ndarray) -> None:
         layout = self.store.layout
@@ -182,4 +199,4 @@ class _Check:
                 ledger.record(chain, theta, depth, {"status": Status.PENDING})
             ledger.flush()
             for name in corrupt:
-                self._move_aside(store.shard_key(name, chain, theta, span))
+                move_aside(store.path, store.shard_key(name, chain, theta, span))

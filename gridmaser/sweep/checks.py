@@ -15,7 +15,7 @@ from gridmaser.store.location import resolved
 from gridmaser.store.schema import Layout, Status
 from gridmaser.store.store import Store
 from gridmaser.sweep.plan import check_disk, check_memory
-from gridmaser.sweep.reuse import Reuse
+from gridmaser.sweep.reuse import why_nothing_is_reused
 
 
 def check_run(job: Job, path: Path, reuse: PathLike | None, local: bool = True) -> tuple[int, str | None]:
@@ -29,7 +29,7 @@ def check_run(job: Job, path: Path, reuse: PathLike | None, local: bool = True) 
     done = store.read_table("status") == Status.DONE if store else np.zeros(job.shape, bool)
     points = sum(int((~job.skipped(chain) & ~done[chain]).sum()) for chain in job.chains())
     check_disk(job, layout, path.absolute(), points)
-    obstacle = Reuse(job, layout, Store(reuse)).why_nothing() if reuse and points else None
+    obstacle = why_nothing_is_reused(job, layout, Store(reuse)) if reuse and points else None
     for message in job.warnings() + ([obstacle] if obstacle else []):
         warnings.warn(message, GridmaserWarning, stacklevel=4)
     return points, None if reuse is None or obstacle else resolved(reuse)

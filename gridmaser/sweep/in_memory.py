@@ -9,7 +9,7 @@ from gridmaser.errors import BadInput, GridmaserError, GridmaserWarning
 from gridmaser.job.job import Job
 from gridmaser.machine import memory_limit
 from gridmaser.solver.problem import Guess
-from gridmaser.store.digest import DIGEST, job_digest
+from gridmaser.store.digest import job_stamps
 from gridmaser.store.schema import RECORDS, Layout, Status, attributes_of, dataset_attributes, field_names
 from gridmaser.sweep.clouds import solve_into
 
@@ -38,14 +38,15 @@ def solve_in_memory(job: Job) -> xr.Dataset:
                     raise GridmaserError(f"No solution at {layout.label(point)}: {outcome}.")
                 for name, value in {**outcome, "status": Status.DONE}.items():
                     records[name][point] = value
-    for message in job.warnings():
+    # A band that is too narrow is left to the quantity that needs more.
+    for message in job.step_warnings():
         warnings.warn(message, GridmaserWarning, stacklevel=3)
     variables = {
         name: (list(layout.coordinates), values.swapaxes(-1, -2))
         for name, values in zip(layout.fields, fields, strict=True)
     }
     variables |= {name: (list(layout.axes), values) for name, values in records.items()}
-    variables[DIGEST] = (list(layout.axes), np.full(layout.shape, job_digest(job.to_dict())))
+    variables |= {name: (list(layout.axes), np.full(layout.shape, stamp)) for name, stamp in job_stamps(job).items()}
     coordinates = {name: ([name], values) for name, values in layout.coordinates.items()}
     coordinates["optical_depth"] = (["tau_f", "tau"], layout.optical_depth)
     dataset = xr.Dataset(variables, coordinates, dataset_attributes(job))

@@ -61,7 +61,7 @@ def _compressed(layout: Layout, block: np.ndarray) -> int:
 def _sample(job: Job, layout: Layout, chains: list[Chain]) -> tuple[float, float]:
     """Compressed over raw size, and this machine's time over the cost model's, for chains of like rays."""
     # The march stands in for newton-krylov, which would take hours.
-    marching = Job(overridden(job.to_dict(), ["solver.method=march"]))
+    marching = Job.exactly(overridden(job.resolved(), ["solver.method=march"]))
     sizes: list[float] = []
     spent, modelled, compiled = 0.0, 0.0, set()
     for chain, theta, depth in _sample_points(job, chains):

@@ -11,6 +11,7 @@ from gridmaser.errors import Damaged
 from gridmaser.job.comparison import differences
 from gridmaser.job.job import Chain, Job
 from gridmaser.job.parameters import Parameters
+from gridmaser.store.recognition import Kind
 from gridmaser.store.schema import RECORDS, Layout, Outcome, Status
 from gridmaser.store.store import Store
 from gridmaser.store.verification import sound_points
@@ -42,6 +43,16 @@ def _positions(wanted: np.ndarray, held: np.ndarray) -> np.ndarray:
     return np.where(held[found] == wanted, found, -1)
 
 
+def why_nothing_is_reused(job: Job, layout: Layout, old: Store) -> str | None:
+    """None if the job can take some solution from the old store."""
+    if old.kind is Kind.COPY:
+        return (
+            f"Nothing in {old.name} can be reused, so all is solved afresh. It is {old.kind.value} "
+            f"({old.sign_of_a_copy}), whose values need not be solutions. Reuse the original, or a pack of it."
+        )
+    return Reuse(job, layout, old).why_nothing()
+
+
 class Reuse:
     """Matches a job's points to those of `old`, which is only read."""
 
@@ -67,7 +78,9 @@ class Reuse:
 
     def _sources(self, chain: Chain) -> list[Chain]:
         problem = _problem(self.job, self.job.parameters(chain))
-        return [] if self.shortfalls else self._by_problem.get(_hashable(tuple(problem.values())), [])
+        if self.shortfalls or self.old.kind is Kind.COPY:
+            return []
+        return self._by_problem.get(_hashable(tuple(problem.values())), [])
 
     def _is_good(self, chain: Chain, status: np.ndarray, residual: np.ndarray) -> np.ndarray:
         """Which points of a source are solved tightly enough for this chain."""

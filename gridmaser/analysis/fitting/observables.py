@@ -7,9 +7,11 @@ import xarray as xr
 
 from gridmaser.analysis import profiles
 from gridmaser.analysis.context import require_data
+from gridmaser.analysis.coverage import warn_if_cut_off
 from gridmaser.analysis.fitting.families import Family
 from gridmaser.analysis.validity import excess_of
 from gridmaser.errors import BadInput
+from gridmaser.job.band import PEAK_OF_I
 from gridmaser.physics.levels import level_rates
 from gridmaser.physics.line import radio_velocity
 from gridmaser.physics.polarization import to_field_frame
@@ -17,23 +19,6 @@ from gridmaser.store.schema import STOKES
 
 # Shallower clouds barely rise above their seed, and have no width.
 _LEAST_DEPTH_FOR_WIDTH = 0.5
-
-
-def _parabola(values: np.ndarray, index: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The value, slope and half the curvature along the last axis, about `index`."""
-    before, middle, after = (profiles.pick(values, index + step) for step in (-1, 0, 1))
-    return middle, (after - before) / 2, (after + before) / 2 - middle
-
-
-def _at_peak(values: np.ndarray, of: np.ndarray) -> np.ndarray:
-    """`values` where `of` is largest, between bins; of two equal peaks, at the higher frequency."""
-    known = np.nan_to_num(of, nan=-np.inf)
-    highest = known.max(axis=-1, keepdims=True)
-    index = of.shape[-1] - 1 - (known >= highest - 1e-9 * abs(highest))[..., ::-1].argmax(axis=-1)
-    _, slope, bend = _parabola(of, index)
-    offset = np.where((bend < 0) & (index > 0) & (index < of.shape[-1] - 1), -slope / (2 * bend), 0).clip(-0.5, 0.5)
-    middle, slope, bend = _parabola(values, index)
-    return np.asarray(np.where(offset == 0, middle, middle + offset * (slope + offset * bend)))
 
 
 class Observables:
@@ -44,6 +29,7 @@ class Observables:
         if "varpi" not in self.face.dims:
             self.face = self.face.expand_dims("varpi")
         self.varpi = self.face["varpi"].values
+        warn_if_cut_off(self.face, PEAK_OF_I)
 
     @cached_property
     def spectra(self) -> np.ndarray:
@@ -58,21 +44,8 @@ class Observables:
     def peak(self) -> np.ndarray:
         return np.asarray(self.spectra[0].max(axis=-1))
 
-    @cached_property
-    def _has_offsets(self) -> bool:
-        return bool(self.family.keys.each(lambda chain: any(part.offset for part in chain.components)).any())
-
-    def fraction(self, row: int) -> np.ndarray:
-        """p/i or w/i at line centre, or, where hyperfine offsets leave a line none, at the peak of i."""
-        if self._has_offsets:
-            return self.at_peak_of_i(row)
-        if 0 not in self.varpi:
-            raise BadInput("A fit needs varpi = 0, which this selection of the dimension varpi lacks.")
-        centre = self.spectra[..., (self.varpi == 0).argmax()]
-        return np.asarray(centre[row] / centre[0])
-
     def at_peak_of_i(self, row: int) -> np.ndarray:
-        return _at_peak(self.spectra[row] / self.spectra[0], np.log(self.spectra[0]))
+        return profiles.at_peak(self.spectra[row] / self.spectra[0], np.log(self.spectra[0]))
 
     @cached_property
     def circular(self) -> np.ndarray:
@@ -93,7 +66,7 @@ class Observables:
         """|v|/i at the peak of |v|."""
         inside = abs(self.varpi) <= self.varpi[-1 - (self.varpi.size - self.circular.shape[-1]) // 2]
         i, v = self.spectra[0], np.where(inside | (self.varpi.size == self.circular.shape[-1]), self.spectra[3], 0)
-        return abs(_at_peak(v / i, abs(v)))
+        return abs(profiles.at_peak(v / i, abs(v)))
 
     @property
     def width(self) -> np.ndarray:

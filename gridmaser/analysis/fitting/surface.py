@@ -93,7 +93,8 @@ class _Surface:
 
     def estimates(self, quantities: Collection[str]) -> dict[str, Estimate]:
         seen = self.seen
-        found = {"p": self.estimate(seen.fraction(1)), "w": self.estimate(seen.fraction(2)), "i": self.intensity()}
+        found = {"p": self.estimate(seen.at_peak_of_i(1)), "w": self.estimate(seen.at_peak_of_i(2))}
+        found["i"] = self.intensity()
         found["m_l"] = np.hypot(found["p"][0], found["w"][0]), np.hypot(found["p"][1], found["w"][1])
         for name, table in seen.logarithms().items():
             if name in ("tb_omega", "R0_over_g_omega"):

@@ -33,6 +33,7 @@ _FRACTIONS = {"m_l": 1, "p_c": 2, "signed_p_c": 2, "m_c_ipeak": 1, "m_c_vpeak": 
 _OPTIONAL = ("signed_p_c", "m_c_ipeak", "m_c_vpeak", "tb_omega", "fwhm")
 _NAMES = ("name", "feature", "id", "spot", "source", "no", "no.", "seq", "recno")
 _MOST_SHOWN = 10
+_WIDEST_KMS = 100
 # How sharply a limit with no error of its own cuts off, as a share of its value.
 _LIMIT_WIDTH = 0.02
 
@@ -153,6 +154,11 @@ class _Reader:
             raise ValueError(f"{quantity} needs a positive {role}")
         if abs(value) > _FRACTIONS.get(quantity, math.inf) and (value > 0 or quantity != "m_l"):
             raise ValueError(f"{quantity} = {value:g} is more than full polarization; mark percentages with %")
+        if quantity == "fwhm" and unit is None and value > _WIDEST_KMS:
+            raise ValueError(
+                f"fwhm = {value:g} is no maser's width in km/s. If it is in s⁻¹, as gridmaser's own is, give it in "
+                "km/s, or fit an exported table's with --column fwhm=fwhm_kms"
+            )
         if side and quantity == "evpa":
             raise ValueError("evpa cannot be a limit")
         self.has_percentages |= unit == u.percent
@@ -224,6 +230,10 @@ def read_observations(
 
     wanted = f"any of {', '.join(QUANTITIES)}; name other headings with --column m_l=HEADING"
     sheet = read_sheet(table, encoding, header_score, wanted)
+    names = {folded(column.name) for column in sheet.columns}
+    # An exported table has the width in s⁻¹ too, under the bare heading.
+    if "fwhmkms" in names and "fwhm_err" not in headings.roles(sheet.columns):
+        headings = Headings(spellings | {"fwhm": ("fwhm_kms",)}, columns or {})
     reader, features, problems = _Reader(sheet, headings), [], []
     if not reader.quantities:
         listed = ", ".join(column.heading for column in sheet.columns)

@@ -13,11 +13,12 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from gridmaser.analysis.context import require_dimension
+from gridmaser.analysis.origins import job_of
 from gridmaser.analysis.plots import marks
 from gridmaser.analysis.plots.panels import choose_panels, solved_values
 from gridmaser.analysis.plots.quantities import LINEAR, Axis, Quantity, caption
 from gridmaser.analysis.plots.saving import Picture
-from gridmaser.analysis.setting import Setting, job_of
+from gridmaser.analysis.setting import Setting
 from gridmaser.errors import BadInput
 from gridmaser.physics.levels import reach
 from gridmaser.physics.polarization import FIELD_FROM_PHI, gkk_polarization
@@ -85,7 +86,7 @@ def _matching(other: xr.Dataset, data: xr.Dataset, kind: Kind, hue: str) -> xr.D
 
 def _source_names(data: xr.Dataset, other: xr.Dataset) -> list[str]:
     """By the first key of the model in which the two differ."""
-    models = [job["model"] | job["line"] for job in (job_of(data), job_of(other))]
+    models = [job_of(data).fixed, job_of(other).fixed]
     key = next((key for key in models[0] if models[0][key] != models[1].get(key)), None)
     return [f"{key} = {model.get(key)}" for model in models] if key else ["first store", "second store"]
 
@@ -220,7 +221,7 @@ def build(
         _add_key(figure, across, values, extra)
     fixed = [
         (str(dim), data[dim].item())
-        for dim in (*job_of(data)["sweep"], "varpi", "tau")
+        for dim in (*job_of(data).axes, "varpi", "tau")
         if dim in data.coords and dim not in data.dims
     ]
     figure.suptitle(

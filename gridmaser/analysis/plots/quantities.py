@@ -8,6 +8,7 @@ import xarray as xr
 
 from gridmaser.analysis import profiles
 from gridmaser.analysis.context import along, require_dimension
+from gridmaser.analysis.coverage import warn_if_cut_off
 from gridmaser.analysis.setting import Setting
 
 
@@ -42,6 +43,7 @@ def _beside_centre(data: xr.Dataset) -> xr.DataArray:
 
 def _peak_of_v(data: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
     require_dimension(data, "varpi", "The peak of v")
+    warn_if_cut_off(data, "the peak of v", like="p_c")
     return tuple(
         along(profiles.peak, "varpi", data["stokes_v"].where(data.maser.interior), outputs=2, x=data["varpi"].values)
     )
@@ -49,8 +51,9 @@ def _peak_of_v(data: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
 
 def _v_at_shift(data: xr.Dataset) -> xr.DataArray:
     largest, _ = _peak_of_v(data)
-    shift = abs(Setting(data)["zeeman_shift"].item())
-    return abs(data["stokes_v"].interp(varpi=shift).drop_vars("varpi")) / largest.where(largest > 0)
+    shift = abs(Setting(data)["zeeman_shift"])
+    at_shift = along(profiles.interpolated, "varpi", data["stokes_v"], shift, x=data["varpi"].values)
+    return xr.DataArray(abs(at_shift) / largest.where(largest > 0))
 
 
 INTENSITY = Quantity(r"$i$ [$I_\mathrm{sat}$]", lambda data: data["stokes_i"], "log")

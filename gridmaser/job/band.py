@@ -1,0 +1,122 @@
+"""The band of frequencies that a job keeps: its default, and whether it is wide enough."""
+
+import functools
+import math
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any
+
+from gridmaser.job.axes import rounded
+from gridmaser.job.parameters import Parameters, parameters_of
+from gridmaser.job.sections import MOST_BINS, Grid
+from gridmaser.physics.levels import reach
+from gridmaser.physics.line import pump_profile
+from gridmaser.physics.resolution import widths_needed
+
+# Wide enough for the peak of v in the deepest clouds, and fine enough to find its height.
+_WIDTHS, _BINS_PER_WIDTH, _MOST_DEFAULT_BINS = 3.2, 40, 20_000
+# Stores' signatures depend on this one, so it must never change.
+_WIDE_WIDTHS = 3.0
+# A pump below this share of its peak may as well be absent.
+_NO_PUMP = 1e-6
+_BLENDED_WIDTHS = 0.3
+PEAK_OF_I = "the peak of i"
+
+
+@functools.cache
+def _papers_chain() -> Parameters:
+    return parameters_of({"B": 1.0, "n_e": 0.0, "rays": 1})
+
+
+def _is_papers_line(chain: Parameters) -> bool:
+    """In all that shapes the spectrum."""
+    paper = _papers_chain()
+    return chain.doppler_width == paper.doppler_width and chain.components == paper.components
+
+
+def _papers_band(stated: Mapping[str, Any]) -> dict[str, Any]:
+    return Grid(**stated).model_dump(include={"varpi_step", "varpi_bins"})
+
+
+def ordered_band(stated: Mapping[str, Any], chains: Collection[Parameters], is_preset: bool) -> dict[str, Any]:
+    """A step and a number of bins that follow the lines' widths and splittings, where they are not `stated`."""
+    if not is_preset and all(map(_is_papers_line, chains)):
+        return _papers_band(stated)
+    edge = max(reach(chain.line) + _WIDTHS * chain.doppler_width for chain in chains)
+    if "varpi_bins" in stated:
+        step = float(f"{edge / max(stated['varpi_bins'] // 2, 1):.3g}")
+        return {"varpi_step": stated.get("varpi_step", step), "varpi_bins": stated["varpi_bins"]}
+    finest = max(min(chain.doppler_width for chain in chains) / _BINS_PER_WIDTH, 2 * edge / _MOST_DEFAULT_BINS)
+    step = stated.get("varpi_step", rounded(float(f"{finest:.3g}")))
+    return {"varpi_step": step, "varpi_bins": 2 * math.ceil(edge / step) + 1}
+
+
+def published_band(stated: Mapping[str, Any], chains: Collection[Parameters]) -> dict[str, Any]:
+    """The step must divide the Zeeman shift, so it stays. The band grows for a line that is wider than the paper's."""
+    band = _papers_band(stated)
+    if "varpi_bins" in stated or all(map(_is_papers_line, chains)):
+        return band
+    # The outer 4k bins are spoilt by the empty ends.
+    edge = max(5 * reach(chain.line) + _WIDTHS * chain.doppler_width for chain in chains)
+    needed = min(2 * math.ceil(edge / band["varpi_step"]) + 1, MOST_BINS)
+    return band | {"varpi_bins": max(band["varpi_bins"], needed)}
+
+
+def is_wide(grid: Grid, chains: Collection[Parameters]) -> bool:
+    """Whether the band is ordered transfer's and holds the whole line, so that more bins would add only wings."""
+    edge = grid.varpi_bins // 2 * grid.varpi_step
+    return all(
+        chain.transfer == "ordered" and edge >= reach(chain.line) + _WIDE_WIDTHS * chain.doppler_width
+        for chain in chains
+    )
+
+
+def clear_of_the_ends(chain: Parameters, grid: Grid) -> float:
+    """The |ϖ| in s⁻¹ from which the empty ends of published transfer spoil the line; infinite if they do not."""
+    if chain.transfer == "ordered":
+        return math.inf
+    pumped = (grid.varpi_bins // 2 + 0.5) * grid.varpi_step - 2 * chain.zeeman_shift
+    if pumped > 0 and pump_profile(pumped, chain.doppler_width) < _NO_PUMP:
+        return math.inf
+    return pumped - 2 * chain.zeeman_shift
+
+
+def usable_edge(chain: Parameters, grid: Grid) -> float:
+    """How far from line centre a grid has sound values, in s⁻¹."""
+    return min(grid.varpi_bins // 2 * grid.varpi_step, clear_of_the_ends(chain, grid))
+
+
+def edges_needed(chain: Parameters, depths: Iterable[float]) -> dict[str, float]:
+    """How far from line centre each quantity needs the band to reach, in s⁻¹, at all these τ_f."""
+    seed = max(chain.seed[0], chain.counter_seed[0]) if chain.rays == 2 else chain.seed[0]
+    gain = max(1, chain.alpha_plus * chain.eta_plus, chain.alpha_minus * chain.eta_minus)
+    depths = list(depths)
+    shallow = widths_needed(gain * min(depths), seed)
+    deep = widths_needed(gain * max(depths), seed)
+    outermost = reach(chain.line)
+    edges = {name: outermost + max(shallow[name], deep[name]) * chain.doppler_width for name in deep}
+    # A blended line peaks at its centre.
+    is_blended = outermost < _BLENDED_WIDTHS * chain.doppler_width and not any(part.offset for part in chain.line)
+    return edges | {PEAK_OF_I: 0.0 if is_blended else outermost}
+
+
+def cut_off_warning(chains: Iterable[tuple[Parameters, list[float]]], grid: Grid, stride: int) -> str | None:
+    """Which quantities the kept band is too narrow for, in these chains at their τ_f."""
+    kept_bins = grid.varpi_bins // 2 // stride * stride
+    if not kept_bins:
+        return None  # Line centre alone was asked for.
+    quantities: dict[str, None] = {}
+    missing = 0.0
+    for chain, depths in chains:
+        edge = min(usable_edge(chain, grid), kept_bins * grid.varpi_step)
+        for name, needed in edges_needed(chain, depths).items():
+            if needed > edge:
+                quantities[name] = None
+                missing = max(missing, needed - edge)
+    if not quantities:
+        return None
+    bins = grid.varpi_bins + 2 * stride * math.ceil(missing / grid.varpi_step / stride)
+    return (
+        f"The band ends at ±{kept_bins * grid.varpi_step:.4g} s⁻¹, which cuts off what {', '.join(quantities)} may "
+        f"need. Use grid.varpi_bins = {bins} or more, or a wider "
+        "grid.varpi_step."
+    )

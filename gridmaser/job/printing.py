@@ -1,0 +1,75 @@
+"""A job written out, as tables or as TOML, in a way that keeps what was stated apart from what follows from it."""
+
+import copy
+
+import tomli_w
+
+from gridmaser.job.document import Document, overlapping_keys
+from gridmaser.job.sections import SECTION_OF
+from gridmaser.job.unstated import unstated
+
+KEYED_SECTIONS = ("grid", "model", "line", "solver", "output")
+_COMMENT_NOTE = "# A key in a comment follows from the others. Remove its # to hold it at that value.\n"
+
+
+def follows_from_others(key: str) -> bool:
+    """Whether a key's default depends on other keys."""
+    return SECTION_OF[key] == "line" or key in ("varpi_step", "varpi_bins", "transfer", "counter_doppler", "tolerance")
+
+
+def _stated_as(key: str, stated: Document) -> dict[str, float] | None:
+    """None if the key's value was stated. Otherwise, the stated keys that stand in its place."""
+    if key == "doppler_width" and "doppler_width_kms" in stated:
+        # Unlike the other shorthands, this one means another value once the frequency changes.
+        return {"doppler_width_kms": stated["doppler_width_kms"]}
+    if overlapping_keys(key) & stated.keys():
+        return None
+    return {}
+
+
+def marked_tables(resolved: Document, stated: Document) -> Document:
+    """Every key, with those that were not stated marked as such."""
+    document = copy.deepcopy(resolved)
+    for name in KEYED_SECTIONS:
+        for key, value in document[name].items():
+            stated_as = _stated_as(key, stated[name])
+            if stated_as is not None:
+                document[name][key] = unstated(key, value, stated_as)
+    return document
+
+
+def toml_text(resolved: Document, stated: Document) -> str:
+    """Every key, but as a comment where a change to another key should change it too."""
+    parts = [tomli_w.dumps({name: resolved[name] for name in ("sweep", "skip") if resolved[name]})]
+    has_comments = False
+    for name in KEYED_SECTIONS:
+        live: Document = {}
+        derived: Document = {}
+        for key, value in resolved[name].items():
+            stated_as = _stated_as(key, stated[name])
+            if stated_as is not None and follows_from_others(key):
+                derived[key] = value
+                live |= stated_as
+            else:
+                live[key] = value
+        if "counter_seed" in stated[name]:
+            # It is left out of the resolved job while it equals the seed.
+            live["counter_seed"] = stated[name]["counter_seed"]
+        text = tomli_w.dumps({name: live})
+        if "doppler_width_kms" in live:
+            derived.pop("doppler_width", None)
+        if derived:
+            has_comments = True
+            text = _with_comments(text, name, tomli_w.dumps({name: derived}))
+        parts.append(text)
+    if has_comments:
+        parts.insert(0, _COMMENT_NOTE)
+    return "\n".join(parts)
+
+
+def _with_comments(table: str, name: str, derived: str) -> str:
+    """A table's text with other keys as comments. They go before any [[line.component]], which would claim them."""
+    heading = f"[{name}]\n"
+    comments = "".join(f"# {line}".rstrip() + "\n" for line in derived.removeprefix(heading).splitlines())
+    keys, opening, components = table.removeprefix(heading).partition("[[")
+    return heading + keys + comments + opening + components
