@@ -101,7 +101,8 @@ def direct(keys):
 
 def assert_same(name, found, wanted):
     for dim in set(found.dims) & set(wanted.dims) & set(wanted.coords):
-        assert found[dim].values.tolist() == wanted[dim].values.tolist(), f"{name} has other values of {dim}"
+        assert set(found[dim].values) == set(wanted[dim].values), f"{name} has other values of {dim}"
+        found = found.sel({dim: wanted[dim]})
     found, wanted = xr.broadcast(found.reset_coords(drop=True), wanted.reset_coords(drop=True))
     size = abs(wanted).max("varpi") if "varpi" in wanted.dims else abs(wanted)
     # Solutions agree to a share of i, and v is a small share of that.
@@ -117,7 +118,7 @@ class Walk:
         self.sweeps, self.log, self.counts, self.files = [], [], collections.Counter(), {}
         start, choices = self.random.choice(LINES)
         self.choices = choices | ANY_LINE
-        self.keys = start | {"theta": [20, 70], "tau_f": [2, 6], "rays": [1], "tau_points": 3}
+        self.keys = start | {"theta": [20, 70], "tau_f": [2, 6], "rays": [1], "tau_points": 5}
         self.keys |= {"tolerance": 1e-5} if self.random.random() < 0.5 else {}
         self.keys |= {"rays": [2]} if choices is PAPER else {}
 
@@ -345,8 +346,9 @@ class Walk:
         return result, "warned" if warned else "passed"
 
     def check(self, sweep):
+        data = sweep.data.compute()
         for name, take in QUANTITIES.items():
-            found, outcome = self.outcome(lambda take=take: take(sweep.data).compute())
+            found, outcome = self.outcome(lambda take=take: take(data))
             self.counts[f"quantities {outcome}"] += 1
             assert outcome == "passed" or not sweep.own, f"{name} of a sound store was {outcome}: {found}"
             if outcome == "passed":

@@ -64,6 +64,8 @@ def _load(kind: Kind, data: xr.Dataset, across: str) -> tuple[np.ndarray, np.nda
 def _hue(kind: Kind, data: xr.Dataset, asked: Collection[str]) -> str:
     """The kind's own, unless it has one value and a chain's axis has several."""
     several = [str(dim) for dim in data["status"].dims[:-2] if data.sizes[dim] > 1]
+    if kind.hue not in data.dims:
+        raise BadInput(f"This figure needs the coordinate {kind.hue}; select it without drop=True.")
     return kind.hue if data.sizes[kind.hue] > 1 or not several else min(several, key=lambda dim: dim not in asked)
 
 
