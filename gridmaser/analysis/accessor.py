@@ -9,7 +9,7 @@ import xarray as xr
 from gridmaser.analysis import profiles
 from gridmaser.analysis import rates as coupled
 from gridmaser.analysis.context import along, at, labelled, require_dimension, rising
-from gridmaser.analysis.coverage import warn_if_cut_off
+from gridmaser.analysis.coverage import checked_for_masks, warn_if_cut_off
 from gridmaser.analysis.setting import Setting
 from gridmaser.analysis.validity import excess_of
 from gridmaser.errors import BadInput
@@ -103,7 +103,8 @@ class MaserAccessor:
         warn_if_cut_off(self._data, quantity, like="p_c")
         v = self._variable("stokes_v").where(self.interior)
         highest, lowest = along(profiles.largest, "varpi", v), -along(profiles.largest, "varpi", -v)
-        return xr.DataArray((highest - lowest) / along(profiles.largest, "varpi", self._variable("stokes_i")))
+        ratio = (highest - lowest) / along(profiles.largest, "varpi", self._variable("stokes_i"))
+        return checked_for_masks(ratio, self._data, "p_c")
 
     @property
     def p_c(self) -> xr.DataArray:
@@ -137,9 +138,9 @@ class MaserAccessor:
     def _peak_m_c(self) -> tuple[xr.DataArray, xr.DataArray]:
         line = self._along("varpi", "The peak of m_c")
         warn_if_cut_off(self._data, "peak_m_c")
-        return tuple(
-            along(profiles.peak, "varpi", line.m_c.where(line.interior), outputs=2, x=line._data["varpi"].values)
-        )
+        found = along(profiles.peak, "varpi", line.m_c.where(line.interior), outputs=2, x=line._data["varpi"].values)
+        size, place = (checked_for_masks(values, line._data, "peak_m_c") for values in found)
+        return size, place
 
     @property
     def peak_m_c(self) -> xr.DataArray:
@@ -155,10 +156,11 @@ class MaserAccessor:
     def fwhm(self) -> xr.DataArray:
         """The full width of i at half its maximum, in ϖ; NaN if the selected band is narrower."""
         intensity = self._along("varpi", "The FWHM")._variable("stokes_i")
-        # This one needs no job otherwise, and is NaN if it is cut off.
+        width = along(profiles.full_width, "varpi", intensity, x=intensity["varpi"].values)
+        # The width itself needs no job, and is NaN if it is cut off.
         with contextlib.suppress(BadInput):
             warn_if_cut_off(self._data, "fwhm")
-        width = along(profiles.full_width, "varpi", intensity, x=intensity["varpi"].values)
+            width = checked_for_masks(width, self._data, "fwhm")
         return labelled(width, "fwhm", "full width at half maximum", "s^-1")
 
     @property

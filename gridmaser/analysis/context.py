@@ -55,7 +55,9 @@ def _check_for_solutions(sweep: xr.Dataset) -> None:
     if cause := sign_of_arithmetic(sweep):
         raise BadInput(f"This needs solutions, and arithmetic has changed the dataset: {cause}.")
     if cause := sign_of_interpolation(sweep, job_of(sweep)):
-        message = f"This sweep was interpolated ({cause}), so its points marked done are not all solutions."
+        message = (
+            f"This sweep was interpolated or relabelled ({cause}), so its points marked done are not all solutions."
+        )
         warnings.warn(message, GridmaserWarning, stacklevel=3)
 
 

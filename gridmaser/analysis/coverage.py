@@ -1,39 +1,84 @@
-"""The warning that a dataset's band ends before all that a quantity needs."""
+"""Warnings that a dataset's bins end too soon for a quantity, or lie too far apart."""
 
 import warnings
 
 import numpy as np
 import xarray as xr
 
+from gridmaser.analysis.context import along
 from gridmaser.analysis.setting import ChainDescription, Setting
-from gridmaser.errors import GridmaserWarning
-from gridmaser.job.band import edges_needed, usable_edge
+from gridmaser.errors import BadInput, GridmaserWarning
+from gridmaser.job.band import SHAPE_QUANTITIES, edges_needed, usable_edge, widest_step
 from gridmaser.job.effort import symmetries
 
 
+def _warn(message: str) -> None:
+    warnings.warn(message, GridmaserWarning, stacklevel=4)
+
+
+def _largest_gap(varpi: np.ndarray, edge: float) -> float:
+    """Between neighbouring bins, of those that reach inside ±edge."""
+    rising = np.sort(varpi)
+    inside = (rising[1:] > -edge) & (rising[:-1] < edge)
+    return float(np.diff(rising)[inside].max(initial=0))
+
+
+def _one_side_will_do(chain: ChainDescription, need: str, varpi: np.ndarray) -> bool:
+    """Either half of a symmetric line has the peak of |m_c|."""
+    return need == "peak_m_c" and symmetries(chain.parameters)[0] and 0 in varpi
+
+
 def warn_if_cut_off(dataset: xr.Dataset, quantity: str, like: str | None = None) -> None:
-    """Warn if the bins end before all that a quantity needs. `like` names one with the same needs."""
-    keys, varpi = Setting(dataset), dataset["varpi"].values
+    """Judged by the coordinate alone, so that nothing is computed. `like` names a quantity with the same needs."""
+    keys, varpi = Setting(dataset), dataset["varpi"].values.ravel()
     if not keys.depths or not varpi.size:
         return
-    sides = -float(np.min(varpi)), float(np.max(varpi))
     need = like or quantity
-
-    depths = [min(keys.depths), max(keys.depths)]
+    sides = -varpi.min(), varpi.max()
 
     def shortfall(chain: ChainDescription) -> float:
-        # Either half of a symmetric line has the peak of |m_c|.
-        one_side_will_do = need == "peak_m_c" and symmetries(chain.parameters)[0] and min(sides) >= 0
-        edge = max(sides) if one_side_will_do else min(sides)
+        edge = max(sides) if _one_side_will_do(chain, need, varpi) else min(sides)
         if not chain.has_wide_band:
             # A join with a wider band adds empty bins.
             edge = min(edge, usable_edge(chain.parameters, chain.grid))
-        return edges_needed(chain.parameters, depths)[need] - edge
+        return float(edges_needed(chain.parameters, keys.depths)[need] - edge)
+
+    def excess_step(chain: ChainDescription) -> float:
+        gap = _largest_gap(varpi, edges_needed(chain.parameters, keys.depths)[need])
+        return gap - widest_step(chain.parameters)
 
     if keys.largest(shortfall) > 0:
-        warnings.warn(
+        _warn(
             f"The band, from {-sides[0]:.4g} to {sides[1]:.4g} s⁻¹, cuts off what {quantity} may need. Select more "
-            "of varpi, or solve on a wider [grid]; gridmaser plan says how wide.",
-            GridmaserWarning,
-            stacklevel=3,
+            "of varpi, or solve on a wider [grid]; gridmaser plan says how wide."
         )
+    if need in SHAPE_QUANTITIES and keys.largest(excess_step) > 0:
+        _warn(f"The bins lie too far apart to follow the line, which {quantity} needs; keep finer ones.")
+
+
+def checked_for_masks(result: xr.DataArray, dataset: xr.Dataset, need: str) -> xr.DataArray:
+    """The result, which warns as it is computed if bins that it needs are NaN in a solved spectrum."""
+    keys, varpi = Setting(dataset), dataset["varpi"].values
+    if not keys.depths:
+        return result
+    try:
+        edge = keys.each_described(lambda chain: edges_needed(chain.parameters, keys.depths)[need])
+        step = keys.each(widest_step)
+    except BadInput:
+        # A dropped coordinate is no reason to refuse.
+        edge = xr.DataArray(keys.largest(lambda chain: edges_needed(chain.parameters, keys.depths)[need]))
+        step = xr.DataArray(-keys.largest(lambda chain: -widest_step(chain.parameters)))
+
+    def check(intensity: np.ndarray, edges: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        known = np.isfinite(intensity)
+        is_masked, edges, steps = np.broadcast_arrays(known.any(axis=-1) & ~known.all(axis=-1), edges, steps)
+        known = np.broadcast_to(known, (*is_masked.shape, varpi.size))
+        for row in map(tuple, np.argwhere(is_masked)):
+            kept = varpi[known[row]]
+            if min(-kept.min(), kept.max()) < edges[row] or _largest_gap(kept, edges[row]) > steps[row]:
+                _warn(f"A mask cuts off bins that {need} may need; take it before masking.")
+                break
+        return np.zeros(is_masked.shape)
+
+    zeros = along(check, "varpi", dataset["stokes_i"], edge, step)
+    return xr.DataArray(result + zeros)

@@ -8,7 +8,7 @@ import contextlib
 import functools
 import itertools
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,8 +20,8 @@ from gridmaser.job.job import Job
 from gridmaser.job.recorded import recorded_job
 from gridmaser.job.sections import EXTRA_AXES, Grid
 from gridmaser.job.written_out import likely_statement
-from gridmaser.store.copies import stamp_arrays
-from gridmaser.store.digest import DIGEST, Stamps
+from gridmaser.store.copies import stamp_arrays, value_off_the_grid
+from gridmaser.store.digest import CHECK, DIGEST, Stamps
 
 Value = float | str
 _JOINABLE_KEYS = (*EXTRA_AXES, *Grid.model_fields, "terms")
@@ -74,6 +74,7 @@ def origins_of(dataset: xr.Dataset) -> Origins:
         return _unconfirmed(dataset, job, named)
     if (stamps.has_fixed_keys_of(Stamps.of(job)) | ~stamps.is_known).all():
         has_own_axes = (stamps.has_single_axes_of(Stamps.of(job)) | ~stamps.is_known).all()
+        _warn_of_stray_labels(dataset, job, stamps)
         return Origins(job, {}, {}, bool(has_own_axes))
     usable = [key for key, values in named.items() if set(values.dims) <= set(digest.dims)]
     for count in range(1, len(usable) + 1):
@@ -85,6 +86,31 @@ def origins_of(dataset: xr.Dataset) -> Origins:
         raise BadInput(f"This dataset joins sweeps whose jobs differ in a key that is no coordinate. {_JOIN_ADVICE}")
     _warn("Arithmetic or a join has hidden which job this dataset had, so its `job` attribute is taken on trust.")
     return _unconfirmed(dataset, job, named)
+
+
+def _warn_of_stray_labels(dataset: xr.Dataset, job: Job, stamps: Stamps) -> None:
+    """Of axes that reach beyond the job's, which no selection or interpolation does."""
+    if (np.isnan(stamps.check) & stamps.is_known).any():
+        if _foreign_dimensions(dataset, job) or value_off_the_grid(dataset, job, list(job.axes)):
+            _warn(f"These sweeps are too old to have a {CHECK}, so that they share their seeds is taken on trust.")
+    elif stamps.are_all_of(Stamps.of(job)):
+        for axis, solved in job.axes.items():
+            if axis in dataset.coords and dataset[axis].dtype.kind in "fi" and not isinstance(solved[0], str):
+                values = dataset[axis].values
+                if (
+                    (values < solved[0] - 1e-6 * abs(solved[0])) | (values > solved[-1] + 1e-6 * abs(solved[-1]))
+                ).any():
+                    _warn(
+                        f"The coordinate {axis} reaches beyond what its job solved, and is taken as it stands. "
+                        "Give labels in other units a name of their own."
+                    )
+
+
+def _foreign_dimensions(dataset: xr.Dataset, job: Job) -> set[Hashable]:
+    """Those along which the light varies, and none of a sweep's own coordinates does."""
+    own = [name for name in (*job.axes, "varpi", "tau", "ray") if name in dataset.coords]
+    labelled = {dim for name in own for dim in dataset[name].dims} | {*job.axes, "varpi", "tau"}
+    return {dim for name in _LIGHT if name in dataset for dim in dataset[name].dims} - labelled
 
 
 def _refuse_unstamped_light(dataset: xr.Dataset, digest: xr.DataArray) -> None:
@@ -144,9 +170,7 @@ def _confirmed(job: Job, joined: dict[str, xr.DataArray], digest: xr.DataArray, 
 
 def _unconfirmed(dataset: xr.Dataset, job: Job, named: dict[str, xr.DataArray]) -> Origins:
     """Without stamps, only a dimension that no sweep has shows a join."""
-    own = [name for name in (*job.axes, "varpi", "tau", "ray") if name in dataset.coords]
-    labelled = {dim for name in own for dim in dataset[name].dims} | {*job.axes, "varpi", "tau"}
-    foreign = {dim for name in _LIGHT if name in dataset for dim in dataset[name].dims} - labelled
+    foreign = _foreign_dimensions(dataset, job)
     joined = {key: values for key, values in named.items() if values.dims and set(values.dims) <= foreign}
     jobs = {}
     for place in _places(joined) if joined else ():

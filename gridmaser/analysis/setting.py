@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -120,12 +121,11 @@ class Setting:
             return xr.DataArray(self._dropped[key], dims=f"possible_{key}")
         return self[key]
 
-    @property
+    @cached_property
     def depths(self) -> list[float]:
-        """The τ_f of the dataset, or else of its job."""
-        if "tau_f" in self.coordinates:
-            return list(self.coordinates["tau_f"].values.ravel())
-        return list(self._origins.job.axes["tau_f"])
+        """The least and the greatest τ_f of the dataset, or else of its job. Empty if it has no points."""
+        depths = np.ravel(self.coordinates.get("tau_f", self._origins.job.axes["tau_f"]))
+        return [depths.min(), depths.max()] if depths.size else []
 
     def __getitem__(self, key: str) -> xr.DataArray:
         """θ, τ_f, a key of [grid], or an attribute of `Parameters`, for the ray that `stokes_*` holds."""

@@ -8,15 +8,28 @@ from typer import Argument, Exit, Option
 from gridmaser.cli.display import listed, say
 from gridmaser.cli.options import Selection, StoreSource, as_local
 from gridmaser.errors import BadInput, counted
+from gridmaser.files import local_path
 
 
 def verify(
     store: StoreSource,
     repair: Annotated[bool, Option("--repair", help="Restore lost metadata, and mark damaged points pending.")] = False,
+    job: Annotated[
+        str | None,
+        Option("--job", metavar="JOB", help="With --repair: the job's file, for a store that has lost its job."),
+    ] = None,
 ) -> None:
     """Check that every point marked done has its data, undamaged and finite."""
     from gridmaser.store import verification
 
+    if job:
+        from gridmaser.api import load_job
+        from gridmaser.store.lost_job import restore_job
+
+        if not repair:
+            raise BadInput("--job changes the store, so it needs --repair.")
+        restore_job(local_path(store), load_job(job))
+        say(f"Restored the job of {store} from {job}.")
     verdict = verification.verify(store, repair)
     unsolved = f"{verdict.pending:,} pending" + f", {verdict.failed:,} failed" * bool(verdict.failed)
     if not verdict.damage and not verdict.unreadable:

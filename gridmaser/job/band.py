@@ -20,6 +20,9 @@ _WIDE_WIDTHS = 3.0
 _NO_PUMP = 1e-6
 _BLENDED_WIDTHS = 0.3
 PEAK_OF_I = "the peak of i"
+# These are read off the line's shape, which is a few times narrower than W before it saturates.
+SHAPE_QUANTITIES = ("fwhm", "p_c", "peak_m_c", "R")
+_LEAST_BINS_PER_WIDTH = 4
 
 
 @functools.cache
@@ -97,6 +100,21 @@ def edges_needed(chain: Parameters, depths: Iterable[float]) -> dict[str, float]
     # A blended line peaks at its centre.
     is_blended = outermost < _BLENDED_WIDTHS * chain.doppler_width and not any(part.offset for part in chain.line)
     return edges | {PEAK_OF_I: 0.0 if is_blended else outermost}
+
+
+def widest_step(chain: Parameters) -> float:
+    """Between bins that still follow the line, in s⁻¹."""
+    return chain.doppler_width / _LEAST_BINS_PER_WIDTH
+
+
+def coarse_bins_warning(chains: Iterable[Parameters], grid: Grid, stride: int) -> str | None:
+    widest = min(map(widest_step, chains), default=math.inf)
+    if grid.varpi_step * stride <= widest or grid.varpi_bins // 2 < stride:
+        return None
+    return (
+        f"The kept bins are {grid.varpi_step * stride:.4g} s⁻¹ apart, too far for {', '.join(SHAPE_QUANTITIES)}. Those "
+        f"need grid.varpi_step times output.varpi_stride well below {widest:.3g}."
+    )
 
 
 def cut_off_warning(chains: Iterable[tuple[Parameters, list[float]]], grid: Grid, stride: int) -> str | None:

@@ -48,6 +48,7 @@ class Job:
             written_out.mend_edits(given)
         self._build(given)
         written_out.warn_of_another_preset(self)
+        written_out.warn_of_stale_width(self)
 
     @classmethod
     def exactly(cls, document: Document, stated: Document | None = None) -> "Job":
@@ -238,8 +239,9 @@ class Job:
         candidates = self.chains() if self.skips else self.extreme_chains()
         chains = [chain for chain in candidates if not self.skipped(chain).all()]
         solved = ((self.parameters(chain), self._depths_solved(chain)) for chain in chains)
-        warning = band.cut_off_warning(solved, self.grid, self.output.varpi_stride)
-        return [warning] if warning else []
+        narrow = band.cut_off_warning(solved, self.grid, self.output.varpi_stride)
+        coarse = band.coarse_bins_warning(map(self.parameters, chains), self.grid, self.output.varpi_stride)
+        return [warning for warning in (narrow, coarse) if warning]
 
     def _depths_solved(self, chain: Chain) -> list[float]:
         return list(np.array(self.axes["tau_f"])[~self.skipped(chain).all(axis=0)])

@@ -59,6 +59,12 @@ def _drop_defaults(table: Document, defaults: Document) -> None:
             del table[key]
 
 
+def _round_speed(width: float, frequency: float) -> float | None:
+    """The speed in km/s that a width was derived from. Nobody types twelve digits that happen to be a round speed."""
+    speed = float(f"{-radio_velocity(width, frequency) / 1000:.6g}")
+    return speed if rounded(angular_width(speed, frequency)) == width else None
+
+
 def _likely_line(resolved: Document, job: "Job") -> Document:
     line = copy.deepcopy(resolved)
     name = {"name": line.pop("name")} if "name" in line else {}
@@ -69,12 +75,12 @@ def _likely_line(resolved: Document, job: "Job") -> Document:
     if "doppler_width" in defaults:
         defaults["doppler_width"] = line_keys(name | frequency, swept)["doppler_width"]
     _drop_defaults(line, defaults)
-    if "doppler_width" in line and frequency:
-        # Nobody types twelve digits in s⁻¹ that happen to be a round speed.
-        speed = float(f"{-radio_velocity(line['doppler_width'], resolved['frequency']) / 1000:.6g}")
-        if rounded(angular_width(speed, resolved["frequency"])) == line["doppler_width"]:
-            del line["doppler_width"]
-            line["doppler_width_kms"] = speed
+    speed = (
+        _round_speed(line["doppler_width"], resolved["frequency"]) if "doppler_width" in line and frequency else None
+    )
+    if speed:
+        del line["doppler_width"]
+        line["doppler_width_kms"] = speed
     return name | line
 
 
@@ -126,6 +132,19 @@ def mend_edits(document: Document) -> None:
         _warn(
             'This job has all its defaults spelled out, and counter_doppler = "same" with ordered transfer. If that is '
             'left from published transfer, remove it: ordered transfer\'s default is "opposite".'
+        )
+
+
+def warn_of_stale_width(job: "Job") -> None:
+    """A width in s⁻¹ with many digits came from a speed. If that is no round one now, the frequency was changed."""
+    width, frequency = job.fixed.get("doppler_width"), job.fixed.get("frequency")
+    if not is_written_out(job.stated) or "doppler_width" not in job.stated["line"] or not width or not frequency:
+        return
+    if float(f"{width:.9g}") != width and not _round_speed(width, frequency):
+        speed = -radio_velocity(width, frequency) / 1000
+        _warn(
+            f"This job has all its defaults spelled out, and its doppler_width is {speed:.4g} km/s. If that is left "
+            "from another frequency, give doppler_width_kms in its place."
         )
 
 

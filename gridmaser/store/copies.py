@@ -38,21 +38,30 @@ def sign_of_arithmetic(dataset: xr.Dataset) -> str | None:
 
 
 def sign_of_interpolation(dataset: xr.Dataset, job: Job) -> str | None:
-    """Why a dataset seems to hold values between the solved ones, if it does. A join leaves `status` whole."""
-    if dataset["status"].dtype.kind == "f":
-        if value := value_off_the_grid(dataset, job, list(job.axes)):
-            return f"its job did not solve {value}"
-        if "iterations" in dataset and (abs(dataset["iterations"] - dataset["iterations"].round()) > 1e-6).any():
+    """Why a dataset seems to hold values between the solved ones, or under other labels, if it does.
+
+    A join has such labels too, but it keeps `status` whole, and brings another sweep's stamps.
+    """
+    is_one_sweep = Stamps(*(values.values for values in stamp_arrays(dataset))).are_all_of(Stamps.of(job))
+    is_averaged = dataset["status"].dtype.kind == "f"
+    if (is_one_sweep or is_averaged) and (value := value_off_the_grid(dataset, job, list(job.axes))):
+        return f"its job did not solve {value}"
+    if is_one_sweep and (value := value_off_the_grid(dataset, job, ["varpi", "tau"])):
+        # A join may differ in [output] alone.
+        finest = Job.exactly(job.resolved() | {"output": {}})
+        if value_off_the_grid(dataset, finest, ["varpi", "tau"]):
+            return f"its job did not keep {value}"
+    if is_averaged and "iterations" in dataset:
+        iterations = dataset["iterations"]
+        if (abs(iterations - iterations.round()) > 1e-6).any():
             return "its records are averages"
-    if value := value_off_the_grid(dataset, job, ["tau"]):
-        return f"its job did not keep {value}"
     return None
 
 
 def require_solutions(copy: xr.Dataset, job: Job, store: str) -> None:
     """Refuse a copy that holds anything but its job's own points, as they were solved."""
     cause = sign_of_arithmetic(copy) or sign_of_interpolation(copy, job)
-    if not cause and (value := value_off_the_grid(copy, job, [*job.axes, "varpi"])):
+    if not cause and (value := value_off_the_grid(copy, job, [*job.axes, "varpi", "tau"])):
         cause = f"its job has no {value}"
     if cause:
         raise BadInput(

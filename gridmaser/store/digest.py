@@ -21,9 +21,11 @@ from gridmaser.job.parameters import DEFAULT_COUNTER_DOPPLER, DEFAULTS, without_
 DIGEST, CHECK = "job_digest", "job_check"
 _MODULUS = 2**20
 _NOT_IN_DIGEST = ("seed", "counter_seed", "tau_points")
-# A signature's whole part stands for the fixed keys. Its fraction stands for the axes with one value, and is a
-# multiple of 1 / _FRACTIONS between 1/4 and 3/4, which rounding to float32 does not carry out of its whole part.
-_FRACTIONS = 2**13
+# A signature's whole part stands for the fixed keys. Its fraction has two digits in base _BASE: the first stands for
+# the axes with one value, and the second for all axes. It lies between 1/4 and 3/4, so that rounding to float32
+# does not change the whole part.
+_BASE = 2**10
+_STEP = 0.5 / _BASE**2
 
 
 def _fixed_keys(job: Job) -> dict[str, Any]:
@@ -81,8 +83,9 @@ def _deciding_keys(job: Job) -> dict[str, Any]:
 
 def _signature(job: Job) -> float:
     whole = 1 + zlib.crc32(_text(_deciding_keys(job)).encode()) % _MODULUS
-    steps = zlib.crc32(_text(_single_axes(job)).encode()) % (_FRACTIONS // 2)
-    return whole + 0.25 + steps / _FRACTIONS
+    single_axes = zlib.crc32(_text(_single_axes(job)).encode()) % _BASE
+    all_axes = zlib.crc32(_text(job.axes).encode()) % _BASE
+    return whole + 0.25 + (single_axes * _BASE + all_axes) * _STEP
 
 
 @functools.lru_cache(maxsize=1024)
@@ -104,23 +107,26 @@ class Stamps:
         """Masked and filled points have no stamp."""
         return np.asarray(np.isfinite(self.digest) & (self.digest != 0))
 
-    def _compared(self, wanted: "Stamps", with_single_axes: bool) -> np.ndarray:
+    @property
+    def _steps(self) -> np.ndarray:
+        """The signature, as a count of its least digit."""
         with np.errstate(all="ignore"):
-            signature, wanted_signature = self.check / self.digest, wanted.check / wanted.digest
-            if with_single_axes:
-                by_check = abs(signature - wanted_signature) < 0.1 / _FRACTIONS
-                by_digest = self.digest.round() == wanted.digest
-            else:
-                by_check = np.floor(signature) == np.floor(wanted_signature)
-                by_digest = self.digest.round() % _MODULUS == wanted.digest % _MODULUS
-        return np.asarray(np.where(np.isnan(self.check), by_digest, by_check))
+            return np.asarray(self.check / self.digest / _STEP)
 
     def has_fixed_keys_of(self, wanted: "Stamps") -> np.ndarray:
-        return self._compared(wanted, with_single_axes=False)
+        by_check = np.floor(self._steps * _STEP) == np.floor(wanted._steps * _STEP)
+        with np.errstate(all="ignore"):
+            by_digest = self.digest.round() % _MODULUS == wanted.digest % _MODULUS
+        return np.where(np.isnan(self.check), by_digest, by_check)
 
     def has_single_axes_of(self, wanted: "Stamps") -> np.ndarray:
         """Whether the axes with one value are the same too."""
-        return self._compared(wanted, with_single_axes=True)
+        by_check = np.floor(self._steps.round() / _BASE) == np.floor(wanted._steps.round() / _BASE)
+        return np.where(np.isnan(self.check), self.digest.round() == wanted.digest, by_check)
+
+    def are_all_of(self, wanted: "Stamps") -> bool:
+        """Whether every point is known to come from that very sweep, so that nothing was joined to it."""
+        return bool((self._steps.round() == wanted._steps.round())[self.is_known].all() and self.is_known.any())
 
     @property
     def is_scrambled(self) -> bool:
@@ -129,8 +135,8 @@ class Stamps:
         if np.isnan(check).all():
             return bool(np.allclose(digest, digest[0], rtol=1e-12, atol=0))
         signature = check / digest
-        steps = signature[0] * _FRACTIONS
-        is_a_jobs = abs(steps - np.round(steps)) < 1e-3 and 0.25 <= signature[0] % 1 <= 0.75
+        steps = signature[0] / _STEP
+        is_a_jobs = abs(steps - np.round(steps)) < 5e-3 and 0.25 <= signature[0] % 1 <= 0.75
         return bool(np.allclose(signature, signature[0], rtol=1e-9, atol=0)) and not is_a_jobs
 
     @classmethod

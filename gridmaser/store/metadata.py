@@ -127,9 +127,10 @@ def _compare_with_each_array(metadata: Metadata, backend: Backend, name: str) ->
             return
 
 
-def read_metadata(backend: Backend, name: str, is_folder: bool) -> Metadata:
+def read_metadata(backend: Backend, name: str, is_folder: bool, assumed: dict[str, Any] | None = None) -> Metadata:
+    """`assumed` attributes stand in for lost ones."""
     group, arrays = _opened_group(backend, name)
-    root, saved = dict(group.attrs), second_copy(backend)
+    root, saved = assumed or dict(group.attrs), second_copy(backend)
     attributes = root
     lost = saved is not None and any(root.get(key) != saved.get(key) for key in _DECIDING_ATTRIBUTES)
     if saved is not None and lost:
@@ -137,8 +138,12 @@ def read_metadata(backend: Backend, name: str, is_folder: bool) -> Metadata:
     for found in (root, attributes):
         _check_format(found, name)
     if not _holds_a_job(attributes):
-        cause = "it has lost its `job` attribute" if "stokes_i" in arrays else "no gridmaser store"
-        raise BadInput(f"{name} is a Zarr store, but {cause}; xarray.open_zarr opens it.")
+        if "stokes_i" not in arrays:
+            raise BadInput(f"{name} is a Zarr store, but no gridmaser store.")
+        raise BadInput(
+            f"{name} has lost its `job` attribute. If a run wrote it, gridmaser verify {name} --repair --job JOB.toml "
+            "restores that from its job file; xarray.open_zarr opens it as it is."
+        )
     is_consolidated = group.metadata.consolidated_metadata is not None
     metadata = Metadata(group, arrays, attributes, is_consolidated, saved is not None, lost)
     if is_folder and is_consolidated:

@@ -36,10 +36,12 @@ Piece = tuple[int, ...]
 class Store:
     """A sweep in a folder, a zip or at a URL. Only a folder that gridmaser laid out whole can be `writable`."""
 
-    def __init__(self, location: PathLike, writable: bool = False) -> None:
+    def __init__(
+        self, location: PathLike, writable: bool = False, assumed_attributes: dict[str, Any] | None = None
+    ) -> None:
         self.name, self.path = str(location), Path(resolved(location))
         self.backend = locate(location, writable)
-        self.metadata = read_metadata(self.backend, self.name, self.path.is_dir())
+        self.metadata = read_metadata(self.backend, self.name, self.path.is_dir(), assumed_attributes)
         self.arrays: dict[str, Any] = self.metadata.arrays
         self.attributes = self.metadata.attributes
         if writable and self.kind is Kind.PACKED:

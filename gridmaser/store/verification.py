@@ -39,11 +39,14 @@ class Damage:
 
 @dataclass
 class Verdict:
-    """`pending` counts the points that were unsolved before. `unreadable` are messages."""
+    """`pending` counts the points that were unsolved before, and `other_seed` the damaged ones that do not start
+    from the job's seed. `unreadable` are messages.
+    """
 
     sound: int = 0
     pending: int = 0
     failed: int = 0
+    other_seed: int = 0
     damage: list[Damage] = field(default_factory=list)
     unreadable: list[str] = field(default_factory=list)
 
@@ -53,13 +56,22 @@ def sound_points(block: np.ndarray) -> np.ndarray:
     return np.logical_and.reduce([np.isfinite(field).all(axis=(0, 2)) for field in block])
 
 
+def starts_from_seed(store: Store, chain: Chain, entering: np.ndarray) -> np.ndarray:
+    """Which τ_f have the job's seed as `entering`, which is i over (τ_f, ϖ) at τ = 0. Rescaled values do not."""
+    return np.asarray(np.isclose(entering, store.parameters(chain).seed[0], rtol=1e-4, atol=0).all(axis=-1))
+
+
 def verify(location: PathLike, repair: bool = False) -> Verdict:
     root_was_lost = repair and _restore_lost_root(location)
-    store = Store(location, writable=repair)
+    verdict = verify_store(Store(location, writable=repair), repair)
+    if root_was_lost:
+        verdict.damage.insert(0, Damage("zarr.json", 0, "the store's metadata is lost or corrupt"))
+    return verdict
+
+
+def verify_store(store: Store, repair: bool = False) -> Verdict:
     with owning(store.path) if repair else contextlib.nullcontext():
         check = _Check(store, repair)
-        if root_was_lost:
-            check.note([("zarr.json", "the store's metadata is lost or corrupt")])
         check.note(metadata_faults(store, repair))
         check.note(coordinate_faults(store, repair))
         done, recorded = check.records()
@@ -181,17 +193,28 @@ class _Check:
 
     def _block(self, chain: Chain, theta: int, span: slice, done: np.ndarray, recorded: np.ndarray) -> None:
         store, sound, corrupt = self.store, recorded.copy(), []
+        altered = np.zeros_like(done)
         for name in field_names(store.layout.rays(chain)):
             try:
-                sound &= np.isfinite(store.read(name, (*chain, theta, span))).all(axis=(1, 2))
+                values = store.read(name, (*chain, theta, span))
             except Damaged:
                 corrupt.append(name)
                 sound[:] = False
+                continue
+            sound &= np.isfinite(values).all(axis=(1, 2))
+            if name == "stokes_i" and store.layout.tau[0] == 0 and store.kind is not Kind.COPY:
+                altered = done & sound & ~starts_from_seed(store, chain, values[..., 0])
+        sound &= ~altered
+        self.verdict.other_seed += int(altered.sum())
         self.verdict.sound += int((done & sound).sum())
         if not (bad := np.flatnonzero(done & ~sound) + span.start).size:
             return
         depths = ", ".join(f"{tau_f:g}" for tau_f in store.layout.axes["tau_f"][bad])
-        cause = f"{', '.join(corrupt)} fails its checksum" if corrupt else "data is missing or not finite"
+        cause = "data is missing or not finite"
+        if corrupt:
+            cause = f"{', '.join(corrupt)} fails its checksum"
+        elif altered.any():
+            cause = "stokes_i does not start from the seed, so other values were saved over it"
         self.verdict.damage.append(Damage(f"{store.layout.label((*chain, theta))} tau_f={depths}", bad.size, cause))
         if self.repair:
             ledger = Ledger(store)

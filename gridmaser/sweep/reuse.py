@@ -14,7 +14,7 @@ from gridmaser.job.parameters import Parameters
 from gridmaser.store.recognition import Kind
 from gridmaser.store.schema import RECORDS, Layout, Outcome, Status
 from gridmaser.store.store import Store
-from gridmaser.store.verification import sound_points
+from gridmaser.store.verification import sound_points, starts_from_seed
 from gridmaser.sweep.clouds import cloud_of
 
 _MOST_PAIRS_EXPLAINED = 20_000
@@ -147,7 +147,9 @@ class Reuse:
                 continue
             # R₀ is stored in s⁻¹, and the loss rate need not match.
             scale = self.job.parameters(chain).loss_rate / self.old.parameters(source).loss_rate
-            for number in np.flatnonzero(sound_points(block)):
+            # Every store keeps the face where ray 1 enters.
+            sound = sound_points(block) & starts_from_seed(self.old, source, block[0, 0])
+            for number in np.flatnonzero(sound):
                 values = {name: float(row[held[depths[number]]]) for name, row in records.items()}
                 slots[depths[number]][...] = block[:, :, number]
                 copied[depths[number]] = values | {"peak_rate": scale * values["peak_rate"]}

@@ -134,3 +134,34 @@ def test_a_join_without_stamps_is_taken_on_trust_with_a_warning():
         _ = joined.sel(loss_rate=50).maser.tb_omega
     with pytest.raises(BadInput, match="which job each sweep along case had"):
         _ = xr.concat(parts, "case", **JOIN).maser.tb_omega
+
+
+@pytest.mark.parametrize("name", ["p_c", "peak_m_c", "fwhm"])
+def test_masked_or_sparse_bins_are_warned_of(name, face):
+    for kept in (abs(face.varpi) < 2e5, abs(face.varpi) > 2e5, face.stokes_i > face.stokes_i.max("varpi") / 2):
+        for data in (face, face.chunk()):
+            with pytest.warns(GridmaserWarning, match="A mask cuts off"):
+                getattr(data.where(kept).maser, name).compute()
+    with pytest.warns(GridmaserWarning, match="too far apart"):
+        getattr(face.isel(varpi=slice(0, None, 5)).maser, name)
+    np.testing.assert_allclose(getattr(face.where(abs(face.varpi) < 1.5e6).maser, name), getattr(face.maser, name))
+
+
+def test_an_axis_in_other_units_is_warned_of(face):
+    with pytest.warns(GridmaserWarning, match="B reaches beyond"):
+        _ = face.assign_coords(B=1000 * face.B).maser.g_omega
+
+
+def test_a_join_of_sweeps_without_job_check_is_warned_of():
+    parts = [solve(**KEYS | {"theta": [theta]}).drop_vars("job_check") for theta in (10, 20)]
+    assert parts[0].maser.valid.size == 1
+    with pytest.warns(GridmaserWarning, match="share their seeds"):
+        _ = xr.concat(parts, "theta", **JOIN).maser.valid
+
+
+def test_a_figure_tells_other_labels_from_a_join(face):
+    other = solve(**KEYS | {"theta": [40, 50]}).maser.exit()
+    gridmaser.plot(xr.concat([face, other], "theta", **JOIN), "polarization")
+    for altered in (face.reindex(theta=[40, 50], method="nearest"), face.interp(varpi=face.varpi.values * 0.99)):
+        with pytest.warns(GridmaserWarning, match="interpolated or relabelled"):
+            gridmaser.plot(altered, "polarization")

@@ -103,6 +103,8 @@ def test_edits_after_json_work_or_warn():
         edited(PUBLISHED, "model", transfer="ordered")
     with pytest.warns(GridmaserWarning, match="frequency is that of oh-1665"):
         edited(OH, "line", name="sio-2-1")
+    with pytest.warns(GridmaserWarning, match="left from another frequency"):
+        edited(OWN, "line", frequency=86e9)
     assert "cuts off" in edited(OH, "sweep", B=[0.01]).warnings()[0]
 
 
@@ -184,3 +186,21 @@ def test_an_old_store_grows_without_a_word_where_nothing_follows(name, tmp_path)
     old = xr.open_zarr(shutil.unpack_archive(DATA / f"{name}.zarr.zip", tmp_path / "a") or tmp_path / "a")
     grown = load_job(tmp_path / "a", ["sweep.tau_f=1,2,3"]).to_dict()
     assert grown["grid"] == json.loads(old.attrs["job"])["grid"]
+
+
+def test_coarse_bins_are_named():
+    assert "too far for" in Job(changed(OH, grid={"varpi_step": 22600})).warnings()[0]
+
+
+def test_an_older_store_gets_its_job_back_from_the_right_file_only(tmp_path, client):
+    job = changed(OWN, line={"doppler_width_kms": 0.1}, grid={"tau_points": 2}, solver={"tolerance": 1e-2})
+    papers_band = changed(job, grid={"varpi_step": 740.48, "varpi_bins": 5001})
+    gridmaser.run(Job(papers_band), store := tmp_path / "old.zarr", client)
+    before = gridmaser.open_sweep(as_release_0_1_wrote_it(store)).compute()
+    before.maser.m_l.to_zarr(store, mode="a")
+    assert "--job JOB.toml" in cli("verify", store, "--repair", expect=2)
+    for wrong in ({"line": {"loss_rate": 2}}, {"model": {"seed_intensity": 1e-5}}, {"sweep": {"theta": 31}}):
+        file = write_job(tmp_path / "wrong.toml", changed(job, **wrong))
+        assert "did not make" in cli("verify", store, "--repair", "--job", file, expect=2)
+    assert "No damage" in cli("verify", store, "--repair", "--job", write_job(tmp_path / "job.toml", job))
+    xr.testing.assert_equal(gridmaser.open_sweep(store).maser.tb_omega, before.maser.tb_omega)

@@ -80,6 +80,14 @@ def test_values_saved_over_a_store_make_it_a_copy(store):
     assert Store(store).sign_of_a_copy == "other values were saved over its own"
 
 
+def test_a_rescaled_intensity_is_neither_sound_nor_reused(store, original, tmp_path, client):
+    intensity = zarr.open_array(store / "stokes_i")
+    intensity[0, 0, 0, 0, 1] = 2 * intensity[0, 0, 0, 0, 1]
+    assert "does not start from the seed" in cli("verify", store, expect=1)
+    grown = gridmaser.run(original, tmp_path / "new.zarr", client, reuse=store)
+    assert largest_difference(grown, gridmaser.open_sweep(original)) < 1e-9
+
+
 def test_only_a_store_and_its_exact_packs_are_reused(original, tmp_path, client):
     def reused(source):
         words = "run", original, "-o", tmp_path / f"from-{source.name}.zarr", "--reuse", source
@@ -241,6 +249,8 @@ def test_an_exported_row_means_what_a_fit_reads(name, field, tmp_path, client):
     assert (best.theta, best.tau_f, best.observed_fwhm) == pytest.approx((30, 6, table.fwhm_kms[0]), rel=0.01)
     with pytest.raises(BadInput, match="fwhm=fwhm_kms"):
         gridmaser.fit(tmp_path / "a.zarr", seen.assign(fwhm_err=10))
+    with pytest.raises(BadInput, match="one channel's"):
+        gridmaser.fit(tmp_path / "a.zarr", seen.assign(varpi=0))
 
 
 def test_rates_at_one_angle_have_a_curve_for_each_field():

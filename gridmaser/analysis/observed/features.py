@@ -231,6 +231,11 @@ def read_observations(
     wanted = f"any of {', '.join(QUANTITIES)}; name other headings with --column m_l=HEADING"
     sheet = read_sheet(table, encoding, header_score, wanted)
     names = {folded(column.name) for column in sheet.columns}
+    if {"varpi", "status"} <= names:
+        raise BadInput(
+            f"{sheet.source} has a column varpi, so its i, m_l, m_c and tb_omega are one channel's, and a fit takes "
+            "them as the peak's. Export without --sel varpi, or remove that column if this is the peak."
+        )
     # An exported table has the width in s⁻¹ too, under the bare heading.
     if "fwhmkms" in names and "fwhm_err" not in headings.roles(sheet.columns):
         headings = Headings(spellings | {"fwhm": ("fwhm_kms",)}, columns or {})
