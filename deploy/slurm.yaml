@@ -4,11 +4,10 @@ jobqueue:
   slurm:
     name: gridmaser
     cores: 8                    # a job's cores; each runs one worker
-    memory: 16GB                # a job's memory: cores times what `gridmaser plan` gives a worker
+    memory: 16GB                # a job's memory: cores times what `gridmaser plan` gives a worker, and 500 MB
     walltime: "01:00:00"        # workers retire shortly before this, and are replaced
     # queue: normal             # the partition
     # account: my-allocation
-    # driver-queue: long        # a partition of its own for the one-core driver
     # retry-for: 1h             # patience with a controller that does not answer
     # poll-interval: 60s
 

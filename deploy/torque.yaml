@@ -4,7 +4,7 @@ jobqueue:
   pbs:
     name: gridmaser
     cores: 16                   # a job's cores; each runs one worker
-    memory: 32GB                # a job's memory: cores times what `gridmaser plan` gives a worker
+    memory: 32GB                # a job's memory: cores times what `gridmaser plan` gives a worker, and 500 MB
     resource-spec: nodes=1:ppn=16,mem=32gb      # Torque does not know PBS Pro's select=
     walltime: "01:00:00"        # workers retire shortly before this, and are replaced
     # queue: normal

@@ -52,13 +52,13 @@ def read_text(path: PathLike, most_bytes: int = MOST_SETTINGS_BYTES, encoding: s
 
 
 @contextlib.contextmanager
-def written_whole(path: PathLike) -> Iterator[Path]:
-    """A scratch name beside `path`, with the same suffix, that becomes `path` if the block succeeds."""
+def written_whole(path: PathLike, through: Path | None = None) -> Iterator[Path]:
+    """A scratch name with the same suffix, beside `path` or in `through`, that becomes `path` if the block succeeds."""
     target = local_path(path)
     if target.is_dir():
         raise BadInput(f"{target} is a folder; name a file to write.")
     target.parent.mkdir(parents=True, exist_ok=True)
-    scratch = target.with_name(f".{uuid.uuid4().hex[:8]}.partial{target.suffix}")
+    scratch = (through or target.parent) / f".{uuid.uuid4().hex[:8]}.partial{target.suffix}"
     try:
         yield scratch
         scratch.replace(target)

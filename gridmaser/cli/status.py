@@ -19,13 +19,20 @@ def _cell(value: Any) -> str:
 
 
 def _driver_lines(driver: "DriverStatus") -> str:
-    names = [f"job {driver.job}"] * bool(driver.job) + [f"process {driver.pid} on {driver.host}"] * bool(driver.host)
-    lines = ["The driver" + f" ({', '.join(names)})" * bool(names) + f" is {driver.state}: {driver.why}"]
+    names = []
+    if driver.job:
+        names.append(f"job {driver.job}")
+    if driver.host:
+        names.append(f"process {driver.pid} on {driver.host}")
+    subject = f"The driver ({', '.join(names)})" if names else "The driver"
+    lines = [f"{subject} is {driver.state}: {driver.why}"]
     if driver.seconds_left is not None:
         lines.append(f"The sweep has about {duration(driver.seconds_left)} left.")
     if driver.job_seconds_left is not None:
-        lines.append(f"The driver has {duration(driver.job_seconds_left)} left before it hands over.")
-    return "\n".join(lines + [f"Its log is {driver.log}"] * bool(driver.log))
+        lines.append(f"The driver has {duration(driver.job_seconds_left)} left before its time limit.")
+    if driver.log:
+        lines.append(f"Its log is {driver.log}")
+    return "\n".join(lines)
 
 
 def status(

@@ -1,8 +1,8 @@
 """Commands that start from a job: init, plan, run and submit."""
 
 import math
-import os
 import time
+import warnings
 from pathlib import Path
 from typing import Annotated
 
@@ -10,8 +10,8 @@ from typer import Argument, Exit, Option
 
 from gridmaser.cli.display import duration, progress_display, say, size, validity_lines
 from gridmaser.cli.options import JobSource, OutputStore, ReuseSource, Settings, WorkerCount, as_local
-from gridmaser.errors import BadInput, GridmaserError, counted
-from gridmaser.sweep.progress import Progress
+from gridmaser.cluster.roster import Roster
+from gridmaser.errors import BadInput, GridmaserError, GridmaserWarning, counted
 
 _CLUSTER_HELP = "slurm or pbs (your dask-jobqueue configuration), or a YAML file in its format"
 
@@ -44,7 +44,12 @@ def run(
     job: JobSource,
     output: OutputStore = None,
     workers: WorkerCount = None,
-    cluster: Annotated[str | None, Option(help=f"{_CLUSTER_HELP}, or a scheduler's address.")] = None,
+    cluster: Annotated[
+        str | None,
+        Option(
+            help=f"{_CLUSTER_HELP}; allocation, for all nodes of the job that this is in; or a scheduler's address."
+        ),
+    ] = None,
     settings: Settings = None,
     reuse: ReuseSource = None,
     time_limit: Annotated[float, Option(hidden=True)] = math.inf,
@@ -55,7 +60,12 @@ def run(
     from gridmaser.api import default_store, load_job
     from gridmaser.cluster.choice import choose_workers, is_local
 
-    if successor and cluster and not _sees_store(Path(job), cluster, successor):
+    if successor and cluster:
+        # This is a driver's job that version 0.1 queued.
+        from gridmaser.sweep.oversight import end_old_sweep
+
+        end_old_sweep(Path(job))
+        submit(job, cluster, output, workers, settings, reuse)
         return
     loaded, store = load_job(job, settings or ()), output or default_store(job)
     start_workers = choose_workers(cluster, workers)
@@ -65,14 +75,11 @@ def run(
 
     try:
         with progress_display() as observer:
-            term = Term(began + time_limit, successor)
+            term = Term(began + time_limit)
             progress = run_sweep(loaded, store, start_workers, observer, reuse, term, is_local(cluster))
     except KeyboardInterrupt:
         say("Interrupted. What is solved is kept; run the same command to go on.")
         raise Exit(130) from None
-    if progress.tasks_left and successor and cluster:
-        _hand_over(cluster, successor, store, progress)
-        return
     summary = summarize(Store(store))
     work = f"Solved {counted(progress.solved, 'point')}" + (f" and reused {progress.copied:,}" if reuse else "")
     work = f"{work} in {duration(time.monotonic() - began)}" if progress.points else "Nothing to solve"
@@ -88,26 +95,6 @@ def run(
         )
 
 
-def _sees_store(store: Path, cluster: str, script: Path) -> bool:
-    """Whether a submitted driver's node does. If not, the driver is queued again."""
-    if os.path.isfile(store / "zarr.json") or store.is_file():
-        script.with_suffix(".nodes").unlink(missing_ok=True)
-        return True
-    from gridmaser.cluster.config import load_config
-    from gridmaser.sweep.submission import move_elsewhere
-
-    say(f"The driver is queued again as job {move_elsewhere(load_config(cluster), script, store, say)}.")
-    return False
-
-
-def _hand_over(cluster: str, script: Path, store: Path, progress: Progress) -> None:
-    from gridmaser.cluster.config import load_config
-    from gridmaser.sweep.submission import hand_over
-
-    job = hand_over(load_config(cluster), script, store, progress, say)
-    say(f"Solved {counted(progress.solved, 'point')}. The driver's time limit is near; its successor is job {job}.")
-
-
 def submit(
     job: JobSource,
     cluster: Annotated[str, Option(help=f"{_CLUSTER_HELP}.")],
@@ -115,29 +102,51 @@ def submit(
     workers: WorkerCount = None,
     settings: Settings = None,
     reuse: ReuseSource = None,
-    driver_walltime: Annotated[
-        str | None, Option(metavar="HH:MM:SS", help="The driver's time limit; by default the workers'.")
-    ] = None,
-    driver_queue: Annotated[
-        str | None, Option(help="The driver's queue or partition; by default the workers'.")
-    ] = None,
-    dry_run: Annotated[bool, Option("--dry-run", help="Print the scripts, and write and submit nothing.")] = False,
+    driver_walltime: Annotated[str | None, Option(hidden=True)] = None,
+    driver_queue: Annotated[str | None, Option(hidden=True)] = None,
+    dry_run: Annotated[bool, Option("--dry-run", help="Print a job's script, and write and submit nothing.")] = False,
 ) -> None:
-    """Run a job with the driver as a batch job too, so that you can log off."""
+    """Run a job in batch jobs that need no login node, so that you can log off."""
     from gridmaser.api import default_store, load_job
     from gridmaser.cluster.config import load_config
     from gridmaser.sweep.submission import prepare_submission
 
+    if cluster.lower() == "allocation":
+        raise BadInput("--cluster allocation is for gridmaser run, inside a job; deploy/allocation.sh is an example.")
+    for flag, value in (("--driver-walltime", driver_walltime), ("--driver-queue", driver_queue)):
+        if value is not None:
+            message = f"{flag} has no effect: the driver no longer has a job of its own."
+            warnings.warn(message, GridmaserWarning, stacklevel=1)
     loaded, store = load_job(job, settings or ()), output or default_store(job)
-    config = load_config(cluster, {"driver-queue": driver_queue})
-    submission = prepare_submission(loaded, store, config, workers, reuse, driver_walltime)
+    submission = prepare_submission(loaded, store, load_config(cluster), workers, reuse)
     if submission is None:
         say(f"Nothing to solve: {store} is complete.")
-    elif dry_run:
-        say(f"# The driver\n{submission.text}\n# Each worker job\n{submission.example_worker_script()}")
-    else:
-        say(f"Submitted the driver as job {submission.submit(say)}.")
-        say(f"Its log is {submission.log}, beside the workers' logs.\nFollow it with: gridmaser status {store}")
+        return
+    if dry_run:
+        say(submission.example_script())
+        return
+    try:
+        record = submission.submit(say)
+    except KeyboardInterrupt:
+        say("Interrupted; the sweep is not submitted.")
+        raise Exit(130) from None
+    say(_queued_jobs(record.roster))
+    say(f"The driver's log is {record.log}, beside the jobs' logs.\nFollow it with: gridmaser status {store}")
+
+
+def _queued_jobs(roster: Roster) -> str:
+    ids = {name: job for name, job in roster.jobs.items() if job}
+    standbys = [job for name, job in ids.items() if name in roster.waits_for]
+    others = [job for job in ids.values() if job not in standbys]
+    text = f"Submitted job {others[0]}" if others else "Submitted no job"
+    if len(others) > 1:
+        text += f" and {len(others) - 1} more"
+    text += ". The first to start drives the sweep."
+    if standbys:
+        text += f" Job {standbys[0]} stands by, to carry it on."
+    if roster.refusal:
+        text += " The rest are queued as soon as the batch system takes them."
+    return text
 
 
 def cancel(store: Annotated[Path, Argument(metavar="STORE", help="A store's folder.", callback=as_local)]) -> None:

@@ -1,15 +1,16 @@
-"""What a worker job runs: dask's worker for each driver in turn, so that a hand-over costs no place in the queue.
+"""What a worker job runs: dask's workers for each driver in turn, until the sweep or the job's time is over.
 
-python -m gridmaser.cluster.attendant FOLDER CONNECT_SECONDS -m distributed.cli.dask_worker DRIVER OPTIONS...
+python -m gridmaser.cluster.attendant FOLDER CONNECT_SECONDS [OPTIONS] -m distributed.cli.dask_worker DRIVER ...
 """
 
+import argparse
 import contextlib
 import math
 import os
 import signal
-import socket
 import subprocess
 import sys
+import threading
 import time
 import uuid
 from pathlib import Path
@@ -18,111 +19,162 @@ from dask.utils import parse_timedelta
 
 from gridmaser.cluster import logs
 from gridmaser.cluster.contact import Contact, read_contact
-from gridmaser.cluster.queues import batch_system
-from gridmaser.cluster.retrying import Outage
+from gridmaser.cluster.driver_room import Room
+from gridmaser.cluster.systems import surrounding_system
+from gridmaser.cluster.time_limit import TimeLimit
 
 DRIVER = "DRIVER"
-_LOOK_SECONDS, _ASK_SECONDS, _LEAVE_SECONDS = 0.5, 60.0, 5.0
-_MOST_MISSES = 5
+LOOK_SECONDS = 0.5
+# Workers that share their cores with the driver give way to it.
+_NICENESS = 5
 
 
-def node_name() -> str:
-    return os.environ.get("SLURMD_NODENAME") or socket.gethostname()
+def log(text: str) -> None:
+    """At once, since the driver reads this log from another host."""
+    with contextlib.suppress(OSError):
+        os.write(sys.stderr.fileno(), f"{text}\n".encode(errors="replace"))
+        os.fsync(sys.stderr.fileno())
 
 
-def _say(text: str) -> None:
-    print(text, flush=True)
+def _take_option(words: list[str], name: str) -> str | None:
+    """Remove an option from a command, and return its last value."""
+    value = None
+    while name in words:
+        place = words.index(name)
+        value = words[place + 1]
+        del words[place : place + 2]
+    return value
 
 
-def _option(words: list[str], name: str) -> int | None:
-    """Where an option's value is."""
-    return next((number + 1 for number, word in reversed(list(enumerate(words))) if word == name), None)
+class Attendant:
+    """Call `step` often. A job is *stranded* when it cannot work for the present driver any more."""
 
+    def __init__(self, arguments: list[str]) -> None:
+        parser = argparse.ArgumentParser()
+        parser.add_argument("folder", type=Path)
+        parser.add_argument("connect_seconds", type=float)
+        parser.add_argument("--walltime", type=float, default=math.inf)
+        parser.add_argument("--beside-driver", action="store_true")
+        command_begins = arguments.index("-m")
+        options = parser.parse_args(arguments[:command_begins])
+        self.folder: Path = options.folder
+        self.connect_seconds: float = options.connect_seconds
+        self.gives_way: bool = options.beside_driver
+        self.words = arguments[command_begins:]
+        self.name = _take_option(self.words, "--name") or ""
+        # dask would hand a retiring worker's task on with no trace, so workers are retired from here.
+        lifetime = _take_option(self.words, "--lifetime")
+        self.users_lifetime = float(parse_timedelta(lifetime)) if lifetime else math.inf
+        self.limit = TimeLimit(options.walltime, time.monotonic())
+        system = surrounding_system()
+        if system and options.walltime < math.inf:
+            self.limit.follow(system)
+        self.stop = threading.Event()
+        self.room: Room | None = None  # what is left for workers, while this job drives
+        self.contact = Contact()
+        self.contact_since = 0.0
+        self.has_reached_driver = False
+        self.stranded_since = math.inf
+        self.sweep_is_over = False
+        self._workers: subprocess.Popen[bytes] | None = None
+        self._workers_name = ""
 
-class _Attendant:
-    def __init__(self, folder: Path, connect_seconds: float, words: list[str]) -> None:
-        self.folder, self.connect_seconds, self.words = folder, connect_seconds, words
-        at = _option(words, "--lifetime")
-        self.retire_at = time.monotonic() + (parse_timedelta(words[at]) if at else math.inf)
-        self.worker: subprocess.Popen[bytes] | None = None
+    @property
+    def job_name(self) -> str:
+        return self.name.partition("@")[0]
 
-    def stop(self, *_: object) -> None:
-        _say(logs.STOPPED)
-        self._dismiss(0)
-        os._exit(143)
+    @property
+    def retire_at(self) -> float:
+        if self.room:
+            return min(self.limit.step_down_at, self.limit.began + self.users_lifetime + self.limit.margin / 2)
+        return min(self.limit.retire_at, self.limit.began + self.users_lifetime)
 
-    def _dismiss(self, seconds: float) -> None:
-        """A worker that has lost its driver would first finish a task that nobody waits for."""
-        if self.worker is not None:
-            with contextlib.suppress(subprocess.TimeoutExpired):
-                self.worker.wait(seconds)
-            with contextlib.suppress(ProcessLookupError):
-                os.killpg(self.worker.pid, signal.SIGKILL)
+    @property
+    def is_stranded(self) -> bool:
+        return self.stranded_since < math.inf
 
-    def _await_driver(self) -> Contact | None:
-        """The driver's contact, for as long as one is there or on its way."""
-        ask_at, misses, announced = time.monotonic() + _ASK_SECONDS, 0, False
-        while (contact := read_contact(self.folder)) and not contact.address:
-            if time.monotonic() > self.retire_at or misses >= _MOST_MISSES:
-                return None
-            if not announced:
-                _say("gridmaser: waiting for the next driver")
-                announced = True
-            if time.monotonic() > ask_at:
-                with contextlib.suppress(Outage):
-                    ids = [contact.successor] * bool(contact.successor)
-                    seen = batch_system(contact.system).sightings(ids or ["0"]).get(contact.successor)
-                    misses = 0 if seen and seen.state != "ended" else misses + (_MOST_MISSES if seen else 1)
-                ask_at = time.monotonic() + _ASK_SECONDS
-            time.sleep(_LOOK_SECONDS)
-        return contact
+    def stop_on_signals(self) -> None:
+        def stop(*_: object) -> None:
+            log(logs.STOPPED)
+            self.stop.set()
 
-    def _can_reach(self, contact: Contact) -> bool:
-        host, _, port = contact.address.rpartition("//")[2].rpartition(":")
-        deadline = time.monotonic() + self.connect_seconds
-        while read_contact(self.folder) == contact:
-            try:
-                socket.create_connection((host.strip("[]"), int(port)), timeout=5).close()
-                return True
-            except OSError as error:
-                if time.monotonic() > deadline:
-                    _say(
-                        f"gridmaser: cannot reach the driver at {contact.address} ({error}). If it is still running, "
-                        "name the network that the nodes share with `interface` in the cluster's file."
-                    )
-                    break
-                time.sleep(1)
-        return False
+        for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+            signal.signal(number, stop)
 
-    def _serve(self, contact: Contact) -> None:
-        words = [contact.address if word == DRIVER else word for word in self.words]
-        if at := _option(words, "--name"):
-            # The scheduler may still list this job's worker from before a requeue.
-            words[at] += f"@{node_name()}@{uuid.uuid4().hex[:4]}"
-        if at := _option(words, "--lifetime"):
-            words[at] = f"{max(self.retire_at - time.monotonic(), 1):.0f}s"
-        self.worker = subprocess.Popen([sys.executable, "-P", *words], process_group=0)
-        while self.worker.poll() is None and read_contact(self.folder) in (contact, None):
-            if time.monotonic() > self.retire_at:
-                _say(logs.RETIRED)
-                break
-            time.sleep(_LOOK_SECONDS)
-        self._dismiss(_LEAVE_SECONDS if time.monotonic() > self.retire_at else 0)
+    def step(self) -> bool:
+        """Start or stop the workers as drivers come and go. False once the job should end."""
+        if self.stop.is_set() or time.monotonic() > self.retire_at:
+            return False
+        try:
+            contact = read_contact(self.folder)
+        except (OSError, ValueError):
+            contact = self.contact
+        if contact is None:
+            self.sweep_is_over = True
+            return False
+        if contact != self.contact:
+            self.stop_workers()
+            self.contact = contact
+            self.contact_since = time.monotonic()
+            self.has_reached_driver = False
+            self.stranded_since = math.inf
+        if self._workers and self._workers.poll() is not None:
+            self.stop_workers()
+            self.stranded_since = time.monotonic()
+        elif contact.address and not self.has_reached_driver and not self.is_stranded:
+            self._connect()
+        return True
 
-    def attend(self) -> None:
-        served = None
-        while (contact := self._await_driver()) and contact != served and time.monotonic() < self.retire_at:
-            if self._can_reach(contact):
-                self._serve(contact)
-            served = contact
-        if served is None:
-            _say(
-                f"gridmaser: no driver is to be found through {self.folder}; it has ended, or this node cannot see it."
+    def _connect(self) -> None:
+        error = self.contact.connection_error()
+        if error is None:
+            self.has_reached_driver = True
+            self._start_workers()
+        elif time.monotonic() - self.contact_since > self.connect_seconds:
+            log(
+                f"gridmaser: cannot reach the driver at {self.contact.address} ({error}). If it is still running, "
+                "name the network that the nodes share with `interface` in the cluster's file."
             )
-        _say(logs.FINISHED)
+            self.stranded_since = time.monotonic()
+
+    def _start_workers(self) -> None:
+        words = [self.contact.address if word == DRIVER else word for word in self.words]
+        # The scheduler may still list this job's workers from before a requeue.
+        self._workers_name = f"{self.name}@{uuid.uuid4().hex[:4]}"
+        words += ["--name", self._workers_name]
+        if self.room:
+            # dask takes the last of an option that is given twice.
+            words += ["--nworkers", str(self.room.workers), "--memory-limit", str(self.room.memory_each)]
+        log(f"{logs.WORKERS_STARTED} {self._workers_name}")
+        self._workers = subprocess.Popen([sys.executable, "-P", *words], process_group=0)
+        if self.room or self.gives_way:
+            with contextlib.suppress(OSError):
+                os.setpriority(os.PRIO_PGRP, self._workers.pid, os.getpriority(os.PRIO_PROCESS, 0) + _NICENESS)
+
+    def stop_workers(self) -> None:
+        """At once: a worker would first finish a task that nobody waits for."""
+        if self._workers is None:
+            return
+        was_killed = (self._workers.poll() or 0) < 0
+        if not was_killed or self.stop.is_set():
+            lifetime = min(self.limit.working_seconds, self.users_lifetime)
+            log(logs.stop_line(self._workers_name, time.time(), lifetime))
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(self._workers.pid, signal.SIGKILL)
+        self._workers = None
+
+    def finish(self) -> None:
+        if time.monotonic() > self.retire_at:
+            log(logs.RETIRED)
+        self.stop_workers()
+        if self.sweep_is_over and self.contact == Contact():
+            log(f"gridmaser: no sweep is to be found through {self.folder}; it has ended, or this node cannot see it.")
+        log(logs.FINISHED)
 
 
 if __name__ == "__main__":
-    attendant = _Attendant(Path(sys.argv[1]), float(sys.argv[2]), sys.argv[3:])
-    signal.signal(signal.SIGTERM, attendant.stop)
-    attendant.attend()
+    attendant = Attendant(sys.argv[1:])
+    attendant.stop_on_signals()
+    while attendant.step() and not attendant.is_stranded:
+        time.sleep(LOOK_SECONDS)
+    attendant.finish()

@@ -5,39 +5,45 @@ import logging
 import os
 import shutil
 import socket
-import time
 import uuid
 import warnings
 from collections.abc import Collection, Iterator
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from gridmaser.cluster.config import BatchConfig, jobqueue_defaults
 from gridmaser.cluster.contact import Contact
-from gridmaser.cluster.lifecycle import Sighting
-from gridmaser.cluster.pool import Launcher, Pool
-from gridmaser.cluster.scripts import check_path, jobqueue_options, time_to_retire, worker_script
+from gridmaser.cluster.dispatcher import Dispatcher, Launcher
+from gridmaser.cluster.lifecycle import Request, Sighting
+from gridmaser.cluster.pool import Pool
+from gridmaser.cluster.roster import Roster
+from gridmaser.cluster.scripts import JobScript, check_path, jobqueue_options
 from gridmaser.cluster.tls import Credentials, new_credentials
 from gridmaser.cluster.tuning import scheduler_settings
-from gridmaser.cluster.workers import Needs, Roster, Workers
+from gridmaser.cluster.workers import Needs, Workers
 from gridmaser.errors import BadInput, GridmaserWarning
 
+if TYPE_CHECKING:
+    from distributed import Client
 
-class _BatchJobs(Launcher):
-    def __init__(self, config: BatchConfig, keys: Credentials, module: str) -> None:
-        self.config, self.keys, self.module, self.system = config, keys, module, config.commands()
-        self.rules, self.lifetime = config.rules, time_to_retire(config.walltime)
 
-    def submit(self, name: str, log: Path, avoid: Collection[str]) -> str:
-        script = log.with_suffix(".sh")
-        script.write_text(worker_script(self.config, name, log, self.keys, self.module))
-        return self.system.submit(script, log, avoid)
+class BatchJobs(Launcher):
+    def __init__(self, script: JobScript, keeps_standby: bool = False) -> None:
+        self.script = script
+        self.system = script.config.commands()
+        self.rules = replace(script.config.rules, keeps_standby=keeps_standby)
+
+    def submit(self, name: str, log: Path, request: Request) -> str:
+        path = log.with_suffix(".sh")
+        path.write_text(self.script.for_batch_job(name, log))
+        return self.system.submit(path, log, request)
 
     def sightings(self, ids: Collection[str]) -> dict[str, Sighting]:
         return self.system.sightings(ids)
 
-    def find(self, names: Collection[str]) -> dict[str, str]:
-        return {script.stem: job for script, job in self.system.find([Path(f"{name}.sh") for name in names]).items()}
+    def find(self) -> dict[str, str]:
+        return self.system.find()
 
     def cancel(self, ids: Collection[str]) -> None:
         self.system.cancel(ids)
@@ -78,52 +84,76 @@ def _cluster(config: BatchConfig, keys: Credentials) -> Any:
             raise BadInput(f"The scheduler cannot listen on {config.scheduler_host}: {error}") from error
 
 
+def warn_of_settings(config: BatchConfig, task_bytes: int) -> None:
+    from dask.utils import format_bytes
+
+    messages = []
+    memory = config.memory // config.options["cores"]
+    if memory < task_bytes:
+        messages.append(f"A task may need {format_bytes(task_bytes)}, and a job has {format_bytes(memory)} a core.")
+    if config.nodes_per_job > 1:
+        messages.append(
+            f"Each job asks for {config.nodes_per_job} nodes, and runs workers on one. Ask for one and raise "
+            "--workers, or use --cluster allocation in a job of your own."
+        )
+    if config.options["driver-queue"]:
+        messages.append("driver-queue has no effect: the driver no longer has a job of its own.")
+    for message in messages:
+        warnings.warn(message, GridmaserWarning, stacklevel=2)
+
+
+def begin_roster(roster: Roster, config: BatchConfig, default_logs: Path) -> Credentials:
+    """Name a new sweep, and make its folders and its key."""
+    roster.system = config.system
+    roster.clusters = config.clusters
+    roster.sweep = uuid.uuid4().hex[:6]
+    roster.logs = str(log_folder(config, default_logs))
+    roster.keys = str(_folder(config.options["shared-temp-directory"], default_logs) / f".tls-{uuid.uuid4().hex[:8]}")
+    for folder in (Path(roster.logs), Path(roster.keys).parent):
+        folder.mkdir(parents=True, exist_ok=True)
+    # The store has one owner, so keys beside it are those of a run that was killed.
+    for stale in default_logs.glob(".tls-*"):
+        shutil.rmtree(stale, ignore_errors=True)
+    return new_credentials(Path(roster.keys))
+
+
 @contextlib.contextmanager
-def batch_workers(needs: Needs, config: BatchConfig, count: int | None) -> Iterator[Workers]:
-    """`count` worker processes, in as many jobs as that takes; by default one job."""
+def scheduler(needs: Needs, config: BatchConfig, keys: Credentials, term: int = 1) -> Iterator["Client"]:
+    """A scheduler in this process, which the sweep's jobs can find."""
     import dask
-    from dask.utils import format_bytes, parse_bytes
     from distributed import Client
 
-    options = config.options
-    if (memory := parse_bytes(options["memory"]) // options["cores"]) < needs.memory:
-        message = f"A task may need {format_bytes(needs.memory)}, and a job has {format_bytes(memory)} a core."
-        warnings.warn(message, GridmaserWarning, stacklevel=2)
-    logs, roster = log_folder(config, needs.logs), needs.roster
-    logs.mkdir(parents=True, exist_ok=True)
-    earlier, takes_over = dict(roster.jobs) if roster.system == config.system else {}, roster.handed_over
-    if not takes_over:
-        remove_keys(roster)
-        roster.keys = str(_folder(options["shared-temp-directory"], needs.logs) / f".tls-{uuid.uuid4().hex[:8]}")
-        Path(roster.keys).parent.mkdir(parents=True, exist_ok=True)
-        # The store has one owner, so keys beside it are those of a run that was killed.
-        for stale in needs.logs.glob(".tls-*"):
-            shutil.rmtree(stale, ignore_errors=True)
-    roster.system, roster.clusters, roster.logs, roster.handed_over = config.system, config.clusters, str(logs), False
     with contextlib.ExitStack() as stack:
         stack.enter_context(scheduler_settings())
-        stack.callback(lambda: None if roster.handed_over else remove_keys(roster))
-        keys = new_credentials(Path(roster.keys))
         stack.enter_context(dask.config.set({"jobqueue.gridmaser": jobqueue_defaults(config.system)}))
         cluster = stack.enter_context(_cluster(config, keys))
         client = stack.enter_context(Client(cluster, set_as_default=False))
-        pool = Pool(client, needs, _BatchJobs(config, keys, needs.module), count or options["processes"], logs)
-        if takes_over:
-            pool.fleet.has_worked, pool.fleet.bad_nodes = roster.has_worked, set(roster.bad_nodes)
-        for name, job in earlier.items():
-            pool.fleet.inherit(name, job, time.monotonic(), wanted=takes_over)
-        stack.callback(pool.close)
-        address = options["scheduler-options"].get("contact-address", cluster.scheduler_address)
-        Contact(address, uuid.uuid4().hex).publish(keys.folder)
+        address = config.options["scheduler-options"].get("contact-address", cluster.scheduler_address)
+        Contact(term, address).publish(keys.folder)
         port = cluster.scheduler.http_server.port
         needs.note(
             f"Scheduler {cluster.scheduler_address}; dashboard http://127.0.0.1:{port} on {socket.gethostname()}"
         )
-        needs.note(f"Worker logs are in {logs}")
-        yield pool
-        if pool.hands_over:
-            Contact(system=config.system).publish(keys.folder)
-            roster.handed_over = True
+        needs.note(f"Worker logs are in {needs.roster.logs}")
+        try:
+            yield client
+        finally:
+            with contextlib.suppress(OSError):
+                Contact(term).publish(keys.folder)
+
+
+@contextlib.contextmanager
+def batch_workers(needs: Needs, config: BatchConfig, count: int | None) -> Iterator[Workers]:
+    """`count` worker processes, in as many jobs as that takes; by default one job."""
+    warn_of_settings(config, needs.memory)
+    with contextlib.ExitStack() as stack:
+        stack.callback(remove_keys, needs.roster)
+        keys = begin_roster(needs.roster, config, needs.logs)
+        client = stack.enter_context(scheduler(needs, config, keys))
+        launcher = BatchJobs(JobScript(config, keys, needs.module))
+        dispatcher = Dispatcher(launcher, needs.roster, needs.note, needs.save_roster)
+        stack.callback(dispatcher.cancel_all, needs.stop)
+        yield Pool(client, needs, dispatcher, count or config.options["processes"])
 
 
 def remove_keys(roster: Roster) -> None:

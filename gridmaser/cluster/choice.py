@@ -47,6 +47,10 @@ def choose_workers(cluster: str | None, count: int | None, client: Any = None) -
         return functools.partial(local_workers, count=count)
     if is_address(cluster):
         return functools.partial(_at_address, address=cluster)
+    if cluster.lower() == "allocation":
+        from gridmaser.cluster.allocation import allocation_workers, own_allocation
+
+        return functools.partial(allocation_workers, allocation=own_allocation(), count=count)
     from gridmaser.cluster.batch import batch_workers
     from gridmaser.cluster.config import load_config
 

@@ -8,21 +8,21 @@ import shlex
 import socket
 import sys
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import resources
 from typing import Any
 
 import yaml
 
 from gridmaser.cluster.fleet import Rules
-from gridmaser.cluster.queues import BatchSystem, batch_system
+from gridmaser.cluster.queues import BatchSystem
 from gridmaser.cluster.retrying import DEFAULT_PATIENCE
+from gridmaser.cluster.systems import SYSTEMS, batch_system
 from gridmaser.cluster.workers import is_loopback
 from gridmaser.cluster.yaml_file import key_spelling, read_yaml
 from gridmaser.errors import BadInput, suggestion
 from gridmaser.files import UNREADABLE
 
-SYSTEMS = ("slurm", "pbs")
 _COUNTS = ("cores", "processes", "job-cpu")
 _LISTS = ("worker-extra-args", "job-script-prologue", "job-extra-directives", "job-directives-skip")
 _RENAMED = {
@@ -111,9 +111,29 @@ class BatchConfig:
         python = os.path.expanduser(self.options["python"] or sys.executable)
         return shlex.quote(python) if os.path.exists(python) else " ".join(map(shell_word, shlex.split(python)))
 
-    def to_yaml(self) -> str:
-        given = {key: value for key, value in self.options.items() if value not in (None, [], {})}
-        return yaml.safe_dump({"jobqueue": {self.system: given}})
+    @property
+    def memory(self) -> int:
+        """A job's, in bytes."""
+        from dask.utils import parse_bytes
+
+        return int(parse_bytes(self.options["memory"]))
+
+    @property
+    def nodes_per_job(self) -> int:
+        asked = " ".join([*self.options["job-extra-directives"], self.options.get("resource-spec") or ""])
+        pattern = r"(?:^|\s)(?:--nodes[= ]|-N)\s*(\d+)" if self.system == "slurm" else r"\b(?:select|nodes)=(\d+)"
+        return max(map(int, re.findall(pattern, asked)), default=1)
+
+    def with_options(self, changes: Mapping[str, Any]) -> "BatchConfig":
+        return replace(self, options={**self.options, **changes})
+
+    def on_compute_node(self) -> "BatchConfig":
+        """For a driver that is not on the host that a login node's settings name."""
+        if self.on_loopback:
+            return self
+        given = self.options["scheduler-options"]
+        kept = {key: value for key, value in given.items() if key not in ("host", "contact-address")}
+        return self.with_options({"scheduler-options": kept})
 
 
 def _own_host() -> str:
@@ -174,7 +194,9 @@ def load_config(cluster: str, flags: Mapping[str, str | None] | None = None) -> 
 
     named, cluster = cluster.lower() in SYSTEMS, os.path.expanduser(cluster)
     if not named and not os.path.isfile(cluster):
-        raise BadInput(f"--cluster {cluster} is not slurm, pbs, a YAML file or an address such as tls://host:8786.")
+        raise BadInput(
+            f"--cluster {cluster} is not slurm, pbs, allocation, a YAML file or an address such as tls://host:8786."
+        )
     try:
         system, section = (cluster.lower(), {}) if named else _file_section(cluster)
         known = jobqueue_defaults(system)

@@ -35,27 +35,44 @@ _NEXT = {
 
 
 @dataclass(frozen=True)
-class Sighting:
-    """What the batch system says of a job, and why it waits or ended."""
+class Request:
+    """How a job is queued: not on the nodes to `avoid`, and not to start until the job of id `after` has ended."""
 
-    state: Literal["waiting", "running", "ended"]
+    avoid: frozenset[str] = frozenset()
+    after: str = ""
+    may_requeue: bool = True
+
+
+@dataclass(frozen=True)
+class Sighting:
+    """What the batch system says of a job, and why it waits or ended.
+
+    A `stuck` job is held after a failed launch. An `impossible` one asks for what it can never get.
+    A reason `is_provisional` until the scheduler has looked at the job, seconds later.
+    """
+
+    state: Literal["waiting", "running", "ended", "stuck", "impossible"]
     reason: str = ""
+    node: str = ""
+    is_provisional: bool = False
 
 
 @dataclass(frozen=True)
 class Trace:
-    """What a job's log shows: its `node`, its last lines, and whether it got to connect, finish, or be stopped."""
+    """What a job's log shows: its `node`, its last lines, and how far it has come."""
 
     node: str = ""
     tail: str = ""
     connected: bool = False
+    starting_workers: bool = False
+    retired: bool = False
     finished: bool = False
     stopped_from_outside: bool = False
 
 
 @dataclass
 class WorkerJob:
-    """`generation` counts the false starts before its submission, and `avoids` are the nodes that it may not use."""
+    """`generation` counts the false starts before its submission. A standby `waits_for` the job of that name."""
 
     name: str
     state: State = State.NEW
@@ -63,11 +80,14 @@ class WorkerJob:
     id: str = ""
     reason: str = ""
     generation: int = 0
-    avoids: frozenset[str] = frozenset()
+    request: Request = Request()
+    waits_for: str = ""
     wanted: bool = True
     workers: int = 0
     has_connected: bool = False
+    is_lost: bool = False  # it had workers, and none are on their way
     was_listed: bool = False
+    is_understood: bool = False  # the queue has been asked about it, and had a firm answer
     absent_since: float = math.inf
 
     @property
@@ -107,17 +127,30 @@ class WorkerJob:
             self.enter(State.WORKING if workers >= full else State.STARTING, now)
         if self.workers and not workers:
             self.since = now
+        if workers or self.workers:
+            self.is_lost = not workers
         self.workers = workers
 
     def has_ended(self, sighting: Sighting | None, trace: Trace, now: float) -> bool:
         """Take in one look at the queue. A connected worker outweighs it, and one absence is not an end."""
         if not self.is_watched or self.workers:
             return False
+        self.is_understood = sighting is None or not sighting.is_provisional
+        if trace.retired:
+            return True
         if sighting is None:
             self.absent_since = min(self.absent_since, now)
-            was_there = self.was_listed or self.has_connected
+            was_there = self.was_listed or self.has_connected or bool(trace.node)
             return trace.finished or now - self.absent_since >= (_ABSENT_SECONDS if was_there else _UNSEEN_SECONDS)
-        self.was_listed, self.absent_since, self.reason = True, math.inf, sighting.reason
-        if sighting.state != "ended":
-            self.enter(State.QUEUED if sighting.state == "waiting" else State.STARTING, now)
-        return sighting.state == "ended"
+        self.was_listed = True
+        self.absent_since = math.inf
+        self.reason = sighting.reason
+        if sighting.state in ("ended", "stuck"):
+            return True
+        if sighting.state == "running":
+            self.enter(State.STARTING, now)
+            self.is_lost = trace.connected and not trace.starting_workers
+        else:
+            self.enter(State.QUEUED, now)
+            self.is_lost = False
+        return False

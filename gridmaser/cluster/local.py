@@ -10,15 +10,21 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import warnings
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
+from gridmaser.cluster.dispatcher import Dispatcher, Launcher
 from gridmaser.cluster.fleet import Rules
-from gridmaser.cluster.lifecycle import Sighting
-from gridmaser.cluster.pool import Launcher, Pool
+from gridmaser.cluster.lifecycle import Request, Sighting
+from gridmaser.cluster.pool import Pool
+from gridmaser.cluster.retrying import Outage
+from gridmaser.cluster.roster import Roster
+from gridmaser.cluster.systems import surrounding_system
 from gridmaser.cluster.tls import new_credentials
 from gridmaser.cluster.tuning import WORKER_ARGUMENTS, WORKER_ENVIRONMENT, scheduler_settings
 from gridmaser.cluster.workers import Needs, Workers
+from gridmaser.errors import GridmaserWarning
 from gridmaser.machine import memory_limit
 
 
@@ -37,7 +43,7 @@ class _Subprocesses(Launcher):
         self.command = [sys.executable, "-P", "-m", "gridmaser.cluster.worker_main", *arguments]
         self.started: dict[str, subprocess.Popen[bytes]] = {}
 
-    def submit(self, name: str, log: Path, avoid: Collection[str]) -> str:
+    def submit(self, name: str, log: Path, request: Request) -> str:
         # The package's folder goes last on the path, for a driver that found gridmaser without installing it.
         path = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), _uninstalled_root()]))
         inherited = {key: value for key, value in os.environ.items() if not key.startswith("DASK_")}
@@ -68,11 +74,21 @@ def _uninstalled_root() -> str | None:
     return None if root.name in ("site-packages", "dist-packages") else str(root)
 
 
+def _warn_of_idle_nodes() -> None:
+    system = surrounding_system()
+    with contextlib.suppress(Outage):
+        nodes = system.own_nodes() if system else []
+        if len(nodes) > 1:
+            message = f"This job has {len(nodes)} nodes, and this run uses one; --cluster allocation uses them all."
+            warnings.warn(message, GridmaserWarning, stacklevel=2)
+
+
 @contextlib.contextmanager
 def local_workers(needs: Needs, count: int | None) -> Iterator[Workers]:
     """`count` single-threaded processes on 127.0.0.1; by default one a core, as far as memory allows."""
     from distributed import Client, LocalCluster
 
+    _warn_of_idle_nodes()
     count = count or max(1, min(usable_cores(), memory_limit() // needs.memory))
     scratch = Path(tempfile.mkdtemp(prefix="gridmaser-"))
     with contextlib.ExitStack() as stack:
@@ -94,9 +110,9 @@ def local_workers(needs: Needs, count: int | None) -> Iterator[Workers]:
         arguments = [cluster.scheduler_address, "--host", "127.0.0.1", "--nthreads", "1", "--no-nanny"]
         arguments += ["--memory-limit", "0", "--preload", needs.module, "--local-directory", str(scratch / "workers")]
         launcher = _Subprocesses(arguments + WORKER_ARGUMENTS + keys.worker_arguments())
-        pool = Pool(client, needs, launcher, count, scratch)
-        stack.callback(pool.close)
-        yield pool
+        dispatcher = Dispatcher(launcher, Roster(sweep="local", logs=str(scratch)), needs.note)
+        stack.callback(dispatcher.cancel_all, needs.stop)
+        yield Pool(client, needs, dispatcher, count)
     # The logs stay if a message may have named one.
-    if pool.fleet.created <= count:
+    if dispatcher.fleet.created <= count:
         shutil.rmtree(scratch, ignore_errors=True)

@@ -1,13 +1,18 @@
 """The commands of PBS Pro, OpenPBS and Torque."""
 
 import getpass
+import os
 import re
 import shutil
+import time
+from collections import Counter
 from collections.abc import Collection
 from pathlib import Path
 
-from gridmaser.cluster.lifecycle import Sighting
-from gridmaser.cluster.queues import BatchSystem, Reply
+import psutil
+
+from gridmaser.cluster.lifecycle import Request, Sighting
+from gridmaser.cluster.queues import SCRIPT_NAME, BatchSystem, Node, Reply, clock_seconds
 from gridmaser.cluster.retrying import Outage
 
 _GONE = "unknown job|has finished|invalid state|invalid job|nonexistent"
@@ -37,12 +42,39 @@ def parse_comments(reply: Reply) -> dict[str, str]:
     return dict(re.findall(r"(?m)^(\d+)\S* .*\n +(?!--)(\S.*?)\s*$", reply.output))
 
 
+def _attribute(listing: str, name: str) -> str:
+    """From qstat -f."""
+    found = re.search(rf"(?m)^\s*{re.escape(name)} = (.*)$", listing)
+    return found[1].strip() if found else ""
+
+
+def parse_cores(exec_host: str) -> Counter[str]:
+    """By short host name, from PBS Pro's "n1/0*8+n2/0*8", or Torque's "n1/0-3,6+n2/0+n2/1"."""
+    cores: Counter[str] = Counter()
+    for host, places in re.findall(r"([^+/]+)/([^+]+)", exec_host):
+        for first, last, count in re.findall(r"(\d+)(?:-(\d+))?(?:\*(\d+))?", places):
+            cores[host.split(".")[0]] += int(count) if count else int(last or first) - int(first) + 1
+    return cores
+
+
+def _explained(sighting: Sighting, comment: str | None) -> Sighting:
+    if comment and "too many failed attempts" in comment:
+        return Sighting("stuck", comment)
+    if not comment or sighting.reason != "queued":
+        return sighting
+    return Sighting("impossible" if comment.startswith("Can Never Run") else "waiting", comment)
+
+
 class Pbs(BatchSystem):
+    name = "pbs"
     programs = ("qsub", "qstat", "qdel")
+    node_program = "pbsdsh"
     own_job_variable = "PBS_JOBID"
 
-    def _submit_command(self, script: Path, log: Path, avoid: Collection[str]) -> list[str]:
-        """PBS has no way to avoid a node."""
+    def _submit_command(self, script: Path, log: Path, request: Request) -> list[str]:
+        """PBS has no way to avoid a node. It tries a failed launch again by itself."""
+        if request.after:
+            return ["qsub", "-W", f"depend=afterany:{request.after}", script.name]
         return ["qsub", script.name]
 
     def _submit_folder(self, script: Path) -> Path:
@@ -50,27 +82,74 @@ class Pbs(BatchSystem):
         return script.parent
 
     def sightings(self, ids: Collection[str]) -> dict[str, Sighting]:
-        found = parse_states(self._answered(self.call(["qstat", *ids]), _GONE))
+        states = parse_states(self._answered(self.call(["qstat", *ids]), _GONE))
+        found = {job: states[_number(job)] for job in ids if _number(job) in states}
+        queued = [job for job in found if found[job].reason == "queued"]
+        held = [job for job in found if found[job].reason == "held"]
         # Jobs that were submitted alike wait for the same reason, so one is asked about.
-        if queued := [job for job in ids if found.get(_number(job)) == Sighting("waiting", "queued")]:
-            try:
-                comment = parse_comments(self.call(["qstat", "-s", queued[0]])).get(_number(queued[0]))
-            except Outage:
-                comment = None
-            found |= {_number(job): Sighting("waiting", comment or "queued") for job in queued}
-        return {job: found[_number(job)] for job in ids if _number(job) in found}
+        comments = self._comments(queued[:1] + held)
+        for job in queued:
+            found[job] = _explained(found[job], comments.get(_number(queued[0])))
+        for job in held:
+            found[job] = _explained(found[job], comments.get(_number(job)))
+        return found
 
-    def find(self, scripts: Collection[Path], besides: str = "") -> dict[Path, str]:
+    def _comments(self, ids: list[str]) -> dict[str, str]:
+        try:
+            return parse_comments(self.call(["qstat", "-s", *ids])) if ids else {}
+        except Outage:
+            return {}
+
+    def _listing(self, ids: list[str]) -> str:
+        # Long values go on after a tab.
+        return self._answered(self.call(["qstat", "-f", *ids]), _GONE).output.replace("\n\t", "")
+
+    def find(self) -> dict[str, str]:
         own: list[str] = []
         if shutil.which("qselect"):
             own = self._answered(self.call(["qselect", "-u", getpass.getuser()])).output.split()
             if not own:
                 return {}
-        # Long values go on after a tab.
-        listing = self._answered(self.call(["qstat", "-f", *own]), _GONE).output.replace("\n\t", "")
-        jobs = [text for text in re.split(r"(?m)^Job Id:\s*", listing)[1:] if not re.search(r"job_state = [CFX]", text)]
-        jobs = [text for text in jobs if _number(text.split()[0]) != besides]
-        return {script: text.split()[0] for script in scripts for text in jobs if script.name in text}
+        found = {}
+        for text in re.split(r"(?m)^Job Id:\s*", self._listing(own))[1:]:
+            script = SCRIPT_NAME.search(text)
+            if script and _attribute(text, "job_state") not in ("C", "F", "X"):
+                found[script[1]] = text.split()[0]
+        return found
 
     def cancel(self, ids: Collection[str]) -> None:
         self._answered(self.call(["qdel", *ids]), _GONE)
+
+    def own_seconds_left(self) -> float | None:
+        listing = self._listing([self.own_job])
+        limit = clock_seconds(_attribute(listing, "Resource_List.walltime"))
+        if limit is None:
+            return None
+        # The time used is brought up to date only now and then, so the job may be older than that.
+        used = clock_seconds(_attribute(listing, "resources_used.walltime")) or 0.0
+        return limit - max(used, _age_of_session())
+
+    def own_nodes(self) -> list[Node]:
+        try:
+            lines = Path(os.environ.get("PBS_NODEFILE", "")).read_text().split()
+        except OSError:
+            return []
+        # Torque's file has a line for each core, but PBS Pro's only one for each MPI process.
+        try:
+            cores = parse_cores(_attribute(self._listing([self.own_job]), "exec_host"))
+        except Outage:
+            cores = Counter()
+        return [
+            Node(name, cores[name.split(".")[0]] or count, lines.index(name)) for name, count in Counter(lines).items()
+        ]
+
+    def node_command(self, node: Node, script: Path) -> list[str]:
+        return ["pbsdsh", "-n", str(node.number), str(script)]
+
+
+def _age_of_session() -> float:
+    """In seconds. PBS starts each job as a session of its own."""
+    try:
+        return time.time() - psutil.Process(os.getsid(0)).create_time()
+    except psutil.Error:
+        return 0.0

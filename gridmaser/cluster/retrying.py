@@ -14,7 +14,7 @@ class Outage(GridmaserError):
 
 
 class QueueFull(Outage):
-    """The batch system takes no more jobs for now."""
+    """The batch system takes no more jobs for now: its queue is full or closed."""
 
 
 @dataclass

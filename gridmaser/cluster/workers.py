@@ -2,6 +2,7 @@
 
 import contextlib
 import ipaddress
+import math
 import queue
 import socket
 import threading
@@ -11,6 +12,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from gridmaser.cluster.roster import Roster
 from gridmaser.errors import BadInput, GridmaserError, counted
 from gridmaser.version import VERSION, code_digest
 
@@ -27,25 +29,24 @@ _PROBE = """(
 )"""
 
 
-@dataclass
-class Roster:
-    """A run's batch jobs, as one driver leaves them to the next: their ids by name, and where their files are."""
+@dataclass(frozen=True)
+class Blame:
+    """How much an interrupted try counts against its task, from 0 to 1, and why.
 
-    system: str = ""
-    clusters: str = ""
-    logs: str = ""
-    keys: str = ""
-    jobs: dict[str, str] = field(default_factory=dict)
-    bad_nodes: list[str] = field(default_factory=list)
-    has_worked: bool = False
-    handed_over: bool = False
+    It `is_shared` if all the tasks of a job were killed for what one of them did.
+    """
+
+    weight: float = 0.0
+    cause: str = ""
+    is_shared: bool = False
 
 
 @dataclass(frozen=True)
 class Needs:
-    """What the work asks of workers: `paths` to see, a `module` to import and `memory` in bytes.
+    """What a sweep of so many `points` asks of workers: `paths` to see, a `module` to import and `memory` in bytes.
 
-    `note` tells the user, and `stop` is set when the user wants to stop. `roster` is read, then kept up to date.
+    `note` tells the user, and `stop` is set when the user wants to stop. Batch jobs are entered in the `roster`,
+    and `save_roster` is as for a Dispatcher.
     """
 
     paths: list[str]
@@ -55,6 +56,8 @@ class Needs:
     note: Callable[[str], None]
     stop: threading.Event = field(default_factory=threading.Event)
     roster: Roster = field(default_factory=Roster)
+    save_roster: Callable[[], bool] = lambda: True
+    points: int = 0
 
 
 class Workers:
@@ -67,6 +70,8 @@ class Workers:
         self._probed: set[str] = set()
         self._verdicts: queue.SimpleQueue[tuple[str, str | None]] = queue.SimpleQueue()
         self._looked = 0.0
+        # When the driver must stop, in `time.monotonic()`, if it runs in a job.
+        self.deadline: Callable[[], float] = lambda: math.inf
 
     @property
     def usable(self) -> list[str]:
@@ -158,12 +163,9 @@ class Workers:
     def describe(self) -> str:
         return counted(len(self.usable), "worker") if self.usable else "waiting for workers"
 
-    def blame(self, worker: str, task_seconds: float) -> str | None:
-        """What a task that had run this long did to the worker of this name, or None if it is innocent."""
-        return "the worker died while solving it, perhaps for lack of memory"
-
-    def keep_for_successor(self) -> None:
-        """Leave the workers' jobs where they are when this driver ends."""
+    def blame(self, worker: str, started: float) -> Blame:
+        """Judge a task that the worker of this name `started` at that time, by its own clock, and never finished."""
+        return Blame(1, "the worker died while solving it, perhaps for lack of memory")
 
 
 def _fault(version: str, digest: str, unseen_paths: list[str]) -> str | None:

@@ -5,6 +5,7 @@ import errno
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
 
 import numpy as np
 
@@ -18,10 +19,15 @@ _PASSING = (errno.ESTALE, errno.EIO, errno.ETIMEDOUT, errno.EAGAIN, errno.EBUSY)
 
 
 class Ledger:
-    """Collects outcomes, and rewrites the chunks that they touch on `flush`, which another thread may call."""
+    """Collects outcomes, and rewrites the chunks that they touch on `flush`, which another thread may call.
 
-    def __init__(self, store: Store) -> None:
-        self.store, self.reasons = store, store.read_reasons()
+    It writes `through` its owner's folder, if given, so that it cannot write once that owner is replaced.
+    """
+
+    def __init__(self, store: Store, through: Path | None = None) -> None:
+        self.store = store
+        self.through = through
+        self.reasons = store.read_reasons()
         self.waiting: list[tuple[tuple[int, ...], Outcome]] = []
         self.turn = threading.Lock()
 
@@ -34,10 +40,10 @@ class Ledger:
             entries = self.waiting[:]
             reasons = self._reasons_after(entries)
             if reasons != self.reasons:
-                self.store.write_reasons(reasons)
+                self.store.write_reasons(reasons, self.through)
                 self.reasons = reasons
             if entries:
-                self.store.write_pieces(self._pieces_after(entries))
+                self.store.write_pieces(self._pieces_after(entries), self.through)
             del self.waiting[: len(entries)]
 
     @contextlib.contextmanager

@@ -8,21 +8,24 @@ import time
 from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from pathlib import Path
 
 from distributed import Future, KilledWorker
 
 from gridmaser.cluster.workers import Workers
 from gridmaser.errors import GridmaserError
+from gridmaser.files import look_again
 from gridmaser.store.ledger import Ledger
 from gridmaser.store.schema import Outcome
 from gridmaser.sweep.graph import Task
 from gridmaser.sweep.progress import Progress
+from gridmaser.sweep.tries import read_tries, tries_file, tries_folder, write_tries
 from gridmaser.sweep.worker import Order, Report, Run, carry_out
 
 NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-_MOST_STRIKES = 3
+_MOST_TRIES = 3
 # What ended a worker reaches its log a moment after the scheduler has lost it.
-_INQUEST_SECONDS = 1.0
+_LOG_DELAY_SECONDS = 1.0
 _LOST_REPORT_SECONDS = 30.0
 # Submitting many tasks costs hardly more than submitting one.
 _BATCH_SECONDS_PER_THREAD, _MOST_BATCH_SECONDS = 1e-3, 0.1
@@ -30,14 +33,15 @@ _BATCH_SECONDS_PER_THREAD, _MOST_BATCH_SECONDS = 1e-3, 0.1
 
 @dataclass
 class _Attempt:
-    """A task, the order whose guesses it starts from, and how often it has killed or troubled a worker."""
+    """A task, the order whose guesses it starts from, its unfinished tries, and how often it troubled a worker."""
 
     task: Task
     after: str | None = None
-    strikes: int = 0
+    tries: int = 0
     troubles: int = 0
     name: str = ""
     future: Future | None = None
+    is_suspect: bool = False
 
 
 class Driver:
@@ -52,19 +56,23 @@ class Driver:
         self.ready: deque[_Attempt] = deque()
         self.flying: dict[str, _Attempt] = {}
         self.reports: queue.SimpleQueue[Report] = queue.SimpleQueue()
-        self.inquests: deque[tuple[float, _Attempt, str]] = deque()
+        self.interrupted: deque[tuple[float, _Attempt]] = deque()  # with the time at which to judge each
+        self.suspects: deque[_Attempt] = deque()  # on their last try, which they take one at a time
+        self.tried_before: set[Path] = set()  # by earlier drivers
         self.unreported: dict[str, float] = {}
-        self.heirs: Counter[str] = Counter()
+        self.followers_left: Counter[str] = Counter()
         self.submitted = 0
         self.work: Callable[[Order, Run], None] = carry_out
 
     def drive(self, keep_going: Callable[[], bool]) -> None:
+        folder = tries_folder(Path(self.run.store))
+        folder.mkdir(exist_ok=True)
+        self.tried_before = set(folder.iterdir())
         client = self.workers.client
         client.subscribe_topic(self.run.topic, lambda event: self.reports.put(event[1]))
         try:
             with self.ledger.flushing() as check_ledger:
                 while self.progress.tasks_left and keep_going():
-                    began = time.monotonic()
                     self.workers.tend(self.progress.tasks_left)
                     self.progress.workers = self.workers.describe()
                     self.progress.has_workers = bool(self.workers.threads)
@@ -72,7 +80,6 @@ class Driver:
                     self._collect()
                     self._check_futures()
                     check_ledger()
-                    self.progress.spend(time.monotonic() - began)
         finally:
             with contextlib.suppress(Exception):
                 for attempt in self.flying.values():
@@ -82,13 +89,20 @@ class Driver:
     def _fill(self) -> None:
         batch: list[_Attempt] = []
         threads = self.workers.threads
+        if threads and self.suspects and not any(attempt.is_suspect for attempt in self.flying.values()):
+            batch.append(self.suspects.popleft())
         while threads and len(self.flying) + len(batch) < 3 * threads:
             if self.ready:
-                batch.append(self.ready.popleft())
+                attempt = self.ready.popleft()
             elif root := next(self.roots, None):
-                batch.append(_Attempt(root))
+                attempt = _Attempt(root)
             else:
                 break
+            if self.tried_before and self._tries_file(attempt) in self.tried_before:
+                self.tried_before.remove(self._tries_file(attempt))
+                self._judge(attempt)
+            else:
+                batch.append(attempt)
         if not batch:
             return
         orders = [self._order(attempt) for attempt in batch]
@@ -100,9 +114,11 @@ class Driver:
     def _order(self, attempt: _Attempt) -> Order:
         task, self.submitted = attempt.task, self.submitted + 1
         attempt.name = str(self.submitted)
-        return Order(
-            attempt.name, task.chain, task.theta, task.span, task.depths, task.held, attempt.after, bool(task.followers)
-        )
+        place = (task.chain, task.theta, task.span, task.depths, task.held)
+        return Order(attempt.name, *place, attempt.after, bool(task.followers), attempt.tries)
+
+    def _tries_file(self, attempt: _Attempt) -> Path:
+        return tries_file(Path(self.run.store), attempt.task.chain, attempt.task.theta, attempt.task.span)
 
     def _collect(self) -> None:
         """Wait briefly for a report, and deal with all that have come."""
@@ -124,7 +140,9 @@ class Driver:
         if report["order"] not in self.flying:
             return
         attempt = self._take(report["order"])
-        if "trouble" not in report:
+        if report.get("was_interrupted"):
+            self._judge_soon(attempt)
+        elif "trouble" not in report:
             self._record(attempt, dict(report["outcomes"]), report["copied"])
         elif (code := report["errno"]) in NO_SPACE and code:
             raise OSError(code, os.strerror(code))
@@ -135,7 +153,7 @@ class Driver:
         self.workers.look()
         if worker in self.workers.usable:
             attempt.troubles += 1
-            if attempt.troubles >= _MOST_STRIKES:
+            if attempt.troubles >= _MOST_TRIES:
                 raise GridmaserError(f"A task failed {attempt.troubles} times; the last time, {trouble}.")
             self.workers.drop(worker, f"failed a task: {trouble}")
         self.ready.append(attempt)
@@ -153,30 +171,51 @@ class Driver:
             elif future.status == "cancelled" or now - self.unreported.setdefault(name, now) > _LOST_REPORT_SECONDS:
                 self.workers.look()
                 self.ready.append(self._take(name))
-        while self.inquests and self.inquests[0][0] < now:
-            self._judge(*self.inquests.popleft()[1:])
+        while self.interrupted and self.interrupted[0][0] < now:
+            self._judge(self.interrupted.popleft()[1])
 
     def _examine(self, attempt: _Attempt, error: BaseException) -> None:
         if isinstance(error, KilledWorker):
-            self.inquests.append((time.monotonic() + _INQUEST_SECONDS, attempt, str(error.last_worker.name)))
-        elif isinstance(error, ImportError) and attempt.troubles < 10 * _MOST_STRIKES:
+            self._judge_soon(attempt)
+        elif isinstance(error, ImportError) and attempt.troubles < 10 * _MOST_TRIES:
             # The check of that worker is on its way.
             attempt.troubles += 1
-            self.inquests.append((time.monotonic() + _INQUEST_SECONDS, attempt, ""))
+            self._judge_soon(attempt)
         else:
             self._fail(attempt, f"the task raised {error!r}")
 
-    def _judge(self, attempt: _Attempt, worker: str) -> None:
-        """Try again, unless this task keeps killing its worker."""
-        marker, cause = self.run.start_marker(attempt.name), None
-        with contextlib.suppress(OSError):
-            cause = self.workers.blame(worker, time.time() - marker.stat().st_mtime)
-            marker.unlink()
-        attempt.strikes += bool(cause)
-        if attempt.strikes >= _MOST_STRIKES:
-            self._fail(attempt, f"{attempt.strikes} times, {cause}")
-        else:
+    def _judge_soon(self, attempt: _Attempt) -> None:
+        self.interrupted.append((time.monotonic() + _LOG_DELAY_SECONDS, attempt))
+
+    def _judge(self, attempt: _Attempt) -> None:
+        """Try again, unless this task keeps killing or outlasting its workers."""
+        path = self._tries_file(attempt)
+        look_again(path.parent)
+        tries = read_tries(path)
+        attempt.tries = len(tries)
+        if not tries:
             self.ready.append(attempt)
+            return
+        # The earlier ones again too, since a batch system may tell late why it killed a job.
+        for one in tries:
+            blame = self.workers.blame(one.worker, one.started)
+            if blame.weight > one.weight or blame.is_shared:
+                one.weight = blame.weight
+                one.cause = blame.cause
+                one.is_shared = blame.is_shared
+        with contextlib.suppress(OSError):
+            write_tries(path, tries)
+        weight = sum(one.weight for one in tries)
+        if weight >= _MOST_TRIES:
+            worst = max(reversed(tries), key=lambda one: (one.is_shared, one.weight))
+            self._fail(attempt, f"{sum(one.weight > 0 for one in tries)} times, {worst.cause}")
+        elif weight >= _MOST_TRIES - 1 and tries[-1].is_shared:
+            attempt.is_suspect = True
+            self.suspects.append(attempt)
+        else:
+            attempt.is_suspect = False
+            # First, so that a task that kills its job does not take turns with all the others.
+            self.ready.appendleft(attempt)
 
     def _fail(self, attempt: _Attempt, reason: str) -> None:
         self._record(attempt, dict.fromkeys(attempt.task.depths, reason), 0)
@@ -193,10 +232,10 @@ class Driver:
         progress.finish_task(task.seconds)
         self.ready.extend(_Attempt(follower, attempt.name) for follower in task.followers)
         if task.followers:
-            self.heirs[attempt.name] = len(task.followers)
+            self.followers_left[attempt.name] = len(task.followers)
         if attempt.after:
-            self.heirs[attempt.after] -= 1
-            if not self.heirs[attempt.after]:
-                del self.heirs[attempt.after]
+            self.followers_left[attempt.after] -= 1
+            if not self.followers_left[attempt.after]:
+                del self.followers_left[attempt.after]
                 with contextlib.suppress(OSError):
                     self.run.guess_file(attempt.after).unlink()

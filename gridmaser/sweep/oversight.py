@@ -1,7 +1,6 @@
-"""Looking at a sweep's driver from outside, and cancelling it."""
+"""Looking at a sweep's driver and jobs from outside, and cancelling them."""
 
 import contextlib
-import shutil
 import socket
 import time
 from dataclasses import dataclass, replace
@@ -11,15 +10,19 @@ from typing import Literal
 import psutil
 
 from gridmaser.cluster.batch import remove_keys
-from gridmaser.cluster.logs import log_tail
-from gridmaser.cluster.queues import batch_system
+from gridmaser.cluster.lifecycle import Sighting
+from gridmaser.cluster.logs import log_tail, trace_of
+from gridmaser.cluster.queues import BatchSystem
 from gridmaser.cluster.retrying import Backoff, Outage
-from gridmaser.errors import GridmaserError
+from gridmaser.cluster.systems import SHORT_WAIT_SECONDS, batch_system
+from gridmaser.errors import BadInput, GridmaserError
 from gridmaser.sweep.record import DriverRecord, cancel_marker
 
-_ASK_SECONDS, _STOP_SECONDS, _CANCEL_SECONDS = 10.0, 15.0, 60.0
+_STOP_SECONDS, _CANCEL_SECONDS = 15.0, 60.0
 # Allows for a cached qstat, and for the clocks of two hosts.
 _SILENT_SECONDS = 180.0
+# After this, an id may be another job's.
+_ID_SECONDS = 7 * 86400
 
 
 @dataclass(frozen=True)
@@ -36,105 +39,199 @@ class DriverStatus:
     job_seconds_left: float | None = None
 
 
-def _is_alive(record: DriverRecord) -> bool:
+def _is_recent(record: DriverRecord) -> bool:
+    return time.time() - record.written < _SILENT_SECONDS
+
+
+def _is_running(record: DriverRecord) -> bool:
+    if record.state != "running":
+        return False
     if record.host != socket.gethostname():
-        return time.time() - record.written < _SILENT_SECONDS
+        return _is_recent(record)
     with contextlib.suppress(psutil.Error):
         process = psutil.Process(record.pid)
         return process.create_time() <= record.written + 1 and process.status() != psutil.STATUS_ZOMBIE
     return False
 
 
+def _system(record: DriverRecord, seconds: float = SHORT_WAIT_SECONDS) -> BatchSystem:
+    return batch_system(record.roster.system, seconds, record.roster.clusters)
+
+
+def _job_ids(record: DriverRecord, system: BatchSystem) -> dict[str, str]:
+    """By name, those of a sweep's jobs that may still exist."""
+    roster = record.roster
+    ids = {name: job for name, job in system.find().items() if name in roster.jobs or name.startswith(roster.prefix)}
+    # A cache may hide a job from `find`.
+    may_be_alive = record.state == "queued" or _is_running(record)
+    if may_be_alive and time.time() - record.written < _ID_SECONDS:
+        return {name: job for name, job in roster.jobs.items() if job} | ids
+    return ids
+
+
 def _by_record(record: DriverRecord) -> DriverStatus:
-    status = DriverStatus("gone", record.activity, record.job or None, str(record.log) if record.log else None)
-    if record.state == "queued":
-        return replace(status, state="queued", why="just submitted")
-    if record.state == "running" and not _is_alive(record):
-        return replace(status, why=f"it was killed, or its host {record.host} went down")
-    if record.state == "running":
+    job = record.roster.jobs.get(record.job) or None
+    status = DriverStatus("gone", record.activity, job, record.log or None)
+    if _is_running(record):
         left = record.hands_over_at and max(record.hands_over_at - time.time(), 0)
-        return DriverStatus(
-            "running", status.why, status.job, status.log, record.host, record.pid, record.seconds_left, left
-        )
+        return DriverStatus("running", status.why, job, status.log, record.host, record.pid, record.seconds_left, left)
+    if record.state == "running":
+        return replace(status, why=f"it was killed, or its host {record.host} went down")
+    if record.state == "queued":
+        waiting = [job for name, job in record.roster.jobs.items() if job and name != record.job]
+        why = "the next job to run takes over" if record.job else "just submitted"
+        return DriverStatus("queued", why, waiting[0] if waiting else job, status.log)
     return status
+
+
+def _sightings(record: DriverRecord, ids: dict[str, str], system: BatchSystem) -> dict[str, Sighting]:
+    """By name, of the jobs that can drive."""
+    seen = system.sightings(list(ids.values())) if ids else {}
+    found = {}
+    for name, job in ids.items():
+        if not record.can_drive(name):
+            continue
+        if job in seen:
+            found[name] = seen[job]
+        elif _is_recent(record) and not trace_of(record.roster.log(name)).finished:
+            # A cached qstat does not list a new job yet.
+            is_driver = name == record.job and _is_running(record)
+            found[name] = Sighting("running") if is_driver else Sighting("waiting", "not listed in the queue yet")
+    return found
+
+
+def _by_queue(record: DriverRecord) -> DriverStatus:
+    system = _system(record)
+    ids = _job_ids(record, system)
+    seen = _sightings(record, ids, system)
+    running = [name for name in seen if seen[name].state == "running"]
+    if record.job in running and _is_running(record):
+        return _by_record(record)
+    if running:
+        why = "a running job is taking over" if record.job else "starting"
+        return DriverStatus("running", why, ids[running[-1]], record.log)
+    waiting = [name for name in seen if seen[name].state == "waiting"]
+    blocked = [name for name in seen if seen[name].state in ("stuck", "impossible")]
+    # A standby comes last, and is of no use behind a job that will never end.
+    for name in sorted(waiting, key=lambda name: name in record.roster.waits_for):
+        if record.roster.waits_for.get(name) not in blocked:
+            return DriverStatus("queued", seen[name].reason, ids[name], record.log)
+    why = "none of its jobs is left"
+    if blocked:
+        why = f"job {ids[blocked[0]]} cannot start ({seen[blocked[0]].reason})"
+    elif record.roster.refusal:
+        why += f", and they could not queue more ({record.roster.refusal})"
+    why += "; submit again to go on."
+    logs = [record.roster.log(name) for name in record.roster.jobs if record.roster.log(name).exists()]
+    last_log = max(logs, key=lambda log: log.stat().st_mtime, default=None)
+    if last_log and trace_of(last_log).node and not trace_of(last_log).retired:
+        why += f" The last of them ended early. {log_tail(last_log)}"
+    return DriverStatus("gone", why, record.roster.jobs.get(record.job) or None, record.log)
+
+
+def _may_have_jobs(record: DriverRecord) -> bool:
+    return record.is_submitted and record.state != "ended"
 
 
 def driver_status(store: Path) -> DriverStatus | None:
     """None if the store has no driver's record."""
-    if (record := DriverRecord.of(store)) is None:
+    record = DriverRecord.of(store)
+    if record is None:
         return None
-    status, system = _by_record(record), batch_system(record.roster.system, _ASK_SECONDS)
-    if not status.job or record.log is None:
+    status = _by_record(record)
+    if not _may_have_jobs(record):
         return status
-    if not shutil.which(system.programs[1]):
-        return replace(status, why=f"{status.why}; there is no {system.programs[1]} here to confirm that")
+    missing = _system(record).missing_programs
+    if missing:
+        return replace(status, why=f"{status.why}; there is no {missing[0]} here to confirm that")
     try:
-        seen = system.sightings([status.job]).get(status.job)
+        return _by_queue(record)
     except Outage as outage:
         return replace(status, why=f"{status.why}; the batch system cannot confirm that: {str(outage).rstrip('.')}")
-    if seen and seen.state == "waiting":
-        return DriverStatus("queued", seen.reason, status.job, status.log)
-    if seen and seen.state == "running":
-        return replace(status, state="running", why="starting") if record.state == "queued" else status
-    if record.state == "ended" or (
-        not seen and time.time() - record.written < _SILENT_SECONDS and status.state != "gone"
-    ):
-        return status
-    ending = f"its job ended ({seen.reason})" if seen and seen.reason else "its job has left the queue"
-    return DriverStatus(
-        "gone", f"{ending}. {log_tail(record.log)}" if record.log.exists() else ending, status.job, status.log
-    )
 
 
-def cancel_jobs(record: DriverRecord, with_driver: bool = False) -> int:
-    """Cancel those jobs of a record that still exist, and return how many."""
-    roster = record.roster
-    remove_keys(roster)
-    scripts = [Path(f"{name}.sh") for name in roster.jobs] + [Path(record.script)] * (
-        with_driver and bool(record.script)
-    )
-    if not scripts:
+def refuse_if_busy(store: Path) -> None:
+    """Raise if jobs that were submitted for this store are queued or running, or may be."""
+    record = DriverRecord.of(store)
+    if record is None or not _may_have_jobs(record):
+        return
+    cure = f"wait for the sweep, or end it with gridmaser cancel {store}."
+    if _system(record).missing_programs:
+        status = _by_record(record)
+    else:
+        try:
+            status = _by_queue(record)
+        except Outage as outage:
+            raise BadInput(f"{store} may have jobs in the queue, and {outage} Try again later, or {cure}") from None
+    if status.state != "gone":
+        raise BadInput(f"{store} has a driver already: job {status.job} is {status.state}; {cure}")
+
+
+def cancel_jobs(record: DriverRecord, seconds: float = 60.0, besides: str = "") -> int:
+    """Cancel those jobs of a record that still exist, `besides` the one of that name, and return how many."""
+    remove_keys(record.roster)
+    if not record.roster.system or not (record.roster.jobs or record.is_submitted):
         return 0
-    system = batch_system(roster.system, clusters=roster.clusters)
+    system = _system(record, seconds)
     system.require_programs()
-    ids = set(system.find(scripts).values())
-    # An old id may be another job's by now. A recent one may be hidden from `find` by a cache.
-    if record.state != "ended" and (record.state == "queued" or _is_alive(record)):
-        known = {*roster.jobs.values(), record.job * with_driver} - {""}
-        ids |= known if time.time() - record.written < 7 * 86400 else set()
+    ids = [job for name, job in _job_ids(record, system).items() if name != besides]
     if ids:
-        system.cancel(sorted(ids))
+        system.cancel(ids)
     return len(ids)
+
+
+def clear_earlier_sweep(store: Path) -> None:
+    """Cancel what is left of it, such as a killed run's workers. If that fails, they end as they start."""
+    record = DriverRecord.of(store)
+    if record:
+        with contextlib.suppress(GridmaserError):
+            cancel_jobs(record, SHORT_WAIT_SECONDS)
+    cancel_marker(store).unlink(missing_ok=True)
+
+
+def _cancel_through_outage(record: DriverRecord) -> int:
+    backoff = Backoff(5.0)
+    while True:
+        try:
+            return cancel_jobs(record)
+        except Outage as outage:
+            backoff.fail(str(outage), time.monotonic())
+            if time.monotonic() - backoff.failing_since > _CANCEL_SECONDS:
+                raise
+            time.sleep(backoff.pause)
 
 
 def cancel(store: Path) -> str:
     """Stop a store's driver and all its jobs, and say what was done."""
-    if (record := DriverRecord.of(store)) is None:
-        return f"{store} has no driver."
     was = driver_status(store)
+    if was is None:
+        return f"{store} has no driver."
     cancel_marker(store).touch()
     # A running driver sees the marker, and ends its own jobs.
-    deadline = time.monotonic() + _STOP_SECONDS
-    while record and record.state == "running" and _is_alive(record) and time.monotonic() < deadline:
+    deadline = time.monotonic() + (_STOP_SECONDS if was.host else 0)
+    record = DriverRecord.of(store)
+    while record and _is_running(record) and time.monotonic() < deadline:
         time.sleep(0.2)
         record = DriverRecord.of(store)
     if record is None:
         return f"{store} was finished meanwhile."
-    backoff = Backoff(5.0)
-    while True:
-        try:
-            jobs = cancel_jobs(record, with_driver=True)
-            break
-        except Outage as outage:
-            backoff.fail(str(outage), now := time.monotonic())
-            if now - backoff.failing_since > _CANCEL_SECONDS:
-                raise GridmaserError(
-                    f"{outage} The sweep is marked cancelled, so its jobs end as they start."
-                ) from None
-            time.sleep(backoff.pause)
-    if not record.script and record.state == "running" and _is_alive(record):
+    try:
+        jobs = _cancel_through_outage(record)
+    except GridmaserError as error:
+        if record.is_submitted:
+            record.save("ended", "it was cancelled")
+        raise GridmaserError(f"{error} The sweep is marked cancelled, so its jobs end as they start.") from None
+    if not record.is_submitted and _is_running(record):
         raise GridmaserError(f"The driver, process {record.pid} on {record.host}, does not answer; end it there.")
-    if was and was.state == "gone" and not jobs:
+    if was.state == "gone" and not jobs:
         return f"{store} has no driver."
     record.save("ended", "it was cancelled")
     return f"Cancelled the driver and its workers. What is solved is kept; run or submit {store} to go on."
+
+
+def end_old_sweep(store: Path) -> None:
+    """For a driver's job that version 0.1 queued: end its sweep, but not this job."""
+    record = DriverRecord.of(store)
+    if record and not record.roster.sweep:
+        cancel_jobs(record, besides=record.job)
+        record.save("ended", "gridmaser was upgraded")

@@ -17,14 +17,7 @@ class Progress:
     seconds_done: float = 0.0
     workers: str = ""
     has_workers: bool = False
-    seconds_with_workers: float = 0.0
-    seconds_in_all: float = 0.0
-    out_of_time: bool = False
     first_result: tuple[float, float] | None = None
-
-    def spend(self, seconds: float) -> None:
-        self.seconds_in_all += seconds
-        self.seconds_with_workers += seconds * self.has_workers
 
     def finish_task(self, seconds: float) -> None:
         self.seconds_done += seconds

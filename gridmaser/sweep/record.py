@@ -5,67 +5,114 @@ import json
 import os
 import socket
 import time
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
-from gridmaser.cluster.workers import Roster
-from gridmaser.files import written_whole
+from gridmaser.cluster.roster import Roster
+from gridmaser.files import look_again, write_durably, written_whole
+from gridmaser.store.ownership import owners_folder, still_owns
 
-_RECORD_KEY, _CANCEL_KEY = "status/driver.json", "status/cancelled"
+_RECORD_KEY = "status/driver.json"
+_CANCEL_KEY = "status/cancelled"
+MOST_FRUITLESS_DRIVERS = 10
+RecordState = Literal["queued", "running", "ended"]
+
+
+def _known_fields(kind: type, found: dict[str, Any]) -> dict[str, Any]:
+    """Another version may have written others."""
+    return {item.name: found[item.name] for item in fields(kind) if item.name in found}
 
 
 @dataclass
 class DriverRecord:
-    """`script` is that of a submitted driver, and `barren` counts such drivers in a row that had workers in vain.
+    """`activity` is what a running driver waits for, or why the last one has ended. Times are seconds since 1970.
 
-    `activity` is what a running driver waits for, or why one has ended. Times are seconds since 1970.
+    Only a submitted sweep has a `log`. Between two of its drivers it is "queued", and `job` names the last that drove.
     """
 
     store: str
-    state: Literal["queued", "running", "ended"] = "queued"
+    state: RecordState = "queued"
     activity: str = ""
-    script: str = ""
+    log: str = ""
+    job: str = ""
     host: str = field(default_factory=socket.gethostname)
     pid: int = field(default_factory=os.getpid)
     written: float = 0.0
     seconds_left: float | None = None
     hands_over_at: float | None = None
-    barren: int = 0
+    tasks_left: int = 0
+    fruitless_drivers: int = 0  # in a row, that solved no point
     roster: Roster = field(default_factory=Roster)
+    token: str = ""  # the writer's, while it owns the store
 
     @classmethod
     def of(cls, store: Path) -> "DriverRecord | None":
         """None if no driver has left one here. A copy of a store does not inherit the original's driver."""
+        look_again((store / _RECORD_KEY).parent)
         with contextlib.suppress(OSError, ValueError, TypeError, KeyError):
             found = json.loads((store / _RECORD_KEY).read_text())
             if os.path.samefile(found["store"], store):
-                return cls(**found | {"roster": Roster(**found["roster"])})
+                record = cls(**_known_fields(cls, found))
+                record.roster = Roster(**_known_fields(Roster, found["roster"]))
+                record.token = ""
+                if found.get("script"):
+                    record._add_old_driver(Path(found["script"]))
+                return record
         return None
 
-    def save(self, state: Literal["queued", "running", "ended"], activity: str) -> None:
-        """A record that cannot be written is no reason to stop."""
-        self.state, self.activity, self.written = state, activity, time.time()
-        with contextlib.suppress(OSError), written_whole(Path(self.store, _RECORD_KEY)) as scratch:
-            scratch.write_text(json.dumps(asdict(self)))
+    def _add_old_driver(self, script: Path) -> None:
+        """Version 0.1 gave the driver a job of its own, and kept its id beside its script."""
+        self.job = script.stem
+        self.log = str(script.with_suffix(".log"))
+        self.roster.jobs[self.job] = ""
+        with contextlib.suppress(OSError):
+            self.roster.jobs[self.job] = script.with_suffix(".job").read_text()
+
+    @property
+    def is_submitted(self) -> bool:
+        return bool(self.log)
+
+    def can_drive(self, job: str) -> bool:
+        return self.is_submitted and (job == self.job or job.startswith(self.roster.prefix))
+
+    def begin_term(self, job: str, token: str) -> None:
+        """Counted as fruitless from the start, since a driver that is killed cannot say so."""
+        self.job = job
+        self.token = token
+        self.host = socket.gethostname()
+        self.pid = os.getpid()
+        self.seconds_left = None
+        self.hands_over_at = None
+        self.fruitless_drivers += 1
+
+    def save(self, state: RecordState, activity: str) -> bool:
+        """False if the writer has lost the store. Otherwise a record that cannot be written is no reason to stop."""
+        self.state = state
+        self.activity = activity
+        self.written = time.time()
+        store = Path(self.store)
+        through = owners_folder(store, self.token) if self.token else None
+        text = json.dumps(asdict(self))
+        try:
+            if self.is_submitted:
+                # The next driver needs it after this one's host has crashed.
+                write_durably([(store / _RECORD_KEY, text.encode())], through)
+            else:
+                with written_whole(store / _RECORD_KEY, through) as scratch:
+                    scratch.write_text(text)
+        except OSError:
+            return not self.token or still_owns(store, self.token)
+        return True
+
+    def save_roster(self) -> bool:
+        return self.save(self.state, self.activity)
 
     def remove(self) -> None:
-        Path(self.store, _RECORD_KEY).unlink(missing_ok=True)
-
-    @property
-    def log(self) -> Path | None:
-        return Path(self.script).with_suffix(".log") if self.script else None
-
-    @property
-    def job(self) -> str:
-        """The id of the latest driver's job. It lies beside the script, where a node without the store can write it."""
-        with contextlib.suppress(OSError, ValueError):
-            return job_file(Path(self.script)).read_text()
-        return ""
-
-
-def job_file(script: Path) -> Path:
-    return script.with_suffix(".job")
+        """Into its writer's own folder, which fails if another owns the store by now."""
+        store = Path(self.store)
+        with contextlib.suppress(OSError):
+            (store / _RECORD_KEY).rename(owners_folder(store, self.token) / "driver.json")
 
 
 def cancel_marker(store: Path) -> Path:

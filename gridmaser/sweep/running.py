@@ -1,42 +1,46 @@
 """One run, from the checks before anything is written to the last record."""
 
 import contextlib
+import math
 import os
+import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from gridmaser.cluster.choice import StartWorkers
-from gridmaser.cluster.workers import Needs, Roster
+from gridmaser.cluster.workers import Needs, Workers
 from gridmaser.errors import GridmaserError
 from gridmaser.files import PathLike
 from gridmaser.job.job import Job
 from gridmaser.store.creation import ensure_store, existing_store
 from gridmaser.store.ledger import Ledger
 from gridmaser.store.location import is_url
-from gridmaser.store.ownership import owning, run_folder
+from gridmaser.store.ownership import Replaced, owners_folder, owning, run_folder, still_owns
 from gridmaser.store.schema import Status
 from gridmaser.store.store import Store
 from gridmaser.sweep import cost, worker
 from gridmaser.sweep.checks import check_run
 from gridmaser.sweep.driver import NO_SPACE, Driver
 from gridmaser.sweep.graph import Workload, sweep_roots
+from gridmaser.sweep.oversight import clear_earlier_sweep, refuse_if_busy
 from gridmaser.sweep.progress import Observer, Progress
 from gridmaser.sweep.record import DriverRecord, cancel_marker
 from gridmaser.sweep.signals import stop_requests
+from gridmaser.sweep.tries import forget_tries
 
 _RECORD_SECONDS = 2.0
 
 
 @dataclass(frozen=True)
 class Term:
-    """A driver's `time.monotonic()` deadline, and the script that queues its successor if it was submitted."""
+    """A driver stops at its `deadline`, in `time.monotonic()`, or once it `may_go_on` no longer."""
 
-    deadline: float = np.inf
-    script: Path | None = None
+    deadline: float = math.inf
+    may_go_on: Callable[[], bool] = lambda: True
 
 
 def run_sweep(
@@ -52,8 +56,30 @@ def run_sweep(
     points, source = check_run(job, path, reuse, local)
     if not points and existing_store(path, job):
         return Progress(0, 0.0, 0)
+    with naming_a_full_disk(path):
+        store = ensure_store(path, job)
+        with stop_requests() as stop, new_sweep(store.path) as record:
+            record.save("running", "starting")
+            try:
+                progress = drive(store, source, start_workers, observer, record, stop, term or Term())
+            except Exception as error:
+                record.save("ended", f"it failed: {error}")
+                raise
+            forget_tries(store.path)
+            if stop.is_set():
+                was_cancelled = cancel_marker(store.path).exists()
+                record.save("ended", "it was cancelled" if was_cancelled else "it was stopped by a signal")
+            elif progress.tasks_left:
+                record.save("ended", "its time limit came")
+            else:
+                record.remove()
+    return progress
+
+
+@contextlib.contextmanager
+def naming_a_full_disk(path: Path) -> Iterator[None]:
     try:
-        return _run(ensure_store(path, job), source, start_workers, observer, term or Term())
+        yield
     except OSError as error:
         if error.errno not in NO_SPACE:
             raise
@@ -64,64 +90,83 @@ def run_sweep(
 
 
 @contextlib.contextmanager
-def _on_record(store: Path, term: Term) -> Iterator[DriverRecord]:
-    """This driver's record, which says why if it ends in an error."""
-    earlier = DriverRecord.of(store)
-    record = DriverRecord(str(store), script=str(term.script or ""), roster=earlier.roster if earlier else Roster())
-    if earlier and term.script and earlier.script == record.script:
-        record.barren = earlier.barren
-    else:
-        record.roster.handed_over = False
-        cancel_marker(store).unlink(missing_ok=True)
-    if term.deadline < np.inf:
-        record.hands_over_at = time.time() + term.deadline - time.monotonic()
-    record.save("running", "starting")
+def new_sweep(store: Path) -> Iterator[DriverRecord]:
+    """Own a store that no job is working on or waiting for, and give a blank record."""
+    # First from outside, so as not to disturb those jobs, and again in case they were submitted meanwhile.
+    refuse_if_busy(store)
+    with owning(store) as token:
+        refuse_if_busy(store)
+        clear_earlier_sweep(store)
+        forget_tries(store)
+        yield DriverRecord(str(store), token=token)
+
+
+def drive(
+    store: Store,
+    source: str | None,
+    start_workers: StartWorkers,
+    observer: Observer,
+    record: DriverRecord,
+    stop: threading.Event,
+    term: Term,
+) -> Progress:
+    """One driver's work on a store that it owns. It keeps the `record` up to date, and leaves it "running"."""
+    job = store.job
+    layout = store.layout
+    # Only now: another run may have worked on the store until this one owned it.
+    states = store.read_table("status")
+    # A sweep tries a point that failed once, however many drivers it has.
+    settled = np.isin(states, [Status.DONE, Status.FAILED] if record.is_submitted else [Status.DONE])
+    workload = Workload.of(sweep_roots(job, layout, settled))
+    progress = Progress(workload.points, workload.seconds, workload.tasks)
+    if not workload.tasks:
+        return progress
+
+    def keep_going(workers: Workers) -> bool:
+        observer.update(progress)
+        deadline = min(term.deadline, workers.deadline())
+        if time.time() - record.written > _RECORD_SECONDS:
+            _record_progress(record, progress, deadline)
+            if cancel_marker(store.path).exists():
+                stop.set()
+        return not stop.is_set() and time.monotonic() < deadline and term.may_go_on()
+
+    visible = [str(run_folder(store.path))]
+    if source and not is_url(source):
+        visible.append(source)
+    needs = Needs(
+        paths=visible,
+        module=worker.__name__,
+        memory=cost.worker_bytes(job, layout),
+        logs=logs_folder(store.path),
+        note=observer.note,
+        stop=stop,
+        roster=record.roster,
+        save_roster=record.save_roster,
+        points=states.size,
+    )
     try:
-        yield record
-    except Exception as error:
-        record.save("ended", f"it failed: {error}")
-        raise
-
-
-def _run(store: Store, source: str | None, start_workers: StartWorkers, observer: Observer, term: Term) -> Progress:
-    job, layout, cancelled = store.job, store.layout, cancel_marker(store.path)
-    with stop_requests() as stop, owning(store.path) as token, _on_record(store.path, term) as record:
-        # Only now: another run may have worked on the store until this one owned it.
-        done = store.read_table("status") == Status.DONE
-        workload = Workload.of(sweep_roots(job, layout, done))
-        progress = Progress(workload.points, workload.seconds, workload.tasks)
-        jobs: dict[str, str] = {}
-
-        def keep_going() -> bool:
-            nonlocal jobs
+        with start_workers(needs) as workers:
+            run = worker.Run(str(store.path), record.token, source)
+            ledger = Ledger(store, owners_folder(store.path, record.token))
+            Driver(run, sweep_roots(job, layout, settled), workers, ledger, progress).drive(lambda: keep_going(workers))
             observer.update(progress)
-            if time.time() - record.written > _RECORD_SECONDS or jobs != record.roster.jobs:
-                record.seconds_left, jobs = progress.seconds_left, record.roster.jobs
-                record.save("running", progress.workers or "starting")
-                if cancelled.exists():
-                    stop.set()
-            progress.out_of_time = time.monotonic() > term.deadline
-            return not stop.is_set() and not progress.out_of_time
-
-        visible = [str(run_folder(store.path)), *([source] if source and not is_url(source) else [])]
-        memory, logs = cost.worker_bytes(job, layout), logs_folder(store.path)
-        needs = Needs(visible, worker.__name__, memory, logs, observer.note, stop, record.roster)
-        if cancelled.exists():
-            stop.set()
-        elif workload.tasks:
-            with start_workers(needs) as workers:
-                run = worker.Run(str(store.path), token, source)
-                Driver(run, sweep_roots(job, layout, done), workers, Ledger(store), progress).drive(keep_going)
-                observer.update(progress)
-                if progress.tasks_left and term.script and not stop.is_set():
-                    workers.keep_for_successor()
-        if stop.is_set():
-            record.save("ended", "it was cancelled" if cancelled.exists() else "it was stopped by a signal")
-        elif progress.tasks_left:
-            record.save("running" if term.script else "ended", "its time limit came")
-        else:
-            record.remove()
+            _record_progress(record, progress, math.inf)
+    except (OSError, GridmaserError):
+        if still_owns(store.path, record.token):
+            raise
+        raise Replaced(store.path) from None
     return progress
+
+
+def _record_progress(record: DriverRecord, progress: Progress, deadline: float) -> None:
+    record.seconds_left = progress.seconds_left
+    record.tasks_left = progress.tasks_left
+    record.hands_over_at = time.time() + deadline - time.monotonic() if deadline < math.inf else None
+    if progress.solved or progress.copied:
+        record.fruitless_drivers = 0
+    if not record.save("running", progress.workers or "starting"):
+        raise Replaced(Path(record.store))
 
 
 def logs_folder(store: Path) -> Path:

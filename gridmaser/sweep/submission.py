@@ -1,188 +1,131 @@
-"""A run whose driver is a batch job too, and queues its own successor."""
+"""Queueing the first jobs of a sweep. From then on, whichever of them drives it queues the rest."""
 
-import contextlib
 import os
-import signal
+import threading
 import time
-import uuid
-from collections.abc import Callable, Collection
-from dataclasses import dataclass, replace
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 
-from gridmaser.cluster.attendant import node_name
-from gridmaser.cluster.batch import log_folder
-from gridmaser.cluster.config import BatchConfig, walltime_seconds
-from gridmaser.cluster.contact import Contact
-from gridmaser.cluster.retrying import Backoff, Outage, QueueFull
-from gridmaser.cluster.scripts import driver_script, only_for_workers, time_to_retire, worker_script
-from gridmaser.cluster.tls import Credentials
-from gridmaser.cluster.workers import Roster
-from gridmaser.errors import BadInput, GridmaserError
-from gridmaser.files import written_whole
-from gridmaser.job.job import Job
-from gridmaser.store.creation import ensure_store
-from gridmaser.store.ownership import owning
-from gridmaser.sweep import worker
-from gridmaser.sweep.checks import check_run
-from gridmaser.sweep.oversight import cancel_jobs, driver_status
-from gridmaser.sweep.progress import Progress
-from gridmaser.sweep.record import DriverRecord, cancel_marker, job_file
-from gridmaser.sweep.running import logs_folder
+import numpy as np
+from dask.utils import format_bytes
 
-_MOST_BARREN_DRIVERS = _MOST_BLIND_DRIVERS = 3
-# A driver may have only seconds left once the controller is back.
-_LONGEST_PAUSE = 4.0
-Note = Callable[[str], None]
+from gridmaser.cluster.batch import BatchJobs, begin_roster, log_folder, remove_keys, warn_of_settings
+from gridmaser.cluster.config import BatchConfig
+from gridmaser.cluster.dispatcher import Dispatcher
+from gridmaser.cluster.driver_room import driver_bytes
+from gridmaser.cluster.lifecycle import State
+from gridmaser.cluster.logs import trace_of
+from gridmaser.errors import GridmaserError, GridmaserWarning
+from gridmaser.job.job import Job
+from gridmaser.store.creation import ensure_store, existing_store
+from gridmaser.store.ledger import Ledger
+from gridmaser.store.ownership import owners_folder
+from gridmaser.store.schema import Layout, Status
+from gridmaser.store.store import Store
+from gridmaser.sweep import cost
+from gridmaser.sweep.checks import check_run
+from gridmaser.sweep.graph import Workload, sweep_roots
+from gridmaser.sweep.record import DriverRecord
+from gridmaser.sweep.running import logs_folder, naming_a_full_disk, new_sweep
+from gridmaser.sweep.settings import SweepSettings
+from gridmaser.sweep.signals import stop_requests
+
+# No job can drive while `submit` owns the store, so a slow command is left to a job that has started.
+_SLOW_COMMAND_SECONDS = 5.0
+_CANCEL_SECONDS = 10.0
 
 
 @dataclass(frozen=True)
 class Submission:
-    """The driver's `script` and `log`. It reads the job from the store and a copy of the cluster's settings."""
-
     job: Job
-    store: Path
-    config: BatchConfig
-    script: Path
-    text: str
+    settings: SweepSettings
 
-    @property
-    def log(self) -> Path:
-        return self.script.with_suffix(".log")
+    def example_script(self) -> str:
+        logs = logs_folder(Path(self.settings.store))
+        log = log_folder(self.settings.config, logs) / "worker-0.log"
+        return self.settings.script(logs / ".tls-KEYS").for_batch_job("worker-0", log)
 
-    def example_worker_script(self) -> str:
-        keys = Credentials(logs_folder(self.store) / ".tls-KEYS")
-        return worker_script(self.config, "worker-0", self.log.with_name("worker-0.log"), keys, worker.__name__)
+    def submit(self, note: Callable[[str], None]) -> DriverRecord:
+        """Create the store and queue its jobs, which the record lists."""
+        settings = self.settings
+        settings.config.commands().require_programs()
+        with naming_a_full_disk(Path(settings.store)):
+            store = ensure_store(Path(settings.store), self.job)
+            with stop_requests() as stop, new_sweep(store.path) as record:
+                states = store.read_table("status")
+                record.tasks_left = Workload.of(sweep_roots(store.job, store.layout, states == Status.DONE)).tasks
+                keys = begin_roster(record.roster, settings.config, logs_folder(store.path))
+                record.log = str(Path(record.roster.logs, f"driver-{record.roster.sweep}.log"))
+                launcher = BatchJobs(settings.script(keys.folder), keeps_standby=True)
+                jobs = Dispatcher(launcher, record.roster, note, record.save_roster)
+                try:
+                    settings.save(keys.folder)
+                    _queue_jobs(jobs, min(settings.workers, record.tasks_left), stop)
+                    if stop.is_set():
+                        raise KeyboardInterrupt
+                    _reopen_failed_points(store, states, record)
+                except (GridmaserError, OSError, KeyboardInterrupt) as error:
+                    remove_keys(record.roster)
+                    jobs.cancel_all(stop, _CANCEL_SECONDS)
+                    record.save("ended", f"it could not be submitted: {str(error) or 'that was interrupted'}")
+                    raise
+                record.save("queued", "")
+        return record
 
-    def submit(self, note: Note) -> str:
-        """Create the store, queue the driver, and return its id."""
-        self.config.commands().require_programs()
-        store = ensure_store(self.store, self.job).path
-        with owning(store):
-            if (earlier := driver_status(store)) and earlier.state != "gone" and earlier.job:
-                raise BadInput(
-                    f"{self.store} has a driver already, job {earlier.job}; wait for it, or end it with "
-                    f"gridmaser cancel {self.store}."
-                )
-            self.script.parent.mkdir(parents=True, exist_ok=True)
-            self.script.with_suffix(".yaml").write_text(self.config.to_yaml())
-            self.script.write_text(self.text)
-            cancel_marker(store).unlink(missing_ok=True)
-            left = DriverRecord.of(store)
-            roster = replace(left.roster if left else Roster(), handed_over=False)
-            roster.system, roster.clusters = self.config.system, self.config.clusters
-            record = DriverRecord(str(store), script=str(self.script), roster=roster)
-            record.save("queued", "")
-        try:
-            return _queue_driver(self.config, self.script, note)
-        except BaseException as error:
-            record.save("ended", f"it could not be submitted: {str(error) or 'that was interrupted'}")
-            raise
+
+def _queue_jobs(jobs: Dispatcher, workers: int, stop: threading.Event) -> None:
+    """Until all are queued, or at least one is and the batch system takes no more for now."""
+    fleet = jobs.fleet
+
+    def is_done() -> bool:
+        queued = fleet.live(State.QUEUED, State.STARTING)
+        if stop.is_set() or not queued:
+            return stop.is_set()
+        if jobs.is_busy and time.monotonic() - jobs.asked_at > _SLOW_COMMAND_SECONDS:
+            return bool(trace_of(jobs.roster.log(queued[0].name)).node)
+        is_refused = bool(fleet.submitting.cause) and not fleet.live(State.UNCONFIRMED)
+        return is_refused or bool(fleet.asking.cause) or not fleet.live(State.NEW, State.UNCONFIRMED)
+
+    def may_start() -> bool:
+        """The queue soon shows a job that was taken but can never start, and the fleet then raises."""
+        fleet.poll_at = min(fleet.poll_at, jobs.asked_at + 1)
+        return stop.is_set() or any(job.is_understood for job in fleet.live() if job is not fleet.standby)
+
+    jobs.steer_until(is_done, workers)
+    jobs.steer_until(may_start, workers, _SLOW_COMMAND_SECONDS)
+
+
+def _reopen_failed_points(store: Store, states: np.ndarray, record: DriverRecord) -> None:
+    """A sweep's drivers take a failed point as settled, and a new submission should try it again."""
+    ledger = Ledger(store, owners_folder(store.path, record.token))
+    for *chain, theta, depth in np.argwhere(states == Status.FAILED).tolist():
+        ledger.record(tuple(chain), theta, depth, {"status": Status.PENDING})
+    ledger.flush()
 
 
 def prepare_submission(
-    job: Job, store: Path, config: BatchConfig, workers: int | None, reuse: str | None, walltime: str | None
+    job: Job, path: Path, config: BatchConfig, workers: int | None, reuse: str | None
 ) -> Submission | None:
     """Check everything and write nothing. None if the store lacks nothing."""
-    points, source = check_run(job, store, reuse, local=False)
+    points, source = check_run(job, path, reuse, local=False)
     if not points:
         return None
-    if not config.on_loopback:
-        # The driver will not be on the host that a login node's settings name.
-        kept = {
-            key: value
-            for key, value in config.options["scheduler-options"].items()
-            if key not in ("host", "contact-address")
-        }
-        config = replace(config, options=config.options | {"scheduler-options": kept})
-    walltime = walltime or config.options["walltime"]
-    limit = time_to_retire(walltime_seconds(config.system, walltime))
-    script = log_folder(config, logs_folder(store)) / f"driver-{uuid.uuid4().hex[:6]}.sh"
-    command = ["run", str(store.absolute()), "--cluster", str(script.with_suffix(".yaml"))]
-    command += ["--time-limit", f"{limit:.0f}", "--successor", str(script)]
-    command += (["--workers", str(workers)] if workers else []) + (["--reuse", source] if source else [])
-    text = driver_script(config, walltime, Path(os.getcwd()), command, script.with_suffix(".log"))
-    return Submission(job, store, config, script, text)
-
-
-def _queue_driver(
-    config: BatchConfig,
-    script: Path,
-    note: Note,
-    avoid: Collection[str] = (),
-    wanted: Callable[[], bool] = lambda: True,
-) -> str:
-    """Submit a driver's script, through an outage if need be, and never twice."""
-    system, backoff, unsure = config.commands(), Backoff(_LONGEST_PAUSE), False
-    own = os.environ.get(system.own_job_variable, "").split(".")[0]
-    while wanted():
-        try:
-            job = system.find([script], besides=own).get(script) if unsure else None
-            job = job or system.submit(script, script.with_suffix(".log"), avoid, only_for_workers(config))
-        except Outage as outage:
-            unsure = unsure or not isinstance(outage, QueueFull)
-            if not backoff.cause:
-                note(f"{outage} Trying again, for up to {config.rules.patience:.0f} s.")
-            backoff.fail(str(outage), now := time.monotonic())
-            if now - backoff.failing_since > config.rules.patience:
-                raise
-            time.sleep(backoff.pause)
-            continue
-        except BadInput:
-            if not avoid:
-                raise
-            # No other node will do, and these may have recovered.
-            avoid = ()
-            continue
-        with written_whole(job_file(script)) as scratch:
-            scratch.write_text(job)
-        return job
-    raise GridmaserError("The sweep was cancelled.")
-
-
-def hand_over(config: BatchConfig, script: Path, store: Path, progress: Progress, note: Note) -> str:
-    """Queue the successor of a driver whose time is up, and return its id. The workers' jobs wait for it."""
-    record = DriverRecord.of(store) or DriverRecord(str(store.absolute()), script=str(script))
-    # A driver that only waited for workers has not failed.
-    record.barren = (
-        0 if progress.ended else record.barren + (progress.seconds_with_workers > progress.seconds_in_all / 2)
+    store = existing_store(path, job)
+    layout = store.layout if store else Layout.of(job)
+    settings = SweepSettings(
+        store=str(path.absolute()),
+        config=config.on_compute_node(),
+        workers=workers or config.options["processes"],
+        reuse=source,
+        folder=os.getcwd(),
+        points=int(np.prod(layout.shape)),
+        task_bytes=cost.worker_bytes(job, layout),
     )
-    record.hands_over_at = record.seconds_left = None
-
-    def tell(message: str) -> None:
-        note(message)
-        record.save("running", f"queueing its successor: {message}")
-
-    # The time limit may pass during an outage, and the batch system then allows a few more seconds.
-    previous = signal.signal(signal.SIGTERM, lambda *_: None)
-    try:
-        if record.barren >= _MOST_BARREN_DRIVERS:
-            raise GridmaserError(
-                f"{record.barren} drivers in a row had workers and finished no task, so no successor is queued. "
-                "Submit again with a longer --driver-walltime."
-            )
-        record.save("queued", "")
-        job = _queue_driver(config, script, tell, record.roster.bad_nodes, lambda: not cancel_marker(store).exists())
-    except GridmaserError as error:
-        with contextlib.suppress(Outage):
-            cancel_jobs(record)
-        record.save("ended", f"it could not hand over: {error}")
-        raise
-    finally:
-        signal.signal(signal.SIGTERM, previous)
-    if record.state != "queued":
-        record.save("queued", "")
-    if record.roster.keys:
-        Contact(system=config.system, successor=job).publish(Path(record.roster.keys))
-    return job
-
-
-def move_elsewhere(config: BatchConfig, script: Path, store: Path, note: Note) -> str:
-    """Queue this driver again, because its node cannot see the store, and return the new id."""
-    tried, node = script.with_suffix(".nodes"), node_name()
-    nodes = [*(tried.read_text().split() if tried.exists() else ()), node]
-    problem = f"{node} cannot see the store {store}; put it on a file system that all nodes share."
-    if len(nodes) >= _MOST_BLIND_DRIVERS:
-        raise BadInput(problem)
-    tried.write_text(" ".join(nodes))
-    note(problem)
-    return _queue_driver(config, script, note, avoid=set(nodes))
+    warn_of_settings(config, settings.task_bytes)
+    if settings.room.is_too_small:
+        needed = driver_bytes(settings.points, settings.workers) + settings.task_bytes
+        message = f"The driver and one worker may need {format_bytes(needed)}, and a job has less; raise `memory`."
+        warnings.warn(message, GridmaserWarning, stacklevel=2)
+    return Submission(job, settings)

@@ -18,13 +18,14 @@ from threadpoolctl import ThreadpoolController
 from gridmaser.errors import Damaged, GridmaserError
 from gridmaser.files import write_durably
 from gridmaser.job.job import Chain
-from gridmaser.store.ownership import current_owner, run_folder
+from gridmaser.store.ownership import owners_folder, still_owns
 from gridmaser.store.schema import Outcome
 from gridmaser.store.store import Store
 from gridmaser.store.verification import sound_points
 from gridmaser.sweep.clouds import solve_into
 from gridmaser.sweep.guesses import load_guesses, save_guesses
 from gridmaser.sweep.reuse import Reuse
+from gridmaser.sweep.tries import Try, read_tries, tries_file, write_tries
 from gridmaser.version import VERSION, code_digest
 
 
@@ -43,12 +44,12 @@ class Run:
     def topic(self) -> str:
         return f"gridmaser-{self.token}"
 
-    def start_marker(self, order: str) -> Path:
-        """A file that exists while an order runs, so that a dead worker is blamed on no task that only waited."""
-        return run_folder(Path(self.store)) / f"running-{order}"
+    @property
+    def folder(self) -> Path:
+        return owners_folder(Path(self.store), self.token)
 
     def guess_file(self, order: str) -> Path:
-        return run_folder(Path(self.store)) / f"guesses-{order}.npz"
+        return self.folder / f"guesses-{order}.npz"
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,7 @@ class Order:
     """One attempt at a task. `held` are the τ_f indices in its shard that are done already.
 
     It starts from the guesses of the order named `after`, if any, and leaves its own if it `hands_on`.
+    The driver knows of so many unfinished `tries` before it.
     """
 
     name: str
@@ -66,10 +68,14 @@ class Order:
     held: tuple[int, ...]
     after: str | None
     hands_on: bool
+    tries: int = 0
 
 
 class Report(TypedDict, total=False):
-    """The `outcomes` by τ_f index, or the `trouble` that this worker had, which another may not have."""
+    """The `outcomes` by τ_f index, or the `trouble` that this worker had, which another may not have.
+
+    Or else that an earlier try `was_interrupted` unknown to the driver, as when dask moves a task by itself.
+    """
 
     order: str
     worker: str
@@ -77,6 +83,7 @@ class Report(TypedDict, total=False):
     copied: int
     trouble: str
     errno: int | None
+    was_interrupted: bool
 
 
 @functools.lru_cache(maxsize=2)
@@ -88,7 +95,7 @@ def _opened(run: Run) -> tuple[Store, Reuse | None, ThreadpoolController]:
 def _check_ownership(run: Run) -> None:
     # A network file system can take a while to show a new file.
     for _ in range(20):
-        if current_owner(Path(run.store)).get("token") == run.token:
+        if still_owns(Path(run.store), run.token):
             return
         time.sleep(0.5)
     raise GridmaserError(f"it cannot see the store {run.store}, or another run has taken that over")
@@ -97,7 +104,7 @@ def _check_ownership(run: Run) -> None:
 def carry_out(order: Order, run: Run) -> None:
     worker = get_worker()
     try:
-        report = _solve(order, run)
+        report = _try(order, run, str(worker.name))
     except OSError as error:
         report = Report(trouble=f"{error.filename or run.store}: {error.strerror or error}", errno=error.errno)
     except GridmaserError as error:
@@ -105,14 +112,25 @@ def carry_out(order: Order, run: Run) -> None:
     worker.log_event(run.topic, report | Report(order=order.name, worker=worker.address))
 
 
-def _solve(order: Order, run: Run) -> Report:
+def _try(order: Order, run: Run, worker: str) -> Report:
     if run.version != VERSION:
         raise GridmaserError(f"it has gridmaser version {VERSION}, and the driver has {run.version}")
     if run.digest != code_digest():
         raise GridmaserError(f"it has other code than the driver (digest {code_digest()}, not {run.digest})")
     _check_ownership(run)
-    marker = run.start_marker(order.name)
-    marker.touch()
+    path = tries_file(Path(run.store), order.chain, order.theta, order.span)
+    tries = read_tries(path)
+    if len(tries) > order.tries:
+        return Report(was_interrupted=True)
+    write_tries(path, [*tries, Try(worker, time.time())])
+    try:
+        return _solve(order, run)
+    finally:
+        with contextlib.suppress(OSError):
+            path.unlink()
+
+
+def _solve(order: Order, run: Run) -> Report:
     store, reuse, threads = _opened(run)
     block = store.layout.empty_block(order.chain, order.span.stop - order.span.start)
     lost = _load_held(store, order, block)
@@ -122,13 +140,10 @@ def _solve(order: Order, run: Run) -> Report:
     guesses = load_guesses(run.guess_file(order.after)) if order.after and unsolved else {}
     with threads.limit(limits=1):
         outcomes.update(solve_into(store.job, order.chain, order.theta, unsolved, guesses))
-    _check_ownership(run)
-    write_durably(store.shards(order.chain, order.theta, order.span, block))
+    write_durably(store.shards(order.chain, order.theta, order.span, block), through=run.folder)
     if order.hands_on:
         own = store.job.axes["tau_f"][order.span]
         save_guesses(run.guess_file(order.name), [guess for tau_f, guess in guesses.items() if tau_f in own])
-    with contextlib.suppress(OSError):
-        marker.unlink()
     return Report(outcomes=list(outcomes.items()), copied=len(slots) - len(unsolved))
 
 

@@ -42,8 +42,9 @@ class Hosts:
         assert expect in (None, done.returncode), done.stdout + done.stderr
         return done.stdout + done.stderr
 
-    def processes(self):
-        return [process for process in psutil.process_iter() if _network_of(process.pid) in self.networks]
+    def processes(self, host=None):
+        networks = {_network_of(self.holders[host].pid)} if host else self.networks
+        return [process for process in psutil.process_iter() if _network_of(process.pid) in networks]
 
     def resolve(self, host, **changes):
         names = self.folder / f"hosts-{host}"
@@ -65,7 +66,7 @@ class Hosts:
         steps = f"hostname {host}; ip addr add {ADDRESSES[host]}/24 dev lan; ip link set lan up; ip link set lo up"
         self.on(host, "sh", "-ec", steps)
 
-    def configure(self, **changes):
+    def configure(self, partition="", **changes):
         folder = self.folder
         settings = {
             "ClusterName": "hosts",
@@ -85,17 +86,18 @@ class Hosts:
             "SlurmdParameters": "config_overrides",
             "ReturnToService": 2,
             "SchedulerParameters": "batch_sched_delay=0,sched_interval=2",
+            "DefMemPerCPU": 1000,
             "MailProg": "/bin/true",
         }
         lines = [f"{name}={value}" for name, value in (settings | changes).items()]
         lines += [f"NodeName={node} NodeAddr={ADDRESSES[node]} CPUs=8 RealMemory=64000" for node in NODES]
-        lines += ["PartitionName=open Nodes=ALL Default=YES", "PartitionName=closed Nodes=ALL State=DOWN"]
+        lines += [f"PartitionName=open Nodes=ALL Default=YES {partition}", "PartitionName=closed Nodes=ALL State=DOWN"]
         (folder / "slurm.conf").write_text("\n".join(lines) + "\n")
 
-    def start(self):
+    def start(self, **settings):
         for host in ADDRESSES:
             self._add_host(host)
-        self.configure()
+        self.configure(**settings)
         self.on("head", "mungekey", "--create", f"--keyfile={self.folder}/munge.key")
         files = {"key-file": "key", "socket": "sock", "pid-file": "pid", "log-file": "log", "seed-file": "seed"}
         self.on("head", "munged", "--force", *(f"--{name}={self.folder}/munge.{end}" for name, end in files.items()))

@@ -1,8 +1,10 @@
 """Sweeps on a real one-node Slurm, with faults. After each, the store must equal an undisturbed local one."""
 
 import getpass
+import json
 import os
 import re
+import shlex
 import shutil
 import signal
 import socket
@@ -17,6 +19,7 @@ import pytest
 import yaml
 from distributed import Client, Security
 from helpers import (
+    COMMAND,
     ROOT,
     SMALL_JOB,
     changed,
@@ -30,6 +33,8 @@ from helpers import (
 )
 
 import gridmaser
+from gridmaser.store.creation import ensure_store
+from gridmaser.sweep.tries import read_tries
 
 JOB = changed(SMALL_JOB, sweep={"theta": {"start": 0, "stop": 90, "step": 10}})
 # Loaded by workers, so that a fault can arrive while a task runs.
@@ -88,7 +93,7 @@ class Site:
         }
         if task_seconds:
             (self.folder / "slow.py").write_text(SLOW_TASKS.format(seconds=task_seconds))
-            settings["worker-extra-args"] = ["--preload", str(self.folder / "slow.py"), *options.pop("arguments", ())]
+            settings["worker-extra-args"] = ["--preload", str(self.folder / "slow.py")]
         settings |= {name.replace("_", "-"): value for name, value in options.items()}
         (self.folder / "cluster.yaml").write_text(yaml.safe_dump({"jobqueue": {system: settings}}))
         return [self.job, "-o", self.store, "--cluster", self.folder / "cluster.yaml"]
@@ -97,13 +102,13 @@ class Site:
         return start("run", *self.words(**options), "--workers", workers, log=self.log, cwd=self.folder)
 
     def jobs(self, states="PENDING,RUNNING"):
-        names = f"--name={self.name},{self.name}-driver"
+        names = f"--name={self.name}"
         return subprocess.check_output(
             ["squeue", "-h", "-o", "%i", names, f"--states={states}", "-u", getpass.getuser()], text=True
         ).split()
 
     def wait_for_a_task(self):
-        wait_for(lambda: points_done(self.store) and list(self.store.glob("status/run/running-*")))
+        wait_for(lambda: points_done(self.store) and list(self.store.glob("status/run/tries/*")))
 
     def check_finished(self, run=None):
         assert run is None or run.wait() == 0, self.log.read_text()
@@ -145,41 +150,73 @@ def test_cancelled_workers_are_replaced(processes, site):
 
 def test_a_task_is_not_blamed_for_jobs_that_are_ended_under_it(site):
     write_job(site.job, changed(JOB, sweep={"n_e": 0, "rays": 1, "theta": 10}))
-    run, seen = site.start(task_seconds=5), set()
-    for _ in range(3):
-        seen |= wait_for(lambda: set(site.store.glob("status/run/running-*")) - seen)  # noqa: B023
+    run = site.start(task_seconds=5)
+    for tries in (1, 2, 3):
+        wait_for(lambda: [path for path in site.store.glob("status/run/tries/*") if len(read_tries(path)) == tries])  # noqa: B023
         subprocess.run(["scancel", *site.jobs("RUNNING")], check=True)
     site.wanted = site.wanted.sel(n_e=[0], rays=[1], theta=[10])[["stokes_i", "stokes_q"]]
     site.check_finished(run)
 
 
 def test_a_one_minute_limit_expires(site):
-    """The worker is told to outstay its limit, so Slurm kills it."""
-    site.check_finished(site.start(walltime="00:01:00", task_seconds=2.4, arguments=["--lifetime", "1h"]))
+    """The job is told that it has an hour, so Slurm kills it."""
+    (site.folder / "squeue").write_text("#!/bin/sh\necho 1:00:00\n")
+    (site.folder / "squeue").chmod(0o755)
+    prologue = [f"export PATH={site.folder}:$PATH"]
+    site.check_finished(site.start(walltime="00:01:00", task_seconds=2.4, job_script_prologue=prologue))
     assert any("DUE TO TIME LIMIT" in log.read_text() for log in site.logs.glob("*.log"))
 
 
-def test_submit_hands_over_to_a_successor_and_workers_retire_in_time(site):
-    shown = cli(
-        "submit", *site.words(walltime="00:01:00", task_seconds=2.3), "--driver-walltime", "00:01:45", cwd=site.folder
-    )
+@pytest.mark.parametrize("system", ["slurm", pytest.param("pbs", marks=pytest.mark.drill)])
+def test_a_submitted_sweep_outlasts_its_first_jobs_which_retire_in_time(system, site):
+    options = {"resource_spec": "nodes=1:ppn=1"} if system == "pbs" else {}
+    shown = cli("submit", *site.words(system, walltime="00:01:00", task_seconds=1.2, **options), cwd=site.folder)
     assert re.search(r"job (\d+)", shown)[1] in site.jobs()
     log = Path(re.search(r"log is (\S+),", shown)[1])
     wait_for(lambda: time.sleep(1) or not site.jobs(), 400)
-    assert "its successor is job" in log.read_text()
+    assert "steps down: its time limit came" in log.read_text()
     site.check_finished()
-    logs = [log.read_text() for log in site.logs.glob("worker*.log")]
-    assert any("retired before the time limit" in text or "lifetime-reached" in text for text in logs)
+    assert not any("DUE TO TIME LIMIT" in log.read_text() for log in site.logs.glob("worker*.log"))
 
 
-def test_a_queued_driver_is_shown_and_can_be_cancelled(site):
+def test_a_queued_sweep_is_shown_refuses_a_second_and_can_be_cancelled(site):
     words = site.words(job_extra_directives=["--hold"])
     job = re.search(r"job (\d+)", cli("submit", *words))[1]
     assert f"(job {job}) is queued: JobHeld" in cli("status", site.store)
-    assert "has a driver already" in cli("submit", *words, expect=2)
+    for second in (["submit", *words], ["run", *words], ["run", site.store]):
+        assert f"job {job} is queued" in cli(*second, expect=2)
+    assert len(site.jobs()) == 2
     cli("cancel", site.store)
     assert site.jobs() == []
     assert "is gone: it was cancelled" in cli("status", site.store)
+
+
+def test_cancel_ends_a_running_sweep_and_its_standby(site):
+    cli("submit", *site.words(task_seconds=1))
+    site.wait_for_a_task()
+    assert "Cancelled" in cli("cancel", site.store)
+    assert site.jobs() == []
+    assert "is gone: it was cancelled" in cli("status", site.store)
+    assert not list(site.folder.rglob("*.pem"))
+
+
+def test_a_driver_that_the_last_release_queued_is_seen_and_then_starts_the_sweep_anew(site):
+    ensure_store(site.store, gridmaser.Job(JOB))
+    site.logs.mkdir()
+    script = site.logs / "driver-abc123.sh"
+    words = [*COMMAND, "run", site.store, *site.words()[3:], "--time-limit", 540, "--successor", script]
+    script.write_text(f"#!/bin/sh\nexec {shlex.join(map(str, words))}\n")
+    queue = ["sbatch", "--parsable", "--hold", "-J", site.name, "-o", site.log, script]
+    job = subprocess.check_output(queue, text=True).strip()
+    script.with_suffix(".job").write_text(job)
+    roster = {"system": "slurm", "clusters": "", "logs": "", "keys": "", "jobs": {}, "handed_over": False}
+    record = {"store": str(site.store), "state": "queued", "script": str(script), "barren": 0, "roster": roster}
+    (site.store / "status" / "driver.json").write_text(json.dumps(record | {"written": time.time()}))
+    assert f"(job {job}) is queued: JobHeld" in cli("status", site.store)
+    assert f"job {job} is queued" in cli("run", site.store, expect=2)
+    subprocess.run(["scontrol", "release", job], check=True)
+    wait_for(lambda: time.sleep(1) or not site.jobs(), 200)
+    site.check_finished()
 
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])

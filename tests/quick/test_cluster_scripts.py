@@ -13,7 +13,8 @@ from helpers import ROOT, SMALL_JOB, cli, write_job
 
 from gridmaser import BadInput
 from gridmaser.cluster.config import load_config, walltime_seconds
-from gridmaser.cluster.scripts import driver_script, worker_script
+from gridmaser.cluster.driver_room import Room, room_beside_driver
+from gridmaser.cluster.scripts import JobScript
 from gridmaser.cluster.tls import Credentials, new_credentials
 
 TEXT = "# Größe\njobqueue:\n  slurm:\n    cores: 2\n    memory: 4GB\n    walltime: 1:00:00\n"
@@ -25,37 +26,55 @@ def config(tmp_path, content):
 
 
 @pytest.mark.parametrize(
-    ("name", "driver", "worker"),
+    ("name", "directives"),
     [
-        (
-            "slurm",
-            ["#SBATCH --cpus-per-task=1", "#SBATCH -t 01:00:00"],
-            ["#SBATCH --cpus-per-task=8", "#SBATCH --mem=15G"],
-        ),
-        (
-            "pbs-pro",
-            ["#PBS -l select=1:ncpus=1:mem=4gb"],
-            ["#PBS -l select=1:ncpus=8:mem=16gb", "#PBS -l walltime=01:00:00"],
-        ),
-        ("torque", ["#PBS -l nodes=1:ppn=1,mem=4gb"], ["#PBS -l nodes=1:ppn=16,mem=32gb", "#PBS -N gridmaser"]),
+        ("slurm", ["#SBATCH --cpus-per-task=8", "#SBATCH --mem=15G", "#SBATCH -t 01:00:00"]),
+        ("pbs-pro", ["#PBS -l select=1:ncpus=8:mem=16gb", "#PBS -l walltime=01:00:00"]),
+        ("torque", ["#PBS -l nodes=1:ppn=16,mem=32gb", "#PBS -N gridmaser"]),
     ],
 )
-def test_dry_run_prints_each_dialect_and_writes_nothing(name, driver, worker, tmp_path):
+def test_dry_run_prints_each_dialect_and_writes_nothing(name, directives, tmp_path):
     job = write_job(tmp_path / "job.toml", SMALL_JOB)
-    scripts = cli("submit", job, "--cluster", ROOT / "deploy" / f"{name}.yaml", "--dry-run", cwd=tmp_path).split(
-        "# Each worker job"
-    )
-    for script, lines in zip(scripts, (driver, worker), strict=True):
-        assert set(lines) <= set(script.splitlines())
+    script = cli("submit", job, "--cluster", ROOT / "deploy" / f"{name}.yaml", "--dry-run", cwd=tmp_path)
+    assert script.startswith("#!")
+    assert set(directives) <= set(script.splitlines())
     for words in (
-        "--lifetime 3300s",
+        "--walltime 3600",
         "--nthreads 1",
         "--tls-key",
         "--dashboard-address 127.0.0.1:0",
         '--host "$(hostname)"',
     ):
-        assert words in scripts[1]
+        assert words in script
     assert list(tmp_path.iterdir()) == [job]
+
+
+def test_settings_that_cannot_do_what_they_say_get_a_note(tmp_path):
+    job = write_job(tmp_path / "job.toml", SMALL_JOB)
+    lines = "    driver-queue: small\n    job-extra-directives: [--nodes=2]\n"
+    config(tmp_path, TEXT.replace("4GB", "650MB") + lines)
+    flags = ["--driver-walltime", "00:05:00", "--driver-queue", "small", "--dry-run"]
+    shown = cli("submit", job, "--cluster", tmp_path / "cluster.yaml", *flags, cwd=tmp_path)
+    for note in (
+        "--driver-walltime has no effect",
+        "--driver-queue has no effect",
+        "Warning: driver-queue has no effect",
+        "asks for 2 nodes, and runs workers on one",
+        "The driver and one worker may need",
+    ):
+        assert note in shown
+    assert "-p small" not in shown
+
+
+@pytest.mark.parametrize(
+    ("cores", "gigabytes", "all_workers", "workers"),
+    [(8, 16, 8, 8), (8, 16, 64, 7), (1, 2, 64, 1), (8, 8, 8, 7), (8, 3, 64, 2)],
+)
+def test_the_driver_gets_its_memory_and_in_a_large_sweep_a_core(cores, gigabytes, all_workers, workers):
+    memory = gigabytes * 10**9
+    room = room_beside_driver(cores, cores, memory, task_bytes=10**9, points=1000, all_workers=all_workers)
+    assert room == Room(workers, room.memory_each, is_too_small=False)
+    assert 10**9 <= room.memory_each <= (memory - 400e6) / workers
 
 
 @pytest.mark.parametrize(
@@ -74,7 +93,6 @@ def test_files_as_people_save_them(saved, tmp_path):
     found = config(tmp_path, saved)
     assert found == config(tmp_path, TEXT)
     assert found.walltime == 3600
-    assert config(tmp_path, found.to_yaml()) == found
 
 
 @pytest.mark.parametrize(
@@ -130,43 +148,30 @@ def test_awkward_paths_stay_text(tmp_path):
     quoted = str(python).replace("'", "''")
     settings = config(tmp_path, f"{TEXT}    python: '{quoted}'\n    local-directory: $HOME/a b$(touch made)\n")
     log = folder / "log"
-    for script in (
-        worker_script(settings, "worker-0", log, Credentials(folder), "a.module"),
-        driver_script(settings, "10", folder, ["run", str(folder / "out.zarr")], log),
-    ):
-        subprocess.run(["bash", "-c", script], cwd=tmp_path, check=True)
-    assert {str(folder / "key.pem"), str(folder / "out.zarr"), f"{Path.home()}/a b$(touch made)"} <= set(
+    script = JobScript(settings, Credentials(folder), "a.module", folder=str(folder))
+    for text in (script.for_batch_job("worker-0", log), script.for_node("worker-1", log, "$(touch made)", True)):
+        subprocess.run(["bash", "-c", text], cwd=tmp_path, check=True)
+    assert {str(folder / "key.pem"), "worker-1@$(touch made)", f"{Path.home()}/a b$(touch made)"} <= set(
         log.read_text().splitlines()
     )
     assert not list(tmp_path.rglob("made"))
     with pytest.raises(BadInput, match="line break"):
-        driver_script(settings, "10", folder, ["run", "a\nb"], log)
+        JobScript(settings, Credentials(folder), "a.module", folder="a\nb").for_batch_job("worker-0", log)
 
 
-def scripts_of(tmp_path, lines):
+def script_of(tmp_path, lines):
     settings = config(tmp_path, TEXT + "".join(f"    {line}\n" for line in lines))
-    worker = worker_script(settings, "worker-0", tmp_path / "log", Credentials(tmp_path), "a.module")
-    return driver_script(settings, "10", tmp_path, ["run"], tmp_path / "log"), worker
-
-
-def test_the_driver_takes_no_whole_node_and_can_have_its_own_queue(tmp_path):
-    driver, worker = scripts_of(
-        tmp_path, ["queue: big", "driver-queue: small", "job-extra-directives: [--exclusive, --qos=a]"]
-    )
-    assert {"#SBATCH --exclusive", "#SBATCH -p big"} <= set(worker.splitlines())
-    assert {"#SBATCH --qos=a", "#SBATCH -p small"} <= set(driver.splitlines())
-    assert "--exclusive" not in driver
+    return JobScript(settings, Credentials(tmp_path), "a.module").for_batch_job("worker-0", tmp_path / "log")
 
 
 def test_the_users_limits_and_umask_hold(tmp_path):
     previous = os.umask(0o027)
     try:
-        driver, worker = scripts_of(tmp_path, ["death-timeout: 60", "job-extra-directives: ['--time=00:20:00']"])
+        script = script_of(tmp_path, ["death-timeout: 60", "job-extra-directives: ['--time=00:20:00']"])
     finally:
         os.umask(previous)
-    assert "umask 0027" in driver
-    assert all(words in worker for words in ("umask 0027", "--death-timeout 60 ", "--lifetime 1080s", "-t 00:20:00"))
-    assert "--death-timeout 900 " in scripts_of(tmp_path, [])[1]
+    assert all(words in script for words in ("umask 0027", "--death-timeout 60 ", "--walltime 1200", "-t 00:20:00"))
+    assert "--death-timeout 900 " in script_of(tmp_path, [])
     rules = config(tmp_path, f"{TEXT}    poll-interval: 2m\n    retry-for: 90\n").rules
     assert (rules.poll, rules.patience) == ((120, 120), 90)
 

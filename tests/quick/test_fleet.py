@@ -12,6 +12,8 @@ from gridmaser import BadInput, GridmaserError
 from gridmaser.cluster.fleet import Fleet, Rules
 from gridmaser.cluster.lifecycle import Sighting, Trace
 from gridmaser.cluster.retrying import Outage, QueueFull
+from gridmaser.cluster.roster import Roster
+from gridmaser.cluster.waiting import describe
 
 HOUR = 3600
 
@@ -23,6 +25,8 @@ class Job:
     submitted: float
     starts: float
     ended: str = ""
+    is_held: bool = False
+    is_cut_off: bool = False
 
 
 class Site:
@@ -33,13 +37,13 @@ class Site:
         self.down = self.full = self.swallows = self.rejects = -1
         self.queue_wait, self.import_seconds, self.cache_seconds, self.bad, self.can_avoid = 5, 5, 0, set(), True
         self.__dict__ |= settings
-        self.fleet, self.work, self.turn = Fleet("w", Rules(), self.notes.append), 0, itertools.count()
+        self.fleet, self.work, self.turn = Fleet(Roster(), Rules(), self.notes.append, 0), 0, itertools.count()
 
     def alive(self):
         return [job for job in self.jobs.values() if not job.ended]
 
     def connected(self):
-        return [job for job in self.alive() if self.now >= job.starts + self.import_seconds]
+        return [job for job in self.alive() if self.now >= job.starts + self.import_seconds and not job.is_cut_off]
 
     def run(self, seconds, step=1):
         for _ in range(seconds // step):
@@ -49,7 +53,7 @@ class Site:
                     job.ended = "FAILED"
             self.fleet.count_workers(Counter(job.name for job in self.connected()), self.now)
             if self.connected():
-                self.fleet.vouch()
+                self.fleet.worker_passed()
                 self.work += step * len(self.connected())
             if command := self.fleet.next_command(self.workers, self.now):
                 self.calls.append((self.now, command.verb))
@@ -72,16 +76,22 @@ class Site:
             self.fleet.cancelled(self.now)
         else:
             listed = {n: job for n, job in self.jobs.items() if self.now >= job.submitted + self.cache_seconds}
-            traces = {job.name: Trace(job.node, "no module") for job in self.jobs.values() if job.starts <= self.now}
+            traces = {
+                job.name: Trace(job.node, "no module", job.is_cut_off)
+                for job in self.jobs.values()
+                if job.starts <= self.now
+            }
             self.fleet.polled({number: self.sighting(job) for number, job in listed.items()}, traces, self.now)
 
     def sighting(self, job):
         if job.ended:
             return Sighting("ended", job.ended)
+        if job.is_held:
+            return Sighting("stuck", "launch failed requeued held")
         return Sighting("running") if self.now >= job.starts else Sighting("waiting", "Priority")
 
     def submit(self, job):
-        nodes = [node for node in self.nodes if node not in job.avoids or not self.can_avoid]
+        nodes = [node for node in self.nodes if node not in job.request.avoid or not self.can_avoid]
         if self.now < self.rejects or not nodes:
             raise BadInput("sbatch rejected the job")
         if self.now < self.full:
@@ -90,7 +100,7 @@ class Site:
         self.jobs[number] = Job(job.name, nodes[next(self.turn) % len(nodes)], self.now, self.now + self.queue_wait)
         if self.now < self.swallows:
             raise Outage("sbatch gave no answer.")
-        self.fleet.found({job.name: number}, self.now)
+        self.fleet.submitted(number, self.now)
 
     def finish(self):
         self.workers = 0
@@ -102,7 +112,7 @@ class Site:
 
 def test_an_outage_is_waited_out_with_growing_pauses_for_an_hour():
     site = Site(down=3000).run(2000)
-    assert "waiting for the batch system (The controller is down)" in site.fleet.describe()
+    assert "waiting for the batch system (The controller is down)" in describe(site.fleet)
     assert len(site.calls) < 2000 / 10
     assert len(site.run(1200).connected()) == 2
     site = Site(down=math.inf).run(HOUR)
@@ -123,27 +133,45 @@ def test_a_submission_without_an_answer_leaves_no_stray_and_no_twin():
     Site(swallows=100).run(1).finish()
 
 
-def test_a_full_queue_is_waited_for_and_a_bad_one_is_not():
-    assert len(Site(full=500).run(600).connected()) == 2
+def test_a_full_queue_is_waited_for_however_long_and_a_bad_one_is_not():
+    assert len(Site(full=5 * HOUR).run(5 * HOUR + 100, step=10).connected()) == 2
     with pytest.raises(BadInput, match="rejected"):
         Site(rejects=math.inf).run(1)
 
 
+def test_a_job_that_is_held_after_a_failed_launch_is_replaced():
+    site = Site(workers=1, queue_wait=20).run(2)
+    (held,) = site.alive()
+    held.is_held, held.starts = True, math.inf
+    assert len(site.run(60).connected()) == 1
+    assert held.ended == "CANCELLED"
+
+
+def test_a_job_on_a_lost_node_is_not_shown_as_starting_and_is_replaced():
+    site = Site().run(60)
+    site.alive()[0].is_cut_off = True
+    for _ in range(80):
+        assert describe(site.run(1).fleet) == ["lost touch with 1 job"]
+    assert len(site.run(40).connected()) == len(site.alive()) == 2
+
+
+def test_a_job_that_vanishes_from_the_queue_is_not_shown_as_starting():
+    site = Site(workers=1, cache_seconds=math.inf, queue_wait=math.inf).run(10)
+    assert describe(site.fleet) == ["1 job not listed in the queue"]
+
+
 def test_a_day_in_the_queue_is_asked_about_once_a_minute():
     site = Site(queue_wait=24 * HOUR).run(23 * HOUR, step=10)
-    assert site.fleet.describe() == ["2 jobs waiting in the queue (Priority)"]
+    assert describe(site.fleet) == ["2 jobs waiting in the queue (Priority)"]
     assert sum(time > 22 * HOUR for time, _ in site.calls) == 60
     assert len(site.run(2 * HOUR, step=10).connected()) == len(site.jobs) == 2
 
 
-def test_a_successor_keeps_the_queued_jobs_and_a_stranger_cancels_them():
-    for wanted, jobs in ((True, 2), (False, 4)):
-        site = Site(queue_wait=1000).run(500)
-        earlier, site.fleet = site.fleet, Fleet("next", Rules(), site.notes.append)
-        for job in earlier.live():
-            site.fleet.inherit(job.name, job.id, site.now, wanted)
-        assert len(site.run(1100).connected()) == len(site.alive()) == 2
-        assert len(site.jobs) == jobs
+def test_the_next_driver_keeps_the_queued_jobs():
+    site = Site(queue_wait=1000).run(500)
+    site.fleet.update_roster()
+    site.fleet = Fleet(site.fleet.roster, Rules(), site.notes.append, site.now, term=2)
+    assert len(site.run(1100).connected()) == len(site.jobs) == 2
 
 
 @pytest.mark.parametrize("settings", [{"cache_seconds": 200, "queue_wait": 250}, {"import_seconds": 600}])

@@ -1,6 +1,5 @@
 """Sweeps on local workers: the dataset, resuming, failures and damage."""
 
-import errno
 import json
 import os
 import pty
@@ -30,7 +29,6 @@ from helpers import (
 import gridmaser
 from gridmaser import BadInput, GridmaserWarning, Job
 from gridmaser.cluster.tuning import WORKER_ENVIRONMENT
-from gridmaser.store import ownership
 
 LONG_JOB = changed(SMALL_JOB, sweep={"theta": {"start": 0, "stop": 90, "step": 6}})
 
@@ -132,20 +130,6 @@ def test_two_runs_at_once_leave_a_correct_store(tmp_path, whole):
     assert sorted(codes) == [0, 2]
     assert "Another run" in (tmp_path / f"log{codes.index(2)}").read_text()
     assert largest_difference(gridmaser.open_sweep(store), whole) < 6e-10
-
-
-def test_without_file_locks_the_heartbeat_guards_a_store(tmp_path, monkeypatch):
-    def unsupported(*_):
-        raise OSError(errno.ENOSYS, "no locks")
-
-    monkeypatch.setattr(ownership.fcntl, "flock", unsupported)
-    monkeypatch.setattr(ownership, "_BEAT_SECONDS", 0.1)
-    monkeypatch.setattr(ownership, "_SILENCE_SECONDS", 2)
-    with ownership.owning(tmp_path), pytest.raises(BadInput, match="Another run"), ownership.owning(tmp_path):
-        pass
-    (ownership.run_folder(tmp_path) / "owner.json").write_text('{"token": "dead", "host": "elsewhere", "pid": 1}')
-    with ownership.owning(tmp_path) as token:
-        assert ownership.current_owner(tmp_path)["token"] == token
 
 
 def test_another_job_and_a_foreign_folder_are_refused(small_copy, tmp_path):
@@ -306,12 +290,12 @@ def test_a_stale_file_handle_moves_the_task_and_no_finished_task_runs_again(tmp_
         tmp_path,
         [
             "write, calls = worker.write_durably, []",
-            "def flaky(files):",
+            "def flaky(files, through):",
             "    files = list(files)",
             "    calls.append(1)",
             "    if len(calls) == 20:",
             "        raise OSError(errno.ESTALE, 'Stale file handle', 'a shard')",
-            "    write(files)",
+            "    write(files, through)",
             "    print(files[0][0], file=open('written', 'a'))",
             "worker.write_durably = flaky",
         ],

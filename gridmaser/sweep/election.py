@@ -1,0 +1,57 @@
+"""When a job should try to become its sweep's driver. Time is an argument, and nothing here touches a file.
+
+A wrong decision costs only time: the store lets one job win a term, and shuts out the driver before it.
+"""
+
+from enum import Enum
+from typing import Protocol
+
+from gridmaser.store.ownership import SILENCE_SECONDS, HeartbeatWatch, Owner
+
+# Longer than NFS keeps a file's attributes.
+_FROZEN_SECONDS = 75.0
+# Jobs with less time left hold back for up to this long, since each change of driver restarts all tasks.
+_MOST_DELAY_SECONDS = 4.0
+# A driver that is leaving has stopped its heartbeat, or withdrawn its address, well within this time.
+_LEAVING_SECONDS = 10.0
+
+
+class Decision(Enum):
+    WAIT = "wait"
+    CLAIM = "claim"
+    END_JOB = "end the job"
+
+
+class View(Protocol):
+    """What a job can find out about the driver. It is asked only when that matters."""
+
+    def seconds_stranded(self, driver: Owner) -> float:
+        """For how long this job has been unable to work for that driver."""
+
+    def refuses_connections(self, driver: Owner) -> bool: ...
+
+    def is_cut_off(self, driver: Owner) -> bool:
+        """Whether it is the driver, and not this job, that has lost the network."""
+
+
+class Candidate:
+    """Ask it to `decide` often. Its job can work for `lifetime` seconds, of which it has `seconds_left`."""
+
+    def __init__(self, view: View) -> None:
+        self.view = view
+        self.watch = HeartbeatWatch()
+
+    def decide(self, driver: Owner, now: float, lifetime: float, seconds_left: float) -> Decision:
+        silence = self.watch.silence(driver, now)
+        delay = round(_MOST_DELAY_SECONDS * max(1 - seconds_left / lifetime, 0))
+        if driver.has_left:
+            return Decision.CLAIM if silence >= delay else Decision.WAIT
+        if silence >= SILENCE_SECONDS + delay:
+            # A driver that still listens is frozen, or its heartbeat is hidden by a cache. A short job cannot
+            # wait long to see which.
+            patience = min(_FROZEN_SECONDS, lifetime / 3)
+            if silence >= patience + delay or self.view.refuses_connections(driver):
+                return Decision.CLAIM
+        elif self.view.seconds_stranded(driver) - silence > _LEAVING_SECONDS:
+            return Decision.CLAIM if self.view.is_cut_off(driver) else Decision.END_JOB
+        return Decision.WAIT

@@ -1,0 +1,119 @@
+"""A job of a submitted sweep: it runs workers, and takes its turn as the driver when there is none."""
+
+import contextlib
+import time
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from pathlib import Path
+
+from gridmaser.cluster.attendant import LOOK_SECONDS, Attendant, log
+from gridmaser.cluster.retrying import Outage
+from gridmaser.cluster.systems import SHORT_WAIT_SECONDS, batch_system, surrounding_system
+from gridmaser.files import look_again
+from gridmaser.store.ownership import Owner, Replaced, current_owner, succeeding
+from gridmaser.sweep.election import Candidate, Decision
+from gridmaser.sweep.progress import Observer
+from gridmaser.sweep.record import DriverRecord
+from gridmaser.sweep.settings import SweepSettings
+
+# Gives an observer that writes to the drivers' log at this path.
+OpenLog = Callable[[Path], AbstractContextManager[Observer]]
+
+
+class _View:
+    """The driver as this job's attendant sees it."""
+
+    def __init__(self, attendant: Attendant, system: str, own_id: str) -> None:
+        self.attendant = attendant
+        self.system = batch_system(system, SHORT_WAIT_SECONDS)
+        self.own_id = own_id
+
+    def seconds_stranded(self, driver: Owner) -> float:
+        if self.attendant.contact.term != driver.term:
+            return 0.0
+        return max(time.monotonic() - self.attendant.stranded_since, 0.0)
+
+    def refuses_connections(self, driver: Owner) -> bool:
+        contact = self.attendant.contact
+        return contact.term == driver.term and bool(contact.address) and contact.connection_error() is not None
+
+    def is_cut_off(self, driver: Owner) -> bool:
+        if not self.refuses_connections(driver):
+            return False
+        try:
+            seen = self.system.sightings([driver.job]).get(driver.job)
+        except Outage:
+            return False
+        # This job reaches the batch system. If it never reached a driver that runs, its settings are at fault.
+        is_running = seen is not None and seen.state == "running" and driver.job != self.own_id
+        return self.attendant.has_reached_driver or not is_running
+
+
+def _record_of_sweep(store: Path, keys: Path) -> DriverRecord | None:
+    """None if the store has gone on without this job's sweep."""
+    record = DriverRecord.of(store)
+    if record is None or record.state == "ended" or Path(record.roster.keys) != keys:
+        return None
+    return record
+
+
+def take_part(attendant: Attendant, open_log: OpenLog) -> None:
+    try:
+        settings = SweepSettings.read(attendant.folder)
+    except FileNotFoundError:
+        attendant.sweep_is_over = True
+        return
+    store = Path(settings.store)
+    look_again(store.parent)
+    if not (store / "zarr.json").is_file():
+        log(f"gridmaser: this node cannot see the store {store}; put it on a file system that all nodes share.")
+        return
+    record = _record_of_sweep(store, attendant.folder)
+    if record is None:
+        log(f"gridmaser: this job's sweep of {store} has ended.")
+        return
+    system = surrounding_system()
+    own_id = record.roster.jobs.get(attendant.job_name) or (system.own_job if system else "")
+    candidate = Candidate(_View(attendant, settings.config.system, own_id))
+    while attendant.step():
+        now = time.monotonic()
+        decision = Decision.WAIT
+        with contextlib.suppress(OSError):
+            driver = current_owner(store)
+            decision = candidate.decide(driver, now, attendant.limit.working_seconds, attendant.retire_at - now)
+        if decision is Decision.END_JOB:
+            return
+        if decision is Decision.CLAIM and _try_to_drive(attendant, settings, driver, own_id, open_log):
+            return
+        time.sleep(LOOK_SECONDS)
+
+
+def _try_to_drive(
+    attendant: Attendant, settings: SweepSettings, earlier: Owner, own_id: str, open_log: OpenLog
+) -> bool:
+    """Whether this job should end now. One that lost the election, or was replaced later, goes on as a worker."""
+    store = Path(settings.store)
+    with succeeding(store, earlier, own_id) as token:
+        if token is None:
+            return False
+        record = _record_of_sweep(store, attendant.folder)
+        if record is None:
+            log(f"gridmaser: this job's sweep of {store} has ended.")
+            return True
+        log(f"gridmaser: this job drives the sweep now, and tells of that in {record.log}")
+        record.roster.jobs[attendant.job_name] = own_id
+        attendant.stop_workers()
+        attendant.room = settings.room
+        # Only now, to spare the other jobs the memory of the solver and of dask's scheduler.
+        from gridmaser.sweep.turn import Turn
+
+        # dask-jobqueue has just replaced one of the handlers.
+        attendant.stop_on_signals()
+        try:
+            with open_log(Path(record.log)) as observer:
+                Turn(attendant, settings, record, observer, earlier.term + 1, token).take()
+        except Replaced as replaced:
+            log(f"gridmaser: {replaced}")
+            attendant.room = None
+            return False
+    return True
