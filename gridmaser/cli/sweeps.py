@@ -136,7 +136,7 @@ def submit(
 
 def _queued_jobs(roster: Roster) -> str:
     ids = {name: job for name, job in roster.jobs.items() if job}
-    standbys = [job for name, job in ids.items() if name in roster.waits_for]
+    standbys = [job for name, job in ids.items() if roster.waits_for.get(name) in ids]
     others = [job for job in ids.values() if job not in standbys]
     text = f"Submitted job {others[0]}" if others else "Submitted no job"
     if len(others) > 1:

@@ -143,8 +143,9 @@ class Attendant:
         self._workers_name = f"{self.name}@{uuid.uuid4().hex[:4]}"
         words += ["--name", self._workers_name]
         if self.room:
-            # dask takes the last of an option that is given twice.
-            words += ["--nworkers", str(self.room.workers), "--memory-limit", str(self.room.memory_each)]
+            # dask takes the last of an option that is given twice, so a limit of the user's own still holds.
+            words[words.index("--memory-limit") + 1] = str(self.room.memory_each)
+            words += ["--nworkers", str(self.room.workers)]
         log(f"{logs.WORKERS_STARTED} {self._workers_name}")
         self._workers = subprocess.Popen([sys.executable, "-P", *words], process_group=0)
         if self.room or self.gives_way:

@@ -16,6 +16,7 @@ from gridmaser.cluster.queues import SCRIPT_NAME, BatchSystem, Node, Reply, cloc
 from gridmaser.cluster.retrying import Outage
 
 _GONE = "unknown job|has finished|invalid state|invalid job|nonexistent"
+_UPDATE_SECONDS = 600.0
 _WAITING = {"H": "held", "S": "suspended", "U": "suspended", "W": "waiting for its start time"}
 
 
@@ -125,9 +126,12 @@ class Pbs(BatchSystem):
         limit = clock_seconds(_attribute(listing, "Resource_List.walltime"))
         if limit is None:
             return None
-        # The time used is brought up to date only now and then, so the job may be older than that.
         used = clock_seconds(_attribute(listing, "resources_used.walltime")) or 0.0
-        return limit - max(used, _age_of_session())
+        # That is brought up to date only every few minutes. The job's session tells better, if it is the job's own.
+        age = _age_of_session()
+        if used < age < min(used + _UPDATE_SECONDS, limit):
+            used = age
+        return limit - used
 
     def own_nodes(self) -> list[Node]:
         try:

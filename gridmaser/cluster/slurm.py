@@ -8,6 +8,7 @@ from pathlib import Path
 
 from gridmaser.cluster.lifecycle import Request, Sighting
 from gridmaser.cluster.queues import SCRIPT_NAME, BatchSystem, Node, clock_seconds
+from gridmaser.cluster.retrying import Outage
 
 _RUNNING = ("RUNNING", "COMPLETING", "CONFIGURING", "SIGNALING", "STAGE_OUT", "RESIZING")
 _ENDED = (
@@ -99,7 +100,18 @@ class Slurm(BatchSystem):
             for job, state, reason in self._rows(cluster, "%r"):
                 if job in ids:
                     found[job] = _sighting(state, reason)
+        impossible = [job for job in found if found[job].state == "impossible"]
+        if impossible and self._may_be_shortened(impossible[0]):
+            found |= {job: Sighting("waiting", found[job].reason) for job in impossible}
         return found
+
+    def _may_be_shortened(self, job: str) -> bool:
+        """A job with --time-min seems too long until backfilling starts it."""
+        number, _, cluster = job.partition(";")
+        try:
+            return "TimeMin=N/A" not in self.call(["scontrol", *_on(cluster), "show", "job", number]).output
+        except Outage:
+            return True
 
     def find(self) -> dict[str, str]:
         found = {}

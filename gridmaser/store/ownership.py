@@ -96,7 +96,6 @@ def _latest_term(store: Path) -> int:
 
 def current_owner(store: Path) -> Owner:
     """As far as this host can see. A store that nobody ever owned has an owner of term 0 who has left."""
-    run_folder(store).mkdir(exist_ok=True)
     term = _latest_term(store)
     try:
         fields = json.loads(_term_file(store, term).read_text())

@@ -10,8 +10,11 @@ from pathlib import Path
 from typing import Any, Literal
 
 from gridmaser.cluster.roster import Roster
+from gridmaser.errors import Unreadable
 from gridmaser.files import look_again, write_durably, written_whole
 from gridmaser.store.ownership import owners_folder, still_owns
+from gridmaser.store.reading import file_bytes
+from gridmaser.version import code_digest
 
 _RECORD_KEY = "status/driver.json"
 _CANCEL_KEY = "status/cancelled"
@@ -43,6 +46,7 @@ class DriverRecord:
     hands_over_at: float | None = None
     tasks_left: int = 0
     fruitless_drivers: int = 0  # in a row, that solved no point
+    code: str = field(default_factory=code_digest)
     roster: Roster = field(default_factory=Roster)
     token: str = ""  # the writer's, while it owns the store
 
@@ -50,8 +54,10 @@ class DriverRecord:
     def of(cls, store: Path) -> "DriverRecord | None":
         """None if no driver has left one here. A copy of a store does not inherit the original's driver."""
         look_again((store / _RECORD_KEY).parent)
-        with contextlib.suppress(OSError, ValueError, TypeError, KeyError):
-            found = json.loads((store / _RECORD_KEY).read_text())
+        with contextlib.suppress(OSError, Unreadable, ValueError, TypeError, KeyError):
+            if not (store / _RECORD_KEY).is_file():
+                return None
+            found = json.loads(file_bytes(store, _RECORD_KEY, str(store)) or b"")
             if os.path.samefile(found["store"], store):
                 record = cls(**_known_fields(cls, found))
                 record.roster = Roster(**_known_fields(Roster, found["roster"]))
@@ -78,6 +84,12 @@ class DriverRecord:
 
     def begin_term(self, job: str, token: str) -> None:
         """Counted as fruitless from the start, since a driver that is killed cannot say so."""
+        if not self.fruitless_drivers:
+            self.roster.false_starts = 0
+        if self.code != code_digest():
+            # After an upgrade, the last driver refused the workers of healthy nodes.
+            self.roster.bad_nodes = []
+            self.code = code_digest()
         self.job = job
         self.token = token
         self.host = socket.gethostname()

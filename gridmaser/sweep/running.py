@@ -123,12 +123,12 @@ def drive(
         return progress
 
     def keep_going(workers: Workers) -> bool:
-        observer.update(progress)
         deadline = min(term.deadline, workers.deadline())
         if time.time() - record.written > _RECORD_SECONDS:
             _record_progress(record, progress, deadline)
             if cancel_marker(store.path).exists():
                 stop.set()
+        observer.update(progress)
         return not stop.is_set() and time.monotonic() < deadline and term.may_go_on()
 
     visible = [str(run_folder(store.path))]

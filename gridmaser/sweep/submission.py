@@ -63,9 +63,10 @@ class Submission:
                 try:
                     settings.save(keys.folder)
                     _queue_jobs(jobs, min(settings.workers, record.tasks_left), stop)
+                    if not stop.is_set():
+                        _reopen_failed_points(store, states, record)
                     if stop.is_set():
                         raise KeyboardInterrupt
-                    _reopen_failed_points(store, states, record)
                 except (GridmaserError, OSError, KeyboardInterrupt) as error:
                     remove_keys(record.roster)
                     jobs.cancel_all(stop, _CANCEL_SECONDS)

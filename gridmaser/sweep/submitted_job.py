@@ -1,6 +1,5 @@
 """A job of a submitted sweep: it runs workers, and takes its turn as the driver when there is none."""
 
-import contextlib
 import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -15,6 +14,7 @@ from gridmaser.sweep.election import Candidate, Decision
 from gridmaser.sweep.progress import Observer
 from gridmaser.sweep.record import DriverRecord
 from gridmaser.sweep.settings import SweepSettings
+from gridmaser.version import code_digest
 
 # Gives an observer that writes to the drivers' log at this path.
 OpenLog = Callable[[Path], AbstractContextManager[Observer]]
@@ -50,41 +50,50 @@ class _View:
 
 
 def _record_of_sweep(store: Path, keys: Path) -> DriverRecord | None:
-    """None if the store has gone on without this job's sweep."""
+    """None if the store has gone on without this job's sweep, which is then logged."""
     record = DriverRecord.of(store)
     if record is None or record.state == "ended" or Path(record.roster.keys) != keys:
+        log(f"gridmaser: this job's sweep of {store} has ended.")
         return None
     return record
 
 
+def _sees(store: Path) -> bool:
+    look_again(store.parent)
+    if (store / "zarr.json").is_file():
+        return True
+    log(f"gridmaser: this node cannot see the store {store}; put it on a file system that all nodes share.")
+    return False
+
+
 def take_part(attendant: Attendant, open_log: OpenLog) -> None:
+    # Now, so that a job that started before an upgrade does not pass for the new version when it comes to drive.
+    code_digest()
     try:
         settings = SweepSettings.read(attendant.folder)
     except FileNotFoundError:
         attendant.sweep_is_over = True
         return
     store = Path(settings.store)
-    look_again(store.parent)
-    if not (store / "zarr.json").is_file():
-        log(f"gridmaser: this node cannot see the store {store}; put it on a file system that all nodes share.")
-        return
-    record = _record_of_sweep(store, attendant.folder)
+    record = _record_of_sweep(store, attendant.folder) if _sees(store) else None
     if record is None:
-        log(f"gridmaser: this job's sweep of {store} has ended.")
         return
     system = surrounding_system()
     own_id = record.roster.jobs.get(attendant.job_name) or (system.own_job if system else "")
     candidate = Candidate(_View(attendant, settings.config.system, own_id))
     while attendant.step():
-        now = time.monotonic()
-        decision = Decision.WAIT
-        with contextlib.suppress(OSError):
+        try:
             driver = current_owner(store)
+        except OSError:
+            if not _sees(store):
+                return
+        else:
+            now = time.monotonic()
             decision = candidate.decide(driver, now, attendant.limit.working_seconds, attendant.retire_at - now)
-        if decision is Decision.END_JOB:
-            return
-        if decision is Decision.CLAIM and _try_to_drive(attendant, settings, driver, own_id, open_log):
-            return
+            if decision is Decision.END_JOB:
+                return
+            if decision is Decision.CLAIM and _try_to_drive(attendant, settings, driver, own_id, open_log):
+                return
         time.sleep(LOOK_SECONDS)
 
 
@@ -98,7 +107,6 @@ def _try_to_drive(
             return False
         record = _record_of_sweep(store, attendant.folder)
         if record is None:
-            log(f"gridmaser: this job's sweep of {store} has ended.")
             return True
         log(f"gridmaser: this job drives the sweep now, and tells of that in {record.log}")
         record.roster.jobs[attendant.job_name] = own_id

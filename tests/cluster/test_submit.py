@@ -144,10 +144,10 @@ def test_a_job_that_is_held_after_a_failed_launch_is_replaced(workers, site):
     site.imitate("prolog", f'[ "$SLURMD_NODENAME" != {node} ]')
     site.hosts.configure(Prolog=site.folder / "bin" / "prolog")
     site.hosts.on("head", "scontrol", "reconfigure")
-    site.submit(workers)
-    site.await_words(f"points, {workers} worker")
+    shown = site.submit(workers)
+    site.await_words(f", {workers} workers?\n")
     assert node in site.hosts.on("head", "sinfo", "--list-reasons")
-    assert workers == 1 or "is held (launch failed requeued held), and is replaced" in site.said()
+    assert workers == 1 or "is held (launch failed requeued held), and is replaced" in shown + site.said()
     site.check_finished()
 
 
@@ -192,20 +192,18 @@ def test_a_node_that_loses_the_network(lost, site):
 
 
 @pytest.mark.drill
+@pytest.mark.timeout(900)
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
         ({"worker_extra_args": ["--preload", "no_such_module"]}, "no_such_module"),
-        ({"trouble": "os.system('scancel -b -s KILL $SLURM_JOB_ID'); time.sleep(60)"}, None),
+        ({"trouble": "os.system('scancel $SLURM_JOB_ID'); time.sleep(60)"}, "10 drivers in a row solved no point"),
     ],
-    ids=["no-worker-starts", "a-task-kills-the-driver"],
+    ids=["no-worker-starts", "each-driver-is-cancelled"],
 )
 def test_a_hopeless_sweep_stops_queueing_and_says_why(options, cause, site):
     site.submit(1, small=True, **options)
-    if cause is None:
-        site.check_one_task_failed("")
-        return
-    site.await_no_jobs()
+    site.await_no_jobs(800)
     driver = site.status()["driver"]
     assert driver["state"] == "gone"
     assert cause in driver["why"]

@@ -139,7 +139,14 @@ def test_slurm_refusals(complaint, error, program, tmp_path):
 )
 def test_slurm_states(rows, state, program):
     program("squeue", "\n".join(f"echo '7|{row}'" for row in rows))
+    program("scontrol", "echo TimeLimit=02:00:00 TimeMin=N/A")
     assert batch_system("slurm").sightings(["7"])["7"].state == state
+
+
+def test_a_job_that_slurm_may_shorten_is_not_impossible(program):
+    program("squeue", "echo '7|PENDING|PartitionTimeLimit'")
+    program("scontrol", "echo TimeLimit=02:00:00 TimeMin=00:01:00")
+    assert batch_system("slurm").sightings(["7"])["7"].state == "waiting"
 
 
 def test_a_slurm_job_knows_its_nodes_and_its_time(program, monkeypatch):

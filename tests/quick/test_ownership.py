@@ -32,7 +32,7 @@ def store(tmp_path, monkeypatch):
     monkeypatch.setattr(ownership.fcntl, "flock", unsupported)
     monkeypatch.setattr(ownership, "BEAT_SECONDS", 0.2)
     monkeypatch.setattr(ownership, "SILENCE_SECONDS", 1.5)
-    (tmp_path / "status").mkdir()
+    run_folder(tmp_path).mkdir(parents=True)
     return tmp_path
 
 
