@@ -84,6 +84,10 @@ class Attendant:
         return self.name.partition("@")[0]
 
     @property
+    def node(self) -> str:
+        return self.name.partition("@")[2]
+
+    @property
     def retire_at(self) -> float:
         if self.room:
             return min(self.limit.step_down_at, self.limit.began + self.users_lifetime + self.limit.margin / 2)

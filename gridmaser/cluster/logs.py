@@ -24,10 +24,14 @@ _MOST_BYTES = 200_000
 
 @dataclass(frozen=True)
 class Ending:
-    """How a worker ended. If its job stopped it, `stopped_at` is when, and `lifetime` how long that job could work."""
+    """How a worker ended. If its job stopped it, `stopped_at` is when, and `lifetime` how long that job could work.
+
+    It `had_whole_job` if it served one driver from the job's start to its time limit.
+    """
 
     stopped_at: float | None
     lifetime: float
+    had_whole_job: bool
     stopped_from_outside: bool
     job_over_memory: bool
     process_over_memory: bool
@@ -90,6 +94,7 @@ def ending_of(log: Path, worker: str) -> Ending:
     return Ending(
         stopped_at=float(stop[1]) if stop else None,
         lifetime=float(stop[2]) if stop else 0.0,
+        had_whole_job=text.count(WORKERS_STARTED) == 1 and RETIRED in text,
         stopped_from_outside=any(sign in text for sign in _OUTSIDE_ENDS),
         job_over_memory=was_last and bool(_JOB_OVER_MEMORY.search(text + _pbs_messages(log, text))),
         process_over_memory=bool(_PROCESS_OVER_MEMORY.search(text)),

@@ -90,7 +90,7 @@ class Pool(Workers):
     def describe(self) -> str:
         return ", ".join([counted(len(self.usable), "worker"), *describe(self.fleet)])
 
-    def blame(self, worker: str, started: float) -> Blame:
+    def blame(self, worker: str, started: float, worker_age: float) -> Blame:
         job = worker.partition("@")[0]
         if job in self._dropped_jobs:
             return self._dropped_jobs[job]
@@ -100,10 +100,13 @@ class Pool(Workers):
             cause = f"its job was killed for using too much memory; raise `memory`. Its log is {log}"
             return Blame(1, cause, is_shared=True)
         if ending.stopped_at is not None:
-            share = max(ending.stopped_at - started, 0) / ending.lifetime
+            seconds = max(ending.stopped_at - started, 0)
+            # No task can have the time that a job takes to start its workers.
+            lifetime = worker_age + seconds if ending.had_whole_job else ending.lifetime
+            share = seconds / max(lifetime, 1)
             return Blame(min(share / _FAIR_SHARE, 1), "it outlasted its worker's time limit; raise the walltime")
         if ending.stopped_from_outside:
             return Blame()
         if ending.process_over_memory:
             return Blame(1, f"its worker was killed for using too much memory; raise `memory`. Its log is {log}")
-        return Blame(1, f"{super().blame(worker, started).cause}. Its log is {log}")
+        return Blame(1, f"{super().blame(worker, started, worker_age).cause}. Its log is {log}")

@@ -163,7 +163,7 @@ class Workers:
     def describe(self) -> str:
         return counted(len(self.usable), "worker") if self.usable else "waiting for workers"
 
-    def blame(self, worker: str, started: float) -> Blame:
+    def blame(self, worker: str, started: float, worker_age: float) -> Blame:
         """Judge a task that the worker of this name `started` at that time, by its own clock, and never finished."""
         return Blame(1, "the worker died while solving it, perhaps for lack of memory")
 

@@ -198,7 +198,7 @@ class Driver:
             return
         # The earlier ones again too, since a batch system may tell late why it killed a job.
         for one in tries:
-            blame = self.workers.blame(one.worker, one.started)
+            blame = self.workers.blame(one.worker, one.started, one.worker_age)
             if blame.weight > one.weight or blame.is_shared:
                 one.weight = blame.weight
                 one.cause = blame.cause

@@ -22,6 +22,7 @@ class SweepSettings:
     workers: int
     reuse: str | None
     folder: str
+    logs: str
     points: int
     task_bytes: int
 

@@ -43,9 +43,8 @@ class Submission:
     settings: SweepSettings
 
     def example_script(self) -> str:
-        logs = logs_folder(Path(self.settings.store))
-        log = log_folder(self.settings.config, logs) / "worker-0.log"
-        return self.settings.script(logs / ".tls-KEYS").for_batch_job("worker-0", log)
+        keys = logs_folder(Path(self.settings.store)) / ".tls-KEYS"
+        return self.settings.script(keys).for_batch_job("worker-0", Path(self.settings.logs, "worker-0.log"))
 
     def submit(self, note: Callable[[str], None]) -> DriverRecord:
         """Create the store and queue its jobs, which the record lists."""
@@ -121,6 +120,7 @@ def prepare_submission(
         workers=workers or config.options["processes"],
         reuse=source,
         folder=os.getcwd(),
+        logs=str(log_folder(config, logs_folder(path))),
         points=int(np.prod(layout.shape)),
         task_bytes=cost.worker_bytes(job, layout),
     )

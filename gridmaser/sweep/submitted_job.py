@@ -1,13 +1,17 @@
 """A job of a submitted sweep: it runs workers, and takes its turn as the driver when there is none."""
 
+import contextlib
 import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from pathlib import Path
 
 from gridmaser.cluster.attendant import LOOK_SECONDS, Attendant, log
+from gridmaser.cluster.contact import read_contact
+from gridmaser.cluster.lifecycle import Request
 from gridmaser.cluster.retrying import Outage
 from gridmaser.cluster.systems import SHORT_WAIT_SECONDS, batch_system, surrounding_system
+from gridmaser.errors import GridmaserError
 from gridmaser.files import look_again
 from gridmaser.store.ownership import Owner, Replaced, current_owner, succeeding
 from gridmaser.sweep.election import Candidate, Decision
@@ -16,6 +20,7 @@ from gridmaser.sweep.record import DriverRecord
 from gridmaser.sweep.settings import SweepSettings
 from gridmaser.version import code_digest
 
+_MOST_NODES_WITHOUT_STORE = 3
 # Gives an observer that writes to the drivers' log at this path.
 OpenLog = Callable[[Path], AbstractContextManager[Observer]]
 
@@ -66,6 +71,24 @@ def _sees(store: Path) -> bool:
     return False
 
 
+def _queue_elsewhere(attendant: Attendant, settings: SweepSettings) -> None:
+    """All of a sweep's jobs may land on one node without the store, and leave no driver to replace them."""
+    from gridmaser.cluster.batch import BatchJobs
+
+    contact = read_contact(attendant.folder)
+    if contact is None or (contact.address and contact.connection_error() is None):
+        return
+    with contextlib.suppress(OSError, GridmaserError):
+        # Only the first job on each such node goes on.
+        (attendant.folder / f"no-store-on-{attendant.node}").touch(exist_ok=False)
+        nodes = frozenset(path.name.removeprefix("no-store-on-") for path in attendant.folder.glob("no-store-on-*"))
+        if len(nodes) <= _MOST_NODES_WITHOUT_STORE:
+            name = f"{attendant.job_name}-{len(nodes)}"
+            launcher = BatchJobs(settings.script(attendant.folder))
+            job = launcher.submit(name, Path(settings.logs, f"{name}.log"), Request(avoid=nodes))
+            log(f"gridmaser: job {job} tries another node.")
+
+
 def take_part(attendant: Attendant, open_log: OpenLog) -> None:
     # Now, so that a job that started before an upgrade does not pass for the new version when it comes to drive.
     code_digest()
@@ -75,7 +98,10 @@ def take_part(attendant: Attendant, open_log: OpenLog) -> None:
         attendant.sweep_is_over = True
         return
     store = Path(settings.store)
-    record = _record_of_sweep(store, attendant.folder) if _sees(store) else None
+    if not _sees(store):
+        _queue_elsewhere(attendant, settings)
+        return
+    record = _record_of_sweep(store, attendant.folder)
     if record is None:
         return
     system = surrounding_system()

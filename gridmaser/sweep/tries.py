@@ -16,10 +16,14 @@ from gridmaser.store.ownership import run_folder
 
 @dataclass
 class Try:
-    """A `worker`'s name, and when it `started` by its own clock. The rest is the driver's verdict, as in a Blame."""
+    """A `worker`'s name, when the try `started` by its clock, and the worker's age then in seconds.
+
+    The rest is the driver's verdict, as in a Blame.
+    """
 
     worker: str
     started: float
+    worker_age: float
     weight: float = 0.0
     cause: str = ""
     is_shared: bool = False

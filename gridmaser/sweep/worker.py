@@ -28,6 +28,9 @@ from gridmaser.sweep.reuse import Reuse
 from gridmaser.sweep.tries import Try, read_tries, tries_file, write_tries
 from gridmaser.version import VERSION, code_digest
 
+# A worker imports this module as the last slow step of its start.
+_LOADED_AT = time.time()
+
 
 @dataclass(frozen=True)
 class Run:
@@ -103,8 +106,9 @@ def _check_ownership(run: Run) -> None:
 
 def carry_out(order: Order, run: Run) -> None:
     worker = get_worker()
+    this_try = Try(str(worker.name), time.time(), time.time() - _LOADED_AT)
     try:
-        report = _try(order, run, str(worker.name))
+        report = _try(order, run, this_try)
     except OSError as error:
         report = Report(trouble=f"{error.filename or run.store}: {error.strerror or error}", errno=error.errno)
     except GridmaserError as error:
@@ -112,7 +116,7 @@ def carry_out(order: Order, run: Run) -> None:
     worker.log_event(run.topic, report | Report(order=order.name, worker=worker.address))
 
 
-def _try(order: Order, run: Run, worker: str) -> Report:
+def _try(order: Order, run: Run, this_try: Try) -> Report:
     if run.version != VERSION:
         raise GridmaserError(f"it has gridmaser version {VERSION}, and the driver has {run.version}")
     if run.digest != code_digest():
@@ -122,7 +126,7 @@ def _try(order: Order, run: Run, worker: str) -> Report:
     tries = read_tries(path)
     if len(tries) > order.tries:
         return Report(was_interrupted=True)
-    write_tries(path, [*tries, Try(worker, time.time())])
+    write_tries(path, [*tries, this_try])
     try:
         return _solve(order, run)
     finally:

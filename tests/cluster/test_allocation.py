@@ -9,9 +9,9 @@ from helpers import ROOT, points_done, wait_for
 from hosts import NODES
 
 
-def queue_example(site, *options, task_seconds=0):
+def queue_example(site, *options):
     """deploy/allocation.sh, with fewer cores than whole nodes have. The cluster's file serves as dask's settings."""
-    site.words(1, task_seconds)
+    site.words(1)
     site.hosts.environment["DASK_CONFIG"] = str(site.folder / "cluster.yaml")
     site.hosts.environment["PATH"] += f":{Path(sys.executable).parent}"
     script = site.folder / "allocation.sh"
@@ -44,8 +44,7 @@ def test_a_plain_run_says_that_it_uses_one_node(site):
 
 @pytest.mark.drill
 def test_it_uses_every_core_stops_before_its_limit_and_resumes(site):
-    site.open_gate()
-    queue_example(site, "--cpus-per-task=2", "--time=1", task_seconds=8)
+    queue_example(site, "--cpus-per-task=2", "--time=2")
     site.await_no_jobs()
     assert "Using 6 workers on 3 nodes" in site.said()
     assert "The time limit came first" in site.said()

@@ -214,9 +214,9 @@ def test_a_hopeless_sweep_stops_queueing_and_says_why(options, cause, site):
 def test_a_node_without_the_store_never_drives(site):
     site.hide_store_from("n1")
     site.submit(1)
-    site.await_words("n1 ended before it connected")
     site.check_finished()
-    assert "cannot see the store" in site.said()
+    assert "n1" not in [node for _, node in site.drivers()]
+    assert any("cannot see the store" in log.read_text() for log in site.logs.glob("worker*.log"))
 
 
 @pytest.mark.drill
