@@ -55,6 +55,9 @@ def run(
     loaded = job if isinstance(job, Job) else load_job(job)
     start_workers = choose_workers(cluster, workers, client)
     progress = run_sweep(loaded, path, start_workers, Observer(), reuse, local=is_local(cluster, client))
+    if progress.tasks_left:
+        message = f"The job's time limit came first, so part of {path} reads as NaN; run it again to go on."
+        warnings.warn(message, GridmaserWarning, stacklevel=2)
     if progress.failed:
         message = f"{counted(progress.failed, 'point')} failed and read as NaN; gridmaser status {path} says why."
         warnings.warn(message, GridmaserWarning, stacklevel=2)
