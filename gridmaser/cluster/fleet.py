@@ -68,6 +68,7 @@ class Fleet:
         self.under_way: Command | None = None
         self.submitting = Backoff()
         self.asking = Backoff()
+        self.cancelling = Backoff()
         self.poll_at = -math.inf
         self.poll_pause = rules.poll[0]
         # An earlier driver may have died while it submitted a job.
@@ -217,9 +218,9 @@ class Fleet:
         unsent = self.live(State.NEW) if now >= self.submitting.ready_at else []
         if unsent and unsent[0] is self.standby:
             return self._submission(unsent[0], now)
+        if now >= self.cancelling.ready_at and self._in(State.CANCELLING):
+            return Command("cancel", self._in(State.CANCELLING))
         if now >= self.asking.ready_at:
-            if self._in(State.CANCELLING):
-                return Command("cancel", self._in(State.CANCELLING))
             overdue = tuple(job for job in self._in(State.UNCONFIRMED) if now - job.since >= _LATE_SUBMISSION_SECONDS)
             if overdue or now >= self.find_at:
                 return Command("find", overdue)
@@ -247,7 +248,8 @@ class Fleet:
         command = self.under_way
         assert command is not None
         self.under_way = None
-        return command, self.submitting if command.verb == "submit" else self.asking
+        # Each kind of command pauses by itself, so that one that a site forbids holds up no other.
+        return command, {"submit": self.submitting, "cancel": self.cancelling}.get(command.verb, self.asking)
 
     def _answered(self) -> Command:
         command, backoff = self._end_command()
@@ -357,6 +359,7 @@ class Fleet:
             if job.name != self.own:
                 job.give_up(now)
         self.asking.ready_at = now
+        self.cancelling.ready_at = now
         if self.find_at < math.inf:
             self.find_at = now
 

@@ -119,7 +119,12 @@ class Pbs(BatchSystem):
         return found
 
     def cancel(self, ids: Collection[str]) -> None:
-        self._answered(self.call(["qdel", *ids]), _GONE)
+        try:
+            self._answered(self.call(["qdel", *ids]), _GONE)
+        except Outage:
+            # Some qdels fail without a word for a job that has ended.
+            if any(seen.state != "ended" for seen in self.sightings(ids).values()):
+                raise
 
     def own_seconds_left(self) -> float | None:
         listing = self._listing([self.own_job])

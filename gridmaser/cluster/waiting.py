@@ -24,7 +24,7 @@ def describe(fleet: Fleet) -> list[str]:
     if queued:
         parts.append(f"{counted(len(queued), 'job')} waiting in the queue ({queued[0].reason})")
     unsent = fleet.live(State.NEW, State.UNCONFIRMED)
-    cause = fleet.asking.cause or (fleet.submitting.cause if unsent else "")
+    cause = fleet.asking.cause or fleet.cancelling.cause or (fleet.submitting.cause if unsent else "")
     if fleet.own and fleet.roster.refusal and not fleet.outlives_its_running_jobs:
         parts.append(
             f"cannot queue more jobs ({fleet.roster.refusal}); if that lasts, submit again when these have ended"

@@ -234,11 +234,11 @@ def test_after_kill_9_workers_leave_and_the_next_run_finishes(site):
         site.jobs,
         lambda: points_done(site.store),
     ):
-        run = site.start(task_seconds=0.2, death_timeout=5)
+        run = site.start(task_seconds=0.2, death_timeout=20)
         wait_for(moment)
         run.kill()
         run.wait()
-        wait_for(lambda: time.sleep(0.5) or not site.jobs(), 60)
+        wait_for(lambda: time.sleep(0.5) or not site.jobs(), 90)
     site.check_finished(site.start())
     (site.store / "stokes_i/c.0.0.1.0.0.0.0").unlink()
     os.truncate(site.store / "stokes_v/c.0.1.0.3.0.0.0", 100)

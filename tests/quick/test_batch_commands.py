@@ -83,6 +83,15 @@ def test_pbs_submits_and_cancels_and_knows_an_outage(program, tmp_path):
             command([job])
 
 
+def test_a_qdel_that_fails_in_silence_is_an_outage_only_if_the_job_is_still_there(program):
+    program("qdel", "exit 1")
+    program("qstat", recorded("qstat 99999.head"))
+    batch_system("pbs").cancel(["99999.head"])
+    program("qstat", recorded("qstat 0.head"))
+    with pytest.raises(Outage, match="qdel failed"):
+        batch_system("pbs").cancel(["0.head"])
+
+
 def test_slurm_follows_a_job_to_another_cluster(program, tmp_path, monkeypatch):
     monkeypatch.setenv("SBATCH_TIMELIMIT", "5")
     submitted = program("sbatch", '[ -z "$SBATCH_TIMELIMIT" ] && echo "41;far"')

@@ -34,7 +34,7 @@ class Site:
 
     def __init__(self, workers=2, nodes=("n1", "n2", "n3"), **settings):
         self.now, self.workers, self.nodes, self.jobs, self.notes, self.calls = 0, workers, nodes, {}, [], []
-        self.down = self.full = self.swallows = self.rejects = -1
+        self.down = self.full = self.swallows = self.rejects = self.ignores_cancels = -1
         self.queue_wait, self.import_seconds, self.cache_seconds, self.bad, self.can_avoid = 5, 5, 0, set(), True
         self.__dict__ |= settings
         self.fleet, self.work, self.turn = Fleet(Roster(), Rules(), self.notes.append, 0), 0, itertools.count()
@@ -71,6 +71,8 @@ class Site:
         elif command.verb == "find":
             self.fleet.found({job.name: number for number, job in self.jobs.items() if not job.ended}, self.now)
         elif command.verb == "cancel":
+            if self.now < self.ignores_cancels:
+                raise Outage("scancel failed.")
             for job in command.jobs:
                 self.jobs[job.id].ended = self.jobs[job.id].ended or "CANCELLED"
             self.fleet.cancelled(self.now)
@@ -125,6 +127,13 @@ def test_live_workers_outlast_any_outage_and_are_cancelled_after_it():
     site.alive()[0].ended, site.down = "TIMEOUT", 3 * HOUR
     assert len(site.run(2 * HOUR, step=5).connected()) == 1
     site.finish()
+
+
+def test_ended_jobs_are_replaced_where_none_can_be_cancelled():
+    site = Site(workers=1, ignores_cancels=math.inf)
+    for _ in range(3):
+        site.run(100).connected()[0].ended = "TIMEOUT"
+    assert len(site.run(30).connected()) == 1
 
 
 def test_a_submission_without_an_answer_leaves_no_stray_and_no_twin():
