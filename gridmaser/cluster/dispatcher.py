@@ -100,7 +100,7 @@ class Dispatcher:
         deadline = time.monotonic() + seconds
         self.steer(workers)
         while not is_done() and not self.is_replaced and time.monotonic() < deadline:
-            time.sleep(0.01)
+            time.sleep(0.01 if self.is_busy else 0.1)
             self.steer(workers)
 
     def _run(self, command: Command, answer: Future[Answer]) -> None:

@@ -6,7 +6,7 @@ A wrong decision costs only time: the store lets one job win a term, and shuts o
 from enum import Enum
 from typing import Protocol
 
-from gridmaser.store.ownership import SILENCE_SECONDS, HeartbeatWatch, Owner
+from gridmaser.store.ownership import BEAT_SECONDS, SILENCE_SECONDS, HeartbeatWatch, Owner
 
 # Longer than NFS keeps a file's attributes.
 _FROZEN_SECONDS = 75.0
@@ -28,7 +28,10 @@ class View(Protocol):
     def seconds_stranded(self, driver: Owner) -> float:
         """For how long this job has been unable to work for that driver."""
 
-    def refuses_connections(self, driver: Owner) -> bool: ...
+    def has_died(self, driver: Owner) -> bool:
+        """Whether its process is known to be gone."""
+
+    def is_unreachable(self, driver: Owner) -> bool: ...
 
     def is_cut_off(self, driver: Owner) -> bool:
         """Whether it is the driver, and not this job, that has lost the network."""
@@ -46,11 +49,14 @@ class Candidate:
         delay = round(_MOST_DELAY_SECONDS * max(1 - seconds_left / lifetime, 0))
         if driver.has_left:
             return Decision.CLAIM if silence >= delay else Decision.WAIT
+        # Soon, since no job may be waiting in the queue until there is a driver again.
+        if silence > BEAT_SECONDS + delay and self.view.has_died(driver):
+            return Decision.CLAIM
         if silence >= SILENCE_SECONDS + delay:
             # A driver that still listens is frozen, or its heartbeat is hidden by a cache. A short job cannot
             # wait long to see which.
             patience = min(_FROZEN_SECONDS, lifetime / 3)
-            if silence >= patience + delay or self.view.refuses_connections(driver):
+            if silence >= patience + delay or self.view.is_unreachable(driver):
                 return Decision.CLAIM
         elif self.view.seconds_stranded(driver) - silence > _LEAVING_SECONDS:
             return Decision.CLAIM if self.view.is_cut_off(driver) else Decision.END_JOB

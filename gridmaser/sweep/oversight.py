@@ -16,7 +16,7 @@ from gridmaser.cluster.queues import BatchSystem
 from gridmaser.cluster.retrying import Backoff, Outage
 from gridmaser.cluster.systems import SHORT_WAIT_SECONDS, batch_system
 from gridmaser.errors import BadInput, GridmaserError
-from gridmaser.sweep.record import DriverRecord, cancel_marker
+from gridmaser.sweep.record import SUBMITTING, DriverRecord, cancel_marker
 
 _STOP_SECONDS, _CANCEL_SECONDS = 15.0, 60.0
 # Allows for a cached qstat, and for the clocks of two hosts.
@@ -44,8 +44,10 @@ def _is_recent(record: DriverRecord) -> bool:
 
 
 def _is_running(record: DriverRecord) -> bool:
-    if record.state != "running":
-        return False
+    return record.state == "running" and _writer_is_alive(record)
+
+
+def _writer_is_alive(record: DriverRecord) -> bool:
     if record.host != socket.gethostname():
         return _is_recent(record)
     with contextlib.suppress(psutil.Error):
@@ -101,6 +103,9 @@ def _sightings(record: DriverRecord, ids: dict[str, str], system: BatchSystem) -
 
 
 def _by_queue(record: DriverRecord) -> DriverStatus:
+    if record.activity == SUBMITTING and _writer_is_alive(record):
+        why = f"submit waits for the batch system ({record.roster.refusal or 'it has not answered yet'})"
+        return DriverStatus("queued", why, None, record.log, record.host, record.pid)
     system = _system(record)
     ids = _job_ids(record, system)
     seen = _sightings(record, ids, system)
@@ -164,7 +169,8 @@ def refuse_if_busy(store: Path) -> None:
         except Outage as outage:
             raise BadInput(f"{store} may have jobs in the queue, and {outage} Try again later, or {cure}") from None
     if status.state != "gone":
-        raise BadInput(f"{store} has a driver already: job {status.job} is {status.state}; {cure}")
+        what = f"job {status.job} is {status.state}" if status.job else status.why
+        raise BadInput(f"{store} has a driver already: {what}; {cure}")
 
 
 def cancel_jobs(record: DriverRecord, seconds: float = 60.0, besides: str = "") -> int:

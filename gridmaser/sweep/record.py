@@ -19,6 +19,8 @@ from gridmaser.version import code_digest
 _RECORD_KEY = "status/driver.json"
 _CANCEL_KEY = "status/cancelled"
 MOST_FRUITLESS_DRIVERS = 10
+# The activity while `submit` queues the first jobs.
+SUBMITTING = "submitting"
 RecordState = Literal["queued", "running", "ended"]
 
 

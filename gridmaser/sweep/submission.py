@@ -27,7 +27,7 @@ from gridmaser.store.store import Store
 from gridmaser.sweep import cost
 from gridmaser.sweep.checks import check_run
 from gridmaser.sweep.graph import Workload, sweep_roots
-from gridmaser.sweep.record import DriverRecord
+from gridmaser.sweep.record import SUBMITTING, DriverRecord, cancel_marker
 from gridmaser.sweep.running import logs_folder, naming_a_full_disk, new_sweep
 from gridmaser.sweep.settings import SweepSettings
 from gridmaser.sweep.signals import stop_requests
@@ -61,7 +61,8 @@ class Submission:
                 jobs = Dispatcher(launcher, record.roster, note, record.save_roster)
                 try:
                     settings.save(keys.folder)
-                    _queue_jobs(jobs, min(settings.workers, record.tasks_left), stop)
+                    record.save("queued", SUBMITTING)
+                    _queue_jobs(jobs, min(settings.workers, record.tasks_left), stop, cancel_marker(store.path))
                     if not stop.is_set():
                         _reopen_failed_points(store, states, record)
                     if stop.is_set():
@@ -75,11 +76,13 @@ class Submission:
         return record
 
 
-def _queue_jobs(jobs: Dispatcher, workers: int, stop: threading.Event) -> None:
+def _queue_jobs(jobs: Dispatcher, workers: int, stop: threading.Event, cancelled: Path) -> None:
     """Until all are queued, or at least one is and the batch system takes no more for now."""
     fleet = jobs.fleet
 
     def is_done() -> bool:
+        if cancelled.exists():
+            stop.set()
         queued = fleet.live(State.QUEUED, State.STARTING)
         if stop.is_set() or not queued:
             return stop.is_set()

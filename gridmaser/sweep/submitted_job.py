@@ -38,20 +38,37 @@ class _View:
             return 0.0
         return max(time.monotonic() - self.attendant.stranded_since, 0.0)
 
-    def refuses_connections(self, driver: Owner) -> bool:
+    def _connection_error(self, driver: Owner) -> OSError | None:
         contact = self.attendant.contact
-        return contact.term == driver.term and bool(contact.address) and contact.connection_error() is not None
+        if contact.term != driver.term or not contact.address:
+            return None
+        return contact.connection_error()
+
+    def has_died(self, driver: Owner) -> bool:
+        if not isinstance(self._connection_error(driver), ConnectionRefusedError):
+            return False
+        # A firewall refuses too, but not a connection that it has allowed before.
+        return self.attendant.has_reached_driver or self._job_is_running(driver) is False
+
+    def is_unreachable(self, driver: Owner) -> bool:
+        return self._connection_error(driver) is not None
 
     def is_cut_off(self, driver: Owner) -> bool:
-        if not self.refuses_connections(driver):
+        if not self.is_unreachable(driver):
             return False
+        is_running = self._job_is_running(driver)
+        if is_running is None:
+            return False
+        # This job reaches the batch system. If it never reached a driver that runs, its settings are at fault.
+        return self.attendant.has_reached_driver or not is_running
+
+    def _job_is_running(self, driver: Owner) -> bool | None:
+        """None if the batch system does not answer. If this job is the driver's own, it has been requeued."""
         try:
             seen = self.system.sightings([driver.job]).get(driver.job)
         except Outage:
-            return False
-        # This job reaches the batch system. If it never reached a driver that runs, its settings are at fault.
-        is_running = seen is not None and seen.state == "running" and driver.job != self.own_id
-        return self.attendant.has_reached_driver or not is_running
+            return None
+        return seen is not None and seen.state == "running" and driver.job != self.own_id
 
 
 def _record_of_sweep(store: Path, keys: Path) -> DriverRecord | None:

@@ -59,8 +59,8 @@ class Site:
     def submit(self, workers=3, **options):
         return self.command("submit", *self.words(workers, **options))
 
-    def start(self, workers=3, **options):
-        words = self.hosts.words("head", *COMMAND, "run", *self.words(workers, **options))
+    def start(self, workers=3, command="run", **options):
+        words = self.hosts.words("head", *COMMAND, command, *self.words(workers, **options))
         with open(self.log, "w") as log:
             return subprocess.Popen(words, env=self.hosts.environment, cwd=self.folder, stdout=log, stderr=log)
 

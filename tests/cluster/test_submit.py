@@ -56,6 +56,21 @@ def test_an_impossible_request_is_refused_at_once(site):
 
 
 @pytest.mark.drill
+def test_submit_waits_for_a_closed_queue_until_it_opens_or_the_sweep_is_cancelled(site):
+    site.partition("State=DRAIN")
+    for attempt in ("cancelled", "finished"):
+        submit = site.start(1, command="submit")
+        site.await_words("for as long as that lasts")
+        assert re.search("is queued: submit waits .*partition not available", site.command("status", site.store))
+        if attempt == "cancelled":
+            site.command("cancel", site.store)
+            assert submit.wait(30) == 130
+    site.partition("State=UP")
+    assert submit.wait(60) == 0
+    site.check_finished()
+
+
+@pytest.mark.drill
 @pytest.mark.timeout(900)
 def test_jobs_that_wait_as_long_as_they_run_finish_the_sweep(site):
     site.open_gate()

@@ -158,7 +158,11 @@ class Site:
     def seconds_stranded(self, driver):
         return 0
 
-    def refuses_connections(self, driver):
+    def has_died(self, driver):
+        # A node that is lost refuses no connection.
+        return self.is_unreachable(driver) and int(driver.job) % 2 == 0
+
+    def is_unreachable(self, driver):
         return driver.job != "" and self.jobs[int(driver.job)].state == "ended"
 
     def _seen_owner(self):
