@@ -173,14 +173,14 @@ def refuse_if_busy(store: Path) -> None:
         raise BadInput(f"{store} has a driver already: {what}; {cure}")
 
 
-def cancel_jobs(record: DriverRecord, seconds: float = 60.0, besides: str = "") -> int:
-    """Cancel those jobs of a record that still exist, `besides` the one of that name, and return how many."""
+def cancel_jobs(record: DriverRecord, seconds: float = 60.0) -> int:
+    """Cancel those jobs of a record that still exist, and return how many."""
     remove_keys(record.roster)
     if not record.roster.system or not (record.roster.jobs or record.is_submitted):
         return 0
     system = _system(record, seconds)
     system.require_programs()
-    ids = [job for name, job in _job_ids(record, system).items() if name != besides]
+    ids = list(_job_ids(record, system).values())
     if ids:
         system.cancel(ids)
     return len(ids)
@@ -239,5 +239,6 @@ def end_old_sweep(store: Path) -> None:
     """For a driver's job that version 0.1 queued: end its sweep, but not this job."""
     record = DriverRecord.of(store)
     if record and not record.roster.sweep:
-        cancel_jobs(record, besides=record.job)
+        record.roster.jobs.pop(record.job, None)
+        cancel_jobs(record)
         record.save("ended", "gridmaser was upgraded")
