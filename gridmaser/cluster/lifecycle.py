@@ -140,7 +140,7 @@ class WorkerJob:
             return True
         if sighting is None:
             self.absent_since = min(self.absent_since, now)
-            was_there = self.was_listed or self.has_connected or bool(trace.node)
+            was_there = self.was_listed or self.has_connected
             return trace.finished or now - self.absent_since >= (_ABSENT_SECONDS if was_there else _UNSEEN_SECONDS)
         self.was_listed = True
         self.absent_since = math.inf

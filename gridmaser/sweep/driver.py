@@ -103,11 +103,18 @@ class Driver:
                 self._judge(attempt)
             else:
                 batch.append(attempt)
+        # A task that was interrupted goes first, so that it has as much of a new worker's time as can be.
+        self._submit([attempt for attempt in batch if attempt.tries], priority=1)
+        self._submit([attempt for attempt in batch if not attempt.tries], priority=0)
+
+    def _submit(self, batch: list[_Attempt], priority: int) -> None:
         if not batch:
             return
         orders = [self._order(attempt) for attempt in batch]
         keys = [(f"solve-{self.run.token}", int(order.name)) for order in orders]
-        futures = self.workers.client.map(self.work, orders, key=keys, workers=self.workers.allowed, run=self.run)
+        futures = self.workers.client.map(
+            self.work, orders, key=keys, workers=self.workers.allowed, priority=priority, run=self.run
+        )
         for attempt, future in zip(batch, futures, strict=True):
             attempt.future, self.flying[attempt.name] = future, attempt
 
@@ -144,18 +151,19 @@ class Driver:
             self._judge_soon(attempt)
         elif "trouble" not in report:
             self._record(attempt, dict(report["outcomes"]), report["copied"])
-        elif (code := report["errno"]) in NO_SPACE and code:
+        elif (code := report.get("errno")) in NO_SPACE and code:
             raise OSError(code, os.strerror(code))
         else:
-            self._retry_elsewhere(attempt, report["worker"], report["trouble"])
+            self._retry_elsewhere(attempt, report["worker"], report["trouble"], report.get("is_unfit", False))
 
-    def _retry_elsewhere(self, attempt: _Attempt, worker: str, trouble: str) -> None:
+    def _retry_elsewhere(self, attempt: _Attempt, worker: str, trouble: str, is_unfit: bool) -> None:
         self.workers.look()
         if worker in self.workers.usable:
-            attempt.troubles += 1
+            if not is_unfit:
+                attempt.troubles += 1
             if attempt.troubles >= _MOST_TRIES:
                 raise GridmaserError(f"A task failed {attempt.troubles} times; the last time, {trouble}.")
-            self.workers.drop(worker, f"failed a task: {trouble}")
+            self.workers.drop(worker, f"failed a task: {trouble}", is_unfit)
         self.ready.append(attempt)
 
     def _check_futures(self) -> None:
@@ -214,7 +222,6 @@ class Driver:
             self.suspects.append(attempt)
         else:
             attempt.is_suspect = False
-            # First, so that a task that kills its job does not take turns with all the others.
             self.ready.appendleft(attempt)
 
     def _fail(self, attempt: _Attempt, reason: str) -> None:

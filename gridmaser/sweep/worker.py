@@ -86,6 +86,7 @@ class Report(TypedDict, total=False):
     copied: int
     trouble: str
     errno: int | None
+    is_unfit: bool  # for any task
     was_interrupted: bool
 
 
@@ -118,9 +119,10 @@ def carry_out(order: Order, run: Run) -> None:
 
 def _try(order: Order, run: Run, this_try: Try) -> Report:
     if run.version != VERSION:
-        raise GridmaserError(f"it has gridmaser version {VERSION}, and the driver has {run.version}")
+        return Report(trouble=f"it has gridmaser version {VERSION}, and the driver has {run.version}", is_unfit=True)
     if run.digest != code_digest():
-        raise GridmaserError(f"it has other code than the driver (digest {code_digest()}, not {run.digest})")
+        trouble = f"it has other code than the driver (digest {code_digest()}, not {run.digest})"
+        return Report(trouble=trouble, is_unfit=True)
     _check_ownership(run)
     path = tries_file(Path(run.store), order.chain, order.theta, order.span)
     tries = read_tries(path)

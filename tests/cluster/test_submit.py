@@ -1,11 +1,12 @@
 """Submitted sweeps on four hosts. Those marked `drill` take minutes each, and run only with `make drills`."""
 
 import re
+import shutil
 import signal
 import time
 
 import pytest
-from helpers import points_done, snapshot, wait_for
+from helpers import ROOT, points_done, snapshot, wait_for
 
 MINUTE = "00:01:00"
 MEMORY_KILLS = {
@@ -223,6 +224,20 @@ def test_a_hopeless_sweep_stops_queueing_and_says_why(options, cause, site):
     assert driver["state"] == "gone"
     assert cause in driver["why"]
     assert len(list(site.logs.glob("*.sh"))) <= 12
+
+
+@pytest.mark.drill
+def test_a_sweep_goes_on_after_an_upgrade_and_fails_no_point(site):
+    installed = shutil.copytree(ROOT / "gridmaser", site.folder / "installed" / "gridmaser")
+    site.hosts.environment["PYTHONPATH"] = str(installed.parent)
+    site.submit(2, walltime="00:02:00")
+    site.await_words("2 workers")
+    with open(installed / "version.py", "a") as file:
+        file.write("# The next release.\n")
+    site.hosts.on("head", "scancel", *set(site.jobs("RUNNING")) - {site.drivers()[0][0]})
+    site.await_words("has other code than the driver")
+    site.await_words("drives now", seconds=200, count=2)
+    site.check_finished()
 
 
 @pytest.mark.drill
