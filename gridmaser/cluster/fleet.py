@@ -70,6 +70,7 @@ class Fleet:
         self.asking = Backoff()
         self.cancelling = Backoff()
         self.poll_at = -math.inf
+        self.polled_at = -math.inf
         self.poll_pause = rules.poll[0]
         # An earlier driver may have died while it submitted a job.
         self.find_at = -math.inf if own else math.inf
@@ -218,6 +219,11 @@ class Fleet:
         unsent = self.live(State.NEW) if now >= self.submitting.ready_at else []
         if unsent and unsent[0] is self.standby:
             return self._submission(unsent[0], now)
+        if self._standby_is_in_doubt:
+            unsent = []
+        elif unsent and self.standby and self.submitting.cause and self.polled_at < self.submitting.ready_at:
+            # A place in a full queue may have come free only because the standby has gone.
+            self.poll_at = now
         if now >= self.cancelling.ready_at and self._in(State.CANCELLING):
             return Command("cancel", self._in(State.CANCELLING))
         if now >= self.asking.ready_at:
@@ -228,6 +234,14 @@ class Fleet:
             if watched and now >= self.poll_at:
                 return Command("poll", watched)
         return self._submission(unsent[0], now) if unsent else None
+
+    @property
+    def _standby_is_in_doubt(self) -> bool:
+        """If it turns out to be missing, another job must not have taken its place in the queue."""
+        standby = self.standby
+        if standby is None:
+            return False
+        return standby.state is State.UNCONFIRMED or (standby.was_listed and standby.absent_since < math.inf)
 
     def _submission(self, job: WorkerJob, now: float) -> Command:
         after = self.jobs[job.waits_for].id if job is self.standby else ""
@@ -289,6 +303,7 @@ class Fleet:
             if sighting and sighting.state == "impossible" and not self.roster.has_worked and not self.own:
                 raise BadInput(f"The batch system took job {job.id}, but can never start it: {sighting.reason}")
             self._review(job, sighting, trace, now)
+        self.polled_at = now
         watched = [job for job in self.jobs.values() if job.is_watched and job.name != self.own]
         only_waiting = all(job.workers or (job.state is State.QUEUED and job.absent_since > now) for job in watched)
         self.poll_pause = min(2 * self.poll_pause, self.rules.poll[1]) if only_waiting else self.rules.poll[0]

@@ -92,6 +92,13 @@ def test_a_queue_that_is_closed_at_a_hand_over_costs_no_running_job():
     site.check_finished()
 
 
+@pytest.mark.parametrize("second", range(0, 60, 6))
+def test_under_a_limit_no_other_job_takes_the_place_of_a_lost_standby(second):
+    site = Site(workers=4, most_jobs=2).submit().run(200 + second)
+    site.kill(*site.in_state("waiting"))
+    assert len(site.run(120).in_state("waiting")) == 1
+
+
 def test_where_nodes_may_not_submit_the_queued_jobs_do_what_they_can():
     site = Site(nodes_may_submit=False).submit().run()
     assert len(site.jobs) == 4
