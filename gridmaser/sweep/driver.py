@@ -103,11 +103,9 @@ class Driver:
                 self._judge(attempt)
             else:
                 batch.append(attempt)
-        # A task that was interrupted goes first, so that it has as much of a new worker's time as can be.
-        self._submit([attempt for attempt in batch if attempt.tries], priority=1)
-        self._submit([attempt for attempt in batch if not attempt.tries], priority=0)
+        self._submit(batch)
 
-    def _submit(self, batch: list[_Attempt], priority: int) -> None:
+    def _submit(self, batch: list[_Attempt], priority: int = 0) -> None:
         if not batch:
             return
         orders = [self._order(attempt) for attempt in batch]
@@ -222,7 +220,8 @@ class Driver:
             self.suspects.append(attempt)
         else:
             attempt.is_suspect = False
-            self.ready.appendleft(attempt)
+            # Ahead of all that wait, so that it has as much of the next worker's time as can be.
+            self._submit([attempt], priority=1)
 
     def _fail(self, attempt: _Attempt, reason: str) -> None:
         self._record(attempt, dict.fromkeys(attempt.task.depths, reason), 0)
