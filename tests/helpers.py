@@ -102,7 +102,8 @@ def largest_difference(one, other):
 
 
 def snapshot(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+    """Without the small file that each owner of a store leaves."""
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file() and not path.match("run/term-*")}
 
 
 def skip_unless_required(reason):
