@@ -99,14 +99,14 @@ def test_a_replaced_driver_can_change_no_record(small_copy):
         assert record.save("running", "the first driver")
         with succeeding(small_copy, current_owner(small_copy)) as token:
             DriverRecord(str(small_copy), token=token).save("running", "the second driver")
-            before = {path: data for path, data in snapshot(small_copy).items() if "term-" not in path.name}
+            before = snapshot(small_copy)
             for outcome in ({"status": Status.PENDING}, "a reason"):
                 ledger.record((0, 0, 0), 0, 0, outcome)
                 with pytest.raises(FileNotFoundError):
                     ledger.flush()
             assert not record.save("ended", "the first driver")
             record.remove()
-            assert before.items() <= snapshot(small_copy).items()
+            assert snapshot(small_copy) == before
 
 
 def test_a_replaced_driver_cannot_hide_the_next_ones_address(tmp_path):
