@@ -142,7 +142,8 @@ def test_a_shorter_limit_than_was_asked_for_counts(site):
 def test_a_task_that_is_killed_for_memory_fails_after_three_tries(command, site):
     # dask's own limit is out of the way, so that Slurm acts first. It kills the driver of a submitted sweep too.
     hog = "held = b'x' * 1_500_000_000; time.sleep(600)"
-    words = site.words(1, small=True, trouble=hog, memory="8GB", job_mem="1200M")
+    prologue = ["export DASK_DISTRIBUTED__WORKER__MEMORY__TERMINATE=False"]
+    words = site.words(1, small=True, trouble=hog, job_mem="1200M", job_script_prologue=prologue)
     site.command(command, *words, expect=1 if command == "run" else 0)
     site.check_one_task_failed("its job was killed for using too much memory")
 
