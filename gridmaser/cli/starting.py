@@ -28,8 +28,6 @@ def _line_job(line: str) -> str:
         title=preset.title,
         name=name,
         fields=list(preset.fields),
-        # Water's density matrix takes a minute an angle.
-        response="populations" if len(chain.components) > 1 else "density-matrix",
         speed=f"{-radio_velocity(chain.doppler_width, chain.frequency) / 1000:.3g}",
         loss_rate=f"{chain.loss_rate:g}",
     )

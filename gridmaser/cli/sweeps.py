@@ -20,6 +20,7 @@ def plan(job: JobSource, workers: WorkerCount = None, settings: Settings = None)
     """Count a job's solutions and estimate its disk, memory and time from a few sample points."""
     from gridmaser.api import load_job
     from gridmaser.cluster.local import usable_cores
+    from gridmaser.job.effort import slow_chains_warning
     from gridmaser.sweep.plan import make_plan
 
     loaded = load_job(job, settings or ())
@@ -33,11 +34,9 @@ def plan(job: JobSource, workers: WorkerCount = None, settings: Settings = None)
         "Memory per worker": size(found.worker_bytes),
         "Estimated time": f"{duration(found.seconds(workers))} on {counted(workers, 'worker')}",
     }
-    say(
-        "\n".join(
-            [f"{name:<19}{value}" for name, value in rows.items()] + [f"Warning: {text}" for text in loaded.warnings()]
-        )
-    )
+    say("\n".join(f"{name:<19}{value}" for name, value in rows.items()))
+    for warning in filter(None, [*loaded.warnings(), slow_chains_warning(loaded)]):
+        say(f"Warning: {warning}")
 
 
 def run(

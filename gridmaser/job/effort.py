@@ -6,12 +6,13 @@ import numpy as np
 
 from gridmaser.job.job import Chain, Job
 from gridmaser.job.parameters import Parameters
-from gridmaser.physics.levels import GROUPS, reach, transitions
+from gridmaser.physics.levels import GROUPS, Component, reach, transitions
 from gridmaser.physics.resolution import bins_per_width, pumped_widths
 
 # Saturation, as the share of its full cost that a solution has at each τ_f.
 _DEPTHS, _SATURATION = (0, 2.5, 4.5, 6, 16, 100), (0, 0, 0.3, 0.55, 0.8, 1)
 _WORKERS, _TASK_SECONDS = 200, (1.2, 60.0)
+_SLOW_SECONDS, _MOST_NAMED = 120.0, 10
 
 
 def symmetries(keys: Parameters) -> tuple[bool, bool]:
@@ -42,8 +43,20 @@ def _slope_seconds(job: Job, keys: Parameters, tau_f: float) -> float:
     if not keys.coherent:
         resonances = sum(len(transitions(keys.line, group)) for group in GROUPS)
         return 1.5 * (velocities * (25 + 2 * resonances) + 10 * bins) * 1e-9
-    sizes = [(2 * part.upper + 1) ** 2 + (2 * part.lower + 1) ** 2 for part in keys.components]
-    return 1.5 * (velocities * sum(70 + 12 * size + 0.33 * size**2 for size in sizes) + 0.2 * bins * velocities) * 1e-9
+    each = sum(_levels_seconds(job, keys, part, tau_f) for part in keys.components)
+    return 1.5 * (velocities * each + 0.2e-9 * bins * velocities)
+
+
+def _levels_seconds(job: Job, keys: Parameters, part: Component, tau_f: float) -> float:
+    """The density matrix of one component at one velocity, averaged over the band and the depths."""
+    size = (2 * part.upper + 1) ** 2 + (2 * part.lower + 1) ** 2
+    # Where the high tensor ranks can be left out, a system of about this size costs as much.
+    truncated = 44 * (min(tau_f, 100) / 30) ** 0.3 * (1e-4 / job.tolerance("ordered")) ** 0.17
+    truncated *= 1 + 4 * keys.regime.aligned + 2 * keys.regime.seeded
+    # A wide Zeeman pattern takes more nodes.
+    truncated *= 1 + 0.7 * min(30 * keys.regime.splitting * part.upper, 10) ** 0.5
+    size = min(size, truncated)
+    return (70 + 12 * size + 0.33 * size**2) * 1e-9
 
 
 def _ordered_seconds(job: Job, keys: Parameters, tau_f: np.ndarray, saturation: np.ndarray) -> np.ndarray:
@@ -57,6 +70,9 @@ def _ordered_seconds(job: Job, keys: Parameters, tau_f: np.ndarray, saturation: 
     sampled = np.unique(tau_f[np.linspace(0, tau_f.size - 1, 4).astype(int)])
     each = np.interp(tau_f, sampled, [_slope_seconds(job, keys, depth) for depth in sampled])
     marches = 4 + (30 if keys.opposite else 12) * saturation
+    if keys.beyond_the_paper and not any(part.offset for part in keys.components):
+        # The finer band starts from the coarser one's light.
+        marches = marches * 0.55
     return np.asarray(slopes * marches * each + 2.5e-3)
 
 
@@ -76,6 +92,38 @@ def solve_seconds(job: Job, chain: Chain) -> np.ndarray:
     if not mirrored and job.solver.method == "march":
         seconds = seconds * (3 + 30 * saturation)
     return np.broadcast_to(seconds, job.shape[-2:])
+
+
+def slow_chains(job: Job) -> list[tuple[Chain, float]]:
+    """The chains with a solution that takes minutes, slowest first, and its seconds."""
+
+    def slowest(chain: Chain) -> float:
+        seconds = solve_seconds(job, chain) * ~job.skipped(chain)
+        keys = job.parameters(chain)
+        if keys.rays == 1 and keys.transfer == "ordered":
+            # One march gives all τ_f at once.
+            seconds = seconds.sum(axis=1)
+        return float(seconds.max())
+
+    if not job.skips and max(map(slowest, job.extreme_chains())) < _SLOW_SECONDS:
+        return []
+    timed = [(chain, slowest(chain)) for chain in job.chains()]
+    return sorted((pair for pair in timed if pair[1] >= _SLOW_SECONDS), key=lambda pair: -pair[1])
+
+
+def slow_chains_warning(job: Job) -> str | None:
+    slow = slow_chains(job)
+    if not slow:
+        return None
+    lines = []
+    for chain, seconds in slow[:_MOST_NAMED]:
+        place = " ".join(f"{key}={value}" for key, value in job.chain_values(chain).items())
+        lines.append(f"{place}: about {seconds / 60:.0f} min")
+    if len(slow) > _MOST_NAMED:
+        lines.append(f"… and {len(slow) - _MOST_NAMED:,} more")
+    return "In these chains one solution may take minutes, and a job's walltime must outlast it:\n  " + "\n  ".join(
+        lines
+    )
 
 
 def most_depths_a_task(job: Job) -> int:

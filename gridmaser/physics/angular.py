@@ -57,3 +57,11 @@ def alignment(j: float, axis: np.ndarray) -> np.ndarray:
     raising = np.diag(np.sqrt(j * (j + 1) - m[:-1] * (m[:-1] + 1)), -1)
     along = axis[0] * (raising + raising.T) / 2 + axis[1] * (raising - raising.T) / 2j + axis[2] * np.diag(m)
     return np.asarray((3 * along @ along - j * (j + 1) * np.eye(m.size)) / (j * (2 * j - 1)))
+
+
+@functools.cache
+def spherical_tensor(j: float, rank: int, order: int) -> np.ndarray:
+    """T^K_Q[a, b] = √((2K + 1) / (2J + 1)) ⟨J m_b; K Q | J m_a⟩, for Q ≥ 0. These matrices are orthonormal."""
+    lowest = sublevels(j)[: round(2 * j) + 1 - order]
+    elements = [clebsch_gordan(j, m, rank, order, j, m + order) for m in lowest]
+    return math.sqrt((2 * rank + 1) / (2 * j + 1)) * np.diag(elements, -order)

@@ -10,14 +10,18 @@ def pumped_widths(tau_f: float, tolerance: float) -> float:
     return math.sqrt(math.log(200 * (1 + tau_f) / tolerance))
 
 
+def edge_steepness(tau_f: float, seed: float) -> float:
+    """The change of ln i over one Doppler width, at the edge of the saturated core."""
+    depth = 4 * tau_f
+    e_folds = max(min(depth, math.log1p(depth / seed)), 1.0)
+    return 3 + 2 * e_folds * math.sqrt(math.log(max(depth / e_folds, 1.1)))
+
+
 def bins_per_width(
     line: Line, coherent: bool, width: float, tau_f: float, seed: float, tolerance: float
 ) -> tuple[float, float]:
     """For light that is right on the bins, and for light that can be interpolated between them."""
-    depth = 4 * tau_f
-    e_folds = max(min(depth, math.log1p(depth / seed)), 1.0)
-    # Of ln i, at the edge of the saturated core.
-    slope = 3 + 2 * e_folds * math.sqrt(math.log(max(depth / e_folds, 1.1)))
+    slope = edge_steepness(tau_f, seed)
     # Hyperfine components blur each other's edges.
     slope *= 0.8 if len(line) > 1 and not coherent else 1
     coupling = max(min(30 * reach(line) / width, 1.0), 0.03 * coherent, 1e-4)

@@ -5,7 +5,8 @@ import functools
 import hashlib
 import os
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from pathlib import Path
 from pickle import UnpicklingError
 from typing import Any
@@ -18,6 +19,26 @@ from numba.core.codegen import get_host_cpu_features
 from gridmaser.errors import BadInput
 
 _SETTINGS_WITHOUT_EFFECT = ("NUMBA_NUM_THREADS", "NUMBA_CACHE_DIR", "NUMBA_THREADING_LAYER")
+_listener: ContextVar[Callable[[bool], None]] = ContextVar("listener", default=lambda is_compiling: None)
+
+
+@contextlib.contextmanager
+def telling_of_compiling(listener: Callable[[bool], None]) -> Iterator[None]:
+    """Within this block, the listener hears True when a kernel is not yet on disk, and False once it is ready."""
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
+
+@contextlib.contextmanager
+def _announced(is_needed: bool) -> Iterator[None]:
+    if is_needed:
+        _listener.get()(True)
+    yield
+    if is_needed:
+        _listener.get()(False)
 
 
 def check_numba_settings() -> None:
@@ -72,7 +93,11 @@ def compile_cached(function: Callable[..., Any], arguments: tuple[Any, ...], opt
         name = f"{function.__name__}-{hashlib.sha256(repr((function.__module__, signature)).encode()).hexdigest()[:8]}"
         folder, receipt = root / name, root / f"{name}.sha256"
         # One process compiles while its neighbours wait.
-        with contextlib.suppress(OSError, EOFError, UnpicklingError), locket.lock_file(str(root / f"{name}.lock")):
+        with (
+            contextlib.suppress(OSError, EOFError, UnpicklingError),
+            _announced(not receipt.exists()),
+            locket.lock_file(str(root / f"{name}.lock")),
+        ):
             # numba would run damaged machine code.
             if not receipt.exists() or receipt.read_bytes() != _checksum(folder):
                 shutil.rmtree(folder, ignore_errors=True)

@@ -7,6 +7,7 @@ import numpy as np
 
 from gridmaser.errors import GridmaserWarning
 from gridmaser.files import PathLike
+from gridmaser.job.effort import slow_chains_warning
 from gridmaser.job.job import Job
 from gridmaser.job.recorded import warn_of_same_bins
 from gridmaser.solver.cache import check_numba_settings
@@ -30,6 +31,7 @@ def check_run(job: Job, path: Path, reuse: PathLike | None, local: bool = True) 
     points = sum(int((~job.skipped(chain) & ~done[chain]).sum()) for chain in job.chains())
     check_disk(job, layout, path.absolute(), points)
     obstacle = why_nothing_is_reused(job, layout, Store(reuse)) if reuse and points else None
-    for message in job.warnings() + ([obstacle] if obstacle else []):
+    slow = slow_chains_warning(job) if points else None
+    for message in filter(None, [*job.warnings(), slow, obstacle]):
         warnings.warn(message, GridmaserWarning, stacklevel=4)
     return points, None if reuse is None or obstacle else resolved(reuse)

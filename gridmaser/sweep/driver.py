@@ -41,6 +41,7 @@ class _Attempt:
     troubles: int = 0
     name: str = ""
     future: Future | None = None
+    is_compiling: bool = False
     is_suspect: bool = False
 
 
@@ -74,7 +75,7 @@ class Driver:
             with self.ledger.flushing() as check_ledger:
                 while self.progress.tasks_left and keep_going():
                     self.workers.tend(self.progress.tasks_left)
-                    self.progress.workers = self.workers.describe()
+                    self.progress.workers = self._activity()
                     self.progress.has_workers = bool(self.workers.threads)
                     self._fill()
                     self._collect()
@@ -85,6 +86,11 @@ class Driver:
                 for attempt in self.flying.values():
                     attempt.future = None
                 client.unsubscribe_topic(self.run.topic)
+
+    def _activity(self) -> str:
+        if any(attempt.is_compiling for attempt in self.flying.values()):
+            return f"{self.workers.describe()}, compiling the solver (this happens once)"
+        return self.workers.describe()
 
     def _fill(self) -> None:
         batch: list[_Attempt] = []
@@ -138,11 +144,15 @@ class Driver:
         """Dropping its future makes dask forget the task."""
         attempt = self.flying.pop(name)
         attempt.future = None
+        attempt.is_compiling = False
         self.unreported.pop(name, None)
         return attempt
 
     def _land(self, report: Report) -> None:
         if report["order"] not in self.flying:
+            return
+        if "is_compiling" in report:
+            self.flying[report["order"]].is_compiling = report["is_compiling"]
             return
         attempt = self._take(report["order"])
         if report.get("was_interrupted"):

@@ -18,6 +18,7 @@ from threadpoolctl import ThreadpoolController
 from gridmaser.errors import Damaged, GridmaserError
 from gridmaser.files import write_durably
 from gridmaser.job.job import Chain
+from gridmaser.solver.cache import telling_of_compiling
 from gridmaser.store.ownership import owners_folder, still_owns
 from gridmaser.store.schema import Outcome
 from gridmaser.store.store import Store
@@ -88,6 +89,7 @@ class Report(TypedDict, total=False):
     errno: int | None
     is_unfit: bool  # for any task
     was_interrupted: bool
+    is_compiling: bool  # sent while the task goes on
 
 
 @functools.lru_cache(maxsize=2)
@@ -108,8 +110,13 @@ def _check_ownership(run: Run) -> None:
 def carry_out(order: Order, run: Run) -> None:
     worker = get_worker()
     this_try = Try(str(worker.name), time.time(), time.time() - _LOADED_AT)
+
+    def tell_of_compiling(is_compiling: bool) -> None:
+        worker.log_event(run.topic, Report(order=order.name, is_compiling=is_compiling))
+
     try:
-        report = _try(order, run, this_try)
+        with telling_of_compiling(tell_of_compiling):
+            report = _try(order, run, this_try)
     except OSError as error:
         report = Report(trouble=f"{error.filename or run.store}: {error.strerror or error}", errno=error.errno)
     except GridmaserError as error:

@@ -7,12 +7,13 @@ import pandas as pd
 import plain_numpy
 import pytest
 import xarray as xr
-from helpers import DATA, cli, largest_difference
+from helpers import DATA, ROOT, cli, largest_difference
 from scipy import integrate
 
 import gridmaser
 from gridmaser import BadInput, GridmaserError, Job, solve
 from gridmaser.job.document import from_bare_keys, overridden
+from gridmaser.job.effort import slow_chains_warning
 from gridmaser.job.presets import PRESETS
 from gridmaser.physics.angular import clebsch_gordan
 from gridmaser.solver.continuation import solve_cloud
@@ -345,3 +346,13 @@ def test_valid_circular_holds_in_faint_masers_with_an_aligned_pump(keys):
     agree = abs(simple - full) <= np.maximum(0.1 * full, 1e-4)
     assert not agree.all()
     assert agree[both.sel(response="populations").maser.valid_circular.values].all()
+
+
+def test_plan_names_only_the_slow_chains():
+    water = {"name": "h2o-22", "theta": 30, "tau_f": 300, "B": 0.1, "rays": [1, 2], "tolerance": 1e-4}
+    warning = slow_chains_warning(Job(from_bare_keys(water | {"response": ["populations", "density-matrix"]})))
+    assert [line.split(":")[0].strip() for line in warning.splitlines()[1:]] == [
+        "B=0.1 n_e=0.0 rays=2 response=density-matrix"
+    ]
+    for path in (ROOT / "jobs").glob("*.toml"):
+        assert slow_chains_warning(Job.from_file(path)) is None

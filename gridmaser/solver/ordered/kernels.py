@@ -6,7 +6,7 @@ import numpy as np
 from scipy.integrate import DOP853
 
 from gridmaser.solver.compiled import copy_row, entry_point, from_bits, kernel, running_max
-from gridmaser.solver.response.band import AnyMedium, fastest_growth, slope
+from gridmaser.solver.response.band import AnyMedium, fastest_growth, sharpen, slope
 
 MESH_STENCIL = 8
 _MOST_STEPS = 2_000_000
@@ -99,6 +99,8 @@ def march(
             _combine(zero, 1.0, weights[:MESH_STENCIL], mesh[first:], other.ravel())
         slope(medium, point, other, slopes[stage].reshape(4, bins))
         if stage == 0:
+            if sharpen(medium):
+                continue
             step = min(step, end - tau)
         arrival = end if step >= end - tau else tau + step
         if stage == 12:
@@ -127,5 +129,8 @@ def march(
             tau, error_sum, stage = arrival, error_sum + error, 0
             step *= min(4.0, 0.85 * (tolerance / (error + 1e-300)) ** 0.125)
             step = min(step, end - tau, longest_growth / (growth + 1e-300))
+            # Only between steps, since a step needs smooth slopes.
+            if sharpen(medium):
+                continue
         stage += 1
     return steps, error_sum

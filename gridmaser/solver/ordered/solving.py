@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
+from scipy.interpolate import make_interp_spline
 
 from gridmaser.solver.ordered import kernels
 from gridmaser.solver.problem import Cloud, Guess, NotConverged, Numerics, Solution
@@ -69,6 +70,19 @@ class _Ordered(Transfer):
             raise NotConverged(f"one ray would take {size / 1e9:.0f} GB; ask for fewer bins or a looser tolerance")
         super().__init__(band, nodes)
         self.mesh = np.linspace(0, band.cloud.tau_f, self.nodes)
+
+    def prime(self, coarser: "_Ordered") -> None:
+        """Start from the same cloud's solution on another band."""
+        logarithm = log_stokes.to_logarithm(coarser.light)
+        if coarser.nodes != self.nodes:
+            logarithm = make_interp_spline(coarser.mesh, logarithm, k=3, axis=1)(self.mesh)
+        varpi = coarser.band.varpi
+        logarithm = make_interp_spline(varpi, logarithm, k=5, axis=-1)(self.band.varpi.clip(varpi[0], varpi[-1]))
+        self.light[:] = log_stokes.from_logarithm(logarithm)
+        self.is_primed = True
+
+    def state_at(self, node: int) -> np.ndarray:
+        return log_stokes.to_logarithm(self.light[0, node])
 
     def march(self, ray: int, first: int, last: int, state: np.ndarray | None, accuracy: float) -> np.ndarray:
         start = self.band.seeds[ray] if state is None else log_stokes.from_logarithm(state)
@@ -135,12 +149,17 @@ def _one_ray(clouds: Sequence[Cloud], numerics: Numerics) -> Iterator[Solution]:
 
 
 def _two_rays(cloud: Cloud, numerics: Numerics, guess: Guess | None) -> Solution:
+    coarser: _Ordered | None = None
+
     def iterate(band: Band) -> tuple[Solution, np.ndarray]:
-        nonlocal guess
+        nonlocal guess, coarser
         # A band that is only there to be compared with needs less.
         tolerance = numerics.tolerance * (4 if band.is_only_a_check else 1)
-        solution = solve_two_rays(transfer := _Ordered(band), tolerance, guess)
-        guess = solution.guess
+        transfer = _Ordered(band)
+        if coarser and cloud.levels and transfer.mirrored:
+            transfer.prime(coarser)
+        solution = solve_two_rays(transfer, tolerance, guess)
+        guess, coarser = solution.guess, transfer
         return solution, transfer.probe
 
     solution, of_band = _refined(cloud, numerics, iterate)

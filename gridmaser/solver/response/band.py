@@ -14,7 +14,7 @@ from numba.extending import overload
 
 from gridmaser.physics.polarization import to_field_frame
 from gridmaser.solver.problem import Cloud, Numerics, Solution
-from gridmaser.solver.response.level_kernels import LevelMedium, level_growth, level_slope
+from gridmaser.solver.response.level_kernels import LevelMedium, level_growth, level_slope, raise_tiers
 from gridmaser.solver.response.triplet_kernels import Medium, triplet_growth, triplet_slope
 
 AnyMedium = Medium | LevelMedium
@@ -30,6 +30,18 @@ def slope(medium: AnyMedium, ray: np.ndarray, other: np.ndarray, out: np.ndarray
 def fastest_growth(medium: AnyMedium) -> float:
     """A bound on the gain of any polarization, at the last `slope`."""
     raise TypeError("fastest_growth runs only in compiled code")
+
+
+def sharpen(medium: AnyMedium) -> bool:
+    """Let the gas keep more detail, if the last `slope` showed a need. Returns whether slopes have changed."""
+    raise TypeError("sharpen runs only in compiled code")
+
+
+@overload(sharpen, jit_options={"_nrt": False}, strict=False)
+def _sharpen(medium: Any) -> Callable[..., bool]:
+    if medium.instance_class is Medium:
+        return lambda medium: False
+    return lambda medium: raise_tiers(medium)
 
 
 @overload(slope, jit_options={"_nrt": False}, strict=False)

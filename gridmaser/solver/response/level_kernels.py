@@ -8,10 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gridmaser.solver.compiled import entry_point, from_bits, inlined, kernel, running_max
-from gridmaser.solver.lanes import LANES, Lanes, filtered, load, spread, store
+from gridmaser.solver.lanes import LANES, Lanes, filtered, largest, load, spread, store
 from gridmaser.solver.response.hilbert import transform
 from gridmaser.solver.response.ladder import solve_ladder
-from gridmaser.solver.response.skyline import System, Table, row_times, solve
+from gridmaser.solver.response.skyline import solve
+from gridmaser.solver.response.tables import System, Table, four_rows_times
+from gridmaser.solver.response.tiers import Tiers
 
 
 class Shifts(NamedTuple):
@@ -39,10 +41,10 @@ class LevelMedium(NamedTuple):
     emitted_reach: int
     lowest: int
     pump: np.ndarray
-    pumped: np.ndarray  # (unknowns,)
+    sensitivity: np.ndarray  # by velocity: a tier is too low once this times its highest ranks' size passes 1
     mixing: np.ndarray  # (3, 4)
-    system: System
-    emitting: Table  # emissions, then δ⁻, δ⁰, δ⁺
+    tiers: Tiers
+    chosen: np.ndarray  # (2, blocks of velocities, components): the tier in use, and the one that it asks for
     felt: Shifts  # of `sources`, by field
     felt_opposite: Shifts
     emitted: Shifts  # of `emissions`
@@ -54,7 +56,8 @@ class LevelMedium(NamedTuple):
     sources: np.ndarray  # (2 rays, 8, wide); the second is reversed
     fields: np.ndarray  # (fields + 1, LANES)
     unknowns: np.ndarray  # (unknowns, LANES)
-    emissions: np.ndarray  # (emissions + 3, velocities with margins)
+    factors: np.ndarray
+    emissions: np.ndarray  # (each component's emissions, then its δ⁻, δ⁰, δ⁺ and a spare; velocities with margins)
     totals: np.ndarray  # (8, wide)
     transformed: np.ndarray  # (8, wide)
     gain: np.ndarray  # (8, bins)
@@ -112,10 +115,67 @@ def _shifted(shifts: Shifts, item: int, rows: np.ndarray, offset: int) -> Lanes:
 
 
 @kernel
-def _populate(medium: LevelMedium, ray: np.ndarray, other: np.ndarray, rows: int) -> None:
-    """Solve the levels at every velocity, and set the first `rows` of `medium.emissions`."""
-    sources, fields, unknowns, emissions = medium.sources, medium.fields, medium.unknowns, medium.emissions
-    felt, felt_opposite, emitting, pumped = medium.felt, medium.felt_opposite, medium.emitting, medium.pumped
+def _solve_component(medium: LevelMedium, component: int, block: int, with_means: bool) -> None:
+    """Solve one component's levels for the velocities from `block` on, and set its emissions."""
+    tiers, fields, emissions = medium.tiers, medium.fields, medium.emissions
+    tier = medium.chosen[0, block // LANES, component]
+    begins, ends = tiers.bounds[tier], tiers.bounds[tier + 1]
+    first_unknown, first_entry, first_field, first_row = begins[0], begins[1], begins[2], begins[3]
+    size, field_count = ends[0] - first_unknown, ends[2] - first_field
+    unknowns = medium.unknowns[:size]
+
+    for item in range(field_count):
+        value = _shifted(medium.felt, first_field + item, medium.sources, block)
+        if medium.opposite:
+            value += _shifted(medium.felt_opposite, first_field + item, medium.sources, block)
+        store(fields, item * LANES, value)
+    store(fields, field_count * LANES, spread(1.0))
+    pump = load(medium.pump, block)
+    for unknown in range(size):
+        store(unknowns, unknown * LANES, spread(tiers.pump[first_unknown + unknown]) * pump)
+
+    system = tiers.system
+    entries = Table(system.entries.starts[first_entry:], system.entries.columns, system.entries.values)
+    if medium.coherent:
+        rows = slice(first_unknown // 2, ends[0] // 2)
+        solve(System(system.first[rows], system.starts[rows], entries), fields, unknowns, medium.factors)
+    else:
+        solve_ladder(entries, fields, unknowns, medium.factors)
+
+    width = emissions.shape[1]
+    place = (width - medium.pump.size) // 2 + block
+    first_emission = tiers.components[component, 1]
+    groups = ends[3] - first_row - 1
+    for group in range(groups if with_means else groups - 1):
+        at = (first_emission + 4 * group) * width + place
+        for value in four_rows_times(tiers.emitting, first_row + group, unknowns):
+            store(emissions, at, value)
+            at += width
+
+    if tier + 1 < tiers.components[component + 1, 0]:
+        top = spread(0.0)
+        for unknown in range(size):
+            x = load(unknowns, unknown * LANES)
+            top += spread(tiers.top[first_unknown + unknown]) * x * x
+        is_too_low = largest(top * load(medium.sensitivity, block)) > 1
+        medium.chosen[1, block // LANES, component] = tier + is_too_low
+
+
+@kernel
+def raise_tiers(medium: LevelMedium) -> bool:
+    """Give each block of velocities the tier that it last asked for. Returns whether any changed."""
+    chosen, changed = medium.chosen, False
+    for block in range(chosen.shape[1]):
+        for component in range(chosen.shape[2]):
+            changed |= chosen[0, block, component] != chosen[1, block, component]
+            chosen[0, block, component] = chosen[1, block, component]
+    return changed
+
+
+@inlined
+def _populate(medium: LevelMedium, ray: np.ndarray, other: np.ndarray, with_means: bool) -> None:
+    """Solve the levels at every velocity, and set `medium.emissions`."""
+    sources = medium.sources
     _illuminate(medium, ray, 0.0 if medium.opposite else 1.0, other, sources[0])
     if medium.opposite:
         _illuminate(medium, other, 0.0, other, sources[1])
@@ -124,23 +184,9 @@ def _populate(medium: LevelMedium, ray: np.ndarray, other: np.ndarray, rows: int
             line = sources[1, row]
             for n in range(last // 2):
                 line[n], line[np.uint64(last - n)] = line[np.uint64(last - n)], line[n]
-    width = emissions.shape[1]
-    margin = (width - medium.pump.size) // 2
-    for block in range(0, medium.pump.size, LANES):
-        for item in range(felt.starts.size):
-            value = _shifted(felt, item, sources, block)
-            if medium.opposite:
-                value += _shifted(felt_opposite, item, sources, block)
-            store(fields, item * LANES, value)
-        pump = load(medium.pump, block)
-        for unknown in range(pumped.size):
-            store(unknowns, unknown * LANES, spread(pumped[unknown]) * pump)
-        if medium.coherent:
-            solve(medium.system, fields, unknowns)
-        else:
-            solve_ladder(medium.system, fields, unknowns)
-        for item in range(rows):
-            store(emissions, item * width + margin + block, row_times(emitting, item, unknowns))
+    for component in range(medium.chosen.shape[2]):
+        for block in range(0, medium.pump.size, LANES):
+            _solve_component(medium, component, block, with_means)
 
 
 @kernel
@@ -180,10 +226,10 @@ def _amplify(medium: LevelMedium) -> None:
             gain[4 + row, n] = imaginary[n] - share * from_real[n] + turning
 
 
-@kernel
+@inlined
 def level_slope(medium: LevelMedium, ray: np.ndarray, other: np.ndarray, out: np.ndarray) -> None:
     """di/dτ = α₀ i + α·S and dS/dτ = α₀ S + α i − β × S, for S = (p, w, v)."""
-    _populate(medium, ray, other, medium.emitted_rows.size)
+    _populate(medium, ray, other, np.bool_(False))
     _amplify(medium)
     gain = medium.gain
     for n in range(ray.shape[1]):
@@ -209,8 +255,14 @@ def levels_at_depths(medium: LevelMedium, light: np.ndarray, other: np.ndarray, 
     emissions = medium.emissions
     margin = (emissions.shape[1] - medium.pump.size) // 2
     for depth in range(light.shape[0]):
-        _populate(medium, light[depth], other[depth], emissions.shape[0])
+        while True:
+            _populate(medium, light[depth], other[depth], np.bool_(True))
+            if not raise_tiers(medium):
+                break
         for group in range(3):
             for n in range(delta.shape[2]):
-                delta[depth, group, n] = emissions[emissions.shape[0] - 3 + group, margin + n]
+                total = 0.0
+                for following in medium.tiers.components[1:, 1]:
+                    total += emissions[following - 4 + group, margin + n]
+                delta[depth, group, n] = total
     _amplify(medium)

@@ -11,20 +11,23 @@ from gridmaser.physics.levels import GROUPS, transitions
 from gridmaser.physics.levels import reach as line_reach
 from gridmaser.physics.line import pump_profile
 from gridmaser.physics.polarization import angle_factors
+from gridmaser.physics.resolution import edge_steepness
 from gridmaser.physics.shift import lagrange_weights
 from gridmaser.solver import scalar_model
 from gridmaser.solver.lanes import LANES, TAPS
 from gridmaser.solver.problem import Levels
 from gridmaser.solver.response.band import Band, Probe
 from gridmaser.solver.response.hilbert import hilbert_weights
-from gridmaser.solver.response.ladder import ladder
-from gridmaser.solver.response.level_equations import Equations, level_equations
+from gridmaser.solver.response.level_equations import group_mixing
 from gridmaser.solver.response.level_kernels import LevelMedium, Shifts, levels_at_depths
-from gridmaser.solver.response.skyline import Table, aligned_zeros, skyline
+from gridmaser.solver.response.tables import aligned_zeros
+from gridmaser.solver.response.tiers import LineEquations, line_equations
 
 STENCIL = TAPS // 2
 _MARGIN = 2 * TAPS + 3 * LANES
 _ON_A_BIN = 1e-11
+# Of the tolerance.
+_NODE_SHARE = 0.4
 _LIGHT_SIGNS = np.array([1, 1, 1, -1])[:, None]
 
 
@@ -94,9 +97,21 @@ class LevelBand(Band):
         return not self.seeds[:, 3].any() and not any(part.offset for part in self.levels.line)
 
     @property
-    def _equations(self) -> Equations:
-        line, coherent, pump, loss_rate = self.levels
-        return level_equations(line, coherent, pump, self.cloud.theta, loss_rate)
+    def _allowance(self) -> float:
+        """The error that leaving out high ranks may make. Like `step_share`, it falls from band to band."""
+        return self.numerics.tolerance / 5**self.refinement
+
+    @property
+    def _equations(self) -> LineEquations:
+        steepness = edge_steepness(self.cloud.tau_f, self.seeds[:, 0].sum()) / self.cloud.doppler_width
+        return line_equations(self.levels, self.cloud.theta, steepness, _NODE_SHARE * self.numerics.tolerance)
+
+    def _sensitivity(self, pump: np.ndarray) -> np.ndarray:
+        """What turns a tier's squared error into a share of the squared allowance, at each velocity."""
+        pump = pump.clip(min=1e-100)
+        # The far wings have too little gain for its relative error to matter.
+        weight = np.minimum(4 * self.cloud.tau_f * pump, 1)
+        return np.asarray((weight / pump / self._allowance) ** 2)
 
     @cached_property
     def medium(self) -> LevelMedium:
@@ -114,8 +129,7 @@ class LevelBand(Band):
             shifts = _stencils(places)
             return shifts._replace(starts=shifts.starts + origins.astype(int))
 
-        fields = aligned_zeros(felt.size + 1, LANES)
-        fields[-1] = 1
+        lowest_tiers = equations.tiers.components[:-1, 0]
         first = np.floor(emitted).astype(int) + lowest - STENCIL
         return LevelMedium(
             coherent=self.levels.coherent,
@@ -127,22 +141,23 @@ class LevelBand(Band):
             emitted_reach=emitted_reach,
             lowest=lowest,
             pump=pump,
-            pumped=equations.pump,
-            mixing=np.ascontiguousarray(equations.mixing),
-            system=(skyline if self.levels.coherent else ladder)(equations.constant, equations.coupling),
-            emitting=Table.of(sparse.vstack([equations.emitting, equations.means])),
+            sensitivity=self._sensitivity(pump),
+            mixing=np.ascontiguousarray(group_mixing(self.cloud.theta)),
+            tiers=equations.tiers,
+            chosen=np.tile(lowest_tiers, (2, speeds.size // LANES, 1)),
             felt=reading(felt, field_rows * wide + middle + lowest),
             felt_opposite=reading(-felt, (8 + field_rows) * wide + middle + lowest),
-            emitted=reading(-emitted, np.arange(emitted.size) * padded + _MARGIN - lowest),
+            emitted=reading(-emitted, equations.emission_rows * padded + _MARGIN - lowest),
             emitted_rows=emission_rows.astype(int),
             emitted_spans=np.column_stack([first, first + speeds.size + TAPS]),
             hilbert=hilbert_weights(middle),
             tail=self._tail(np.arange(-middle, middle + 1), felt_reach),
             light=aligned_zeros(4, wide),
             sources=aligned_zeros(2, 8, wide),
-            fields=fields,
-            unknowns=aligned_zeros(equations.pump.size, LANES),
-            emissions=aligned_zeros(emitted.size + 3, padded),
+            fields=aligned_zeros(equations.most_fields + 1, LANES),
+            unknowns=aligned_zeros(equations.most_unknowns, LANES),
+            factors=aligned_zeros(equations.most_entries, LANES),
+            emissions=aligned_zeros(equations.tiers.components[-1, 1], padded),
             totals=aligned_zeros(8, wide),
             transformed=aligned_zeros(8, wide),
             gain=aligned_zeros(8, self.varpi.size),
@@ -201,7 +216,7 @@ class LevelBand(Band):
         """Interpolation to each transition of molecules at rest, and its share of R₀/Γ for each Stokes parameter."""
         rows = [
             (resonance / self.step, *(share * mixing))
-            for group, mixing in zip(GROUPS, self._equations.mixing, strict=True)
+            for group, mixing in zip(GROUPS, group_mixing(self.cloud.theta), strict=True)
             for resonance, share in transitions(self.levels.line, group)
         ]
         places, *shares = np.array(rows).T

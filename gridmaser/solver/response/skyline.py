@@ -4,82 +4,27 @@ The levels' matrix is the identity, plus absorption (positive), plus precession 
 (antisymmetric), so it needs no pivoting.
 """
 
-from typing import NamedTuple
-
 import numpy as np
-from scipy import sparse
 
 from gridmaser.solver.compiled import inlined, kernel
 from gridmaser.solver.lanes import LANES, Lanes, load, spread, store
+from gridmaser.solver.response.tables import System, Table, Terms, four_rows_times
 
 _BLOCK = 4 * LANES
 
 
-class Table(NamedTuple):
-    """A sparse matrix by rows, whose `columns` are flat indices of lanes."""
-
-    starts: np.ndarray
-    columns: np.ndarray
-    values: np.ndarray
-
-    @classmethod
-    def of(cls, matrix: sparse.sparray) -> "Table":
-        rows = sparse.csr_array(matrix)
-        return cls(rows.indptr.astype(np.uint32), (rows.indices * LANES).astype(np.uint32), rows.data.astype(float))
-
-
-class System(NamedTuple):
-    """`entries` gives each stored number from the fields, the last of which is 1. `blocks` is room for the factors.
-
-    In a skyline, block row I begins at block `starts[I]`. It holds its blocks left of the diagonal from column
-    `first[I]`, those above it, then the diagonal one.
-    """
-
-    first: np.ndarray
-    starts: np.ndarray
-    entries: Table
-    blocks: np.ndarray
-
-
-def aligned_zeros(*shape: int) -> np.ndarray:
-    """On a cache line's boundary, so that no vector straddles two."""
-    room = np.zeros(int(np.prod(shape)) + 8)
-    start = -room.ctypes.data % 64 // 8
-    return room[start : start + room.size - 8].reshape(shape)
-
-
-def matrix_terms(constant: sparse.coo_array, coupling: sparse.coo_array) -> tuple[np.ndarray, ...]:
-    """The row, column, field and value of each term of `constant` + `coupling` · fields.
-
-    The rows of `coupling` are flat indices. The constant's field comes after the last.
-    """
-    size, fields = constant.shape[0], coupling.shape[1]
-    coupled = *np.divmod(coupling.row, size), coupling.col, coupling.data
-    fixed = *constant.coords, np.full(constant.nnz, fields), constant.data
-    return tuple(np.concatenate(pair) for pair in zip(coupled, fixed, strict=True))
-
-
-def skyline(constant: sparse.coo_array, coupling: sparse.coo_array) -> System:
-    """For the matrix of `matrix_terms`."""
-    size, fields = constant.shape[0], coupling.shape[1]
-    row, column, field, values = matrix_terms(constant, coupling)
+def skyline(terms: Terms, size: int) -> System:
+    """For a matrix of an even `size`."""
+    row, column, field, values = terms
     outer, inner = np.maximum(row, column) // 2, np.minimum(row, column) // 2
     first = np.arange(size // 2)
     np.minimum.at(first, outer, inner)
     widths = np.arange(size // 2) - first
-    starts = np.concatenate([[0], np.cumsum(2 * widths + 1)])
+    lengths = 2 * widths + 1
+    starts = np.cumsum(lengths) - lengths
     block = starts[outer] + inner - first[outer] + widths[outer] * (row // 2 <= column // 2)
-    places = 4 * block + 2 * (row % 2) + column % 2, field
-    entries = sparse.coo_array((values, places), (4 * starts[-1], fields + 1))
-    return System(first, starts, Table.of(entries), aligned_zeros(starts[-1] * _BLOCK))
-
-
-@inlined
-def row_times(table: Table, row: int, vectors: np.ndarray) -> Lanes:
-    total = spread(0.0)
-    for term in range(table.starts[row], table.starts[row + 1]):
-        total += spread(table.values[term]) * load(vectors, table.columns[term])
-    return total
+    entry = 4 * block + 2 * (row % 2) + column % 2
+    return System(first, starts, Table.of(entry, field, values, 4 * lengths.sum()))
 
 
 @inlined
@@ -107,12 +52,16 @@ def _reduced(blocks: np.ndarray, at: int, left: int, above: int, count: int) -> 
 
 
 @kernel
-def solve(system: System, fields: np.ndarray, x: np.ndarray) -> None:
-    """Replace the right-hand side `x`, (unknowns, LANES), by the solution. Diagonal blocks end up inverted."""
-    first, starts, entries, blocks = system
+def solve(system: System, fields: np.ndarray, x: np.ndarray, blocks: np.ndarray) -> None:
+    """Replace the right-hand side `x`, (unknowns, LANES), by the solution.
+
+    `blocks` is room for the factors. Diagonal blocks end up inverted.
+    """
+    first, starts, entries = system
     for i in range(first.size):
-        for entry in range(4 * starts[i], 4 * starts[i + 1]):
-            store(blocks, entry * LANES, row_times(entries, entry, fields))
+        for block in range(starts[i], starts[i] + 2 * (i - first[i]) + 1):
+            a, b, c, d = four_rows_times(entries, block, fields)
+            _put(blocks, block * _BLOCK, a, b, c, d)
         # Where block 0 of row i and of column i would lie.
         left = (starts[i] - first[i]) * _BLOCK
         above = left + (i - first[i]) * _BLOCK
@@ -137,7 +86,7 @@ def solve(system: System, fields: np.ndarray, x: np.ndarray) -> None:
         minus = spread(0.0) - scale
         _put(blocks, above + i * _BLOCK, d * scale, b * minus, c * minus, a * scale)
     for i in range(first.size - 1, -1, -1):
-        above = (starts[i + 1] - 1 - i) * _BLOCK
+        above = (starts[i] + i - 2 * first[i]) * _BLOCK
         a, b, c, d = _block(blocks, above + i * _BLOCK)
         y0, y1 = load(x, 2 * i * LANES), load(x, (2 * i + 1) * LANES)
         y0, y1 = a * y0 + b * y1, c * y0 + d * y1

@@ -46,6 +46,11 @@ class AtTheMiddle(FixedPoint):
                 self.step = np.array([self.step, self.step, self.step, saturation**power])
         # Faint rays hardly feel each other, so the first march is nearly the last.
         self.accuracy = 1e-4 if seed * np.exp(whole.max()) > 1e-3 else self.good_enough / 2
+        if transfer.is_primed:
+            if not transfer.band.folded:
+                # The error that a lopsided line inherits is all in its slowest modes, which a change understates.
+                self.good_enough /= 4
+            self.accuracy = self.good_enough / 2
 
     def _miss(self, state: np.ndarray, accuracy: float) -> np.ndarray:
         transfer, middle = self.transfer, self.transfer.nodes // 2
@@ -89,7 +94,10 @@ class AtTheMiddle(FixedPoint):
         felt = math.ceil(2 * band.coupled_bins) + 4
         # In a resolved line, a bin's neighbours are too unlike it.
         can_probe = self.splitting < 0.1 and comb(band.varpi.size, felt).size > 2
-        x = self._by_scalar_step(self.start(guess), 120, self._is_slow if can_probe else never)
+        start = self.start(guess)
+        if self.transfer.is_primed:
+            start = self.transfer.state_at(self.transfer.nodes // 2)[None]
+        x = self._by_scalar_step(start, 120, self._is_slow if can_probe else never)
         if can_probe and self.change > self.good_enough:
             found, light = x, self.transfer.light.copy()
             with contextlib.suppress(NotConverged):

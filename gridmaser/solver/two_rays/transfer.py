@@ -20,6 +20,8 @@ class Transfer(ABC):
         self.band, self.nodes = band, nodes
         self.mirrored = bool((band.seeds[0] == band.seeds[-1]).all())
         self.light = np.zeros((1 if self.mirrored else 2, nodes, 4, band.varpi.size))
+        # Whether `light` is nearly the solution already.
+        self.is_primed = False
 
     @abstractmethod
     def march(self, ray: int, first: int, last: int, state: np.ndarray | None, accuracy: float) -> np.ndarray:
@@ -27,6 +29,10 @@ class Transfer(ABC):
 
         Fills in `light` and returns the last state, good to about `accuracy` relative to i.
         """
+
+    def state_at(self, node: int) -> np.ndarray:
+        """The state of ray 1 in the `light` that it was primed with."""
+        raise NotImplementedError
 
     @abstractmethod
     def state_after(self, total_gain: np.ndarray) -> np.ndarray:
