@@ -107,8 +107,8 @@ def make_plan(job: Job) -> Plan:
     pieces = math.prod(-(-size // step) for size, step in zip(layout.shape, layout.record_chunk, strict=True))
     files += pieces + (len(RECORDS) - 1) * math.ceil(pieces * chains / math.prod(job.shape[:-2]))
     # Every array has a folder and its metadata, and each coordinate one chunk.
-    arrays = len(layout.coordinates) + len(RECORDS) + len(layout.fields) + 2
-    metadata_files = arrays + len(layout.coordinates) + 3
+    arrays = len(layout.coordinates) + len(RECORDS) + len(layout.fields) + 3
+    metadata_files = arrays + len(layout.coordinates) + 4
     return Plan(
         chains=chains,
         solutions=workload.points,
