@@ -76,9 +76,9 @@ def _ordered_seconds(job: Job, keys: Parameters, tau_f: np.ndarray, saturation: 
     return np.asarray(slopes * marches * each + 2.5e-3)
 
 
-def solve_seconds(job: Job, chain: Chain) -> np.ndarray:
-    """Seconds to solve each (θ, τ_f) of a chain."""
-    keys, tau_f = job.parameters(chain), np.array(job.axes["tau_f"])
+def solve_seconds(job: Job, chain: Chain, depths: int | None = None) -> np.ndarray:
+    """Seconds to solve each (θ, τ_f) of a chain, or of one that has only its first `depths` of τ_f."""
+    keys, tau_f = job.parameters(chain), np.array(job.axes["tau_f"][:depths])
     folded, mirrored = symmetries(keys)
     saturation, two = np.interp(tau_f, _DEPTHS, _SATURATION), keys.rays == 2
     bins, points = job.grid.varpi_bins / (2 if folded else 1), job.grid.tau_points
@@ -91,7 +91,7 @@ def solve_seconds(job: Job, chain: Chain) -> np.ndarray:
         seconds = _ordered_seconds(job, keys, tau_f, saturation)
     if not mirrored and job.solver.method == "march":
         seconds = seconds * (3 + 30 * saturation)
-    return np.broadcast_to(seconds, job.shape[-2:])
+    return np.broadcast_to(seconds, (job.shape[-2], tau_f.size))
 
 
 def slow_chains(job: Job) -> list[tuple[Chain, float]]:

@@ -23,6 +23,7 @@ from gridmaser.sweep.clouds import clouds_of, numerics_of, solve_into
 from gridmaser.sweep.graph import Workload, sweep_roots
 
 _SAMPLES, _SAMPLING_SECONDS, _START_SECONDS = 64, 3.0, 3.5
+_FIRST_SAMPLE_SECONDS = 20.0
 _TYPICAL_COMPRESSION = 0.7
 
 
@@ -70,11 +71,16 @@ def _sample(job: Job, layout: Layout, chains: list[Chain]) -> tuple[float, float
         numerics, expected = numerics_of(marching, chain), solve_seconds(marching, chain)[theta]
         marches_through = numerics.transfer == "ordered" and layout.rays(chain) == 1
         solved = list(depths)
-        if marches_through and expected.sum() < _SAMPLING_SECONDS:
-            # The deepest cloud sets the band of the whole march.
-            solved = sorted({*depths, expected.size - 1})
-        seconds = expected[0 if marches_through else depths.start : solved[-1] + 1].sum()
-        if spent + seconds > _SAMPLING_SECONDS * (1 if sizes else 4):
+        allowed = _SAMPLING_SECONDS - spent if sizes else _FIRST_SAMPLE_SECONDS
+        seconds = expected[depths.start : depths.stop].sum()
+        if marches_through:
+            # The deepest cloud sets the band of the whole march, so a shallow one alone costs far less.
+            if expected.sum() < allowed:
+                solved = sorted({*depths, expected.size - 1})
+            elif sizes:
+                continue
+            seconds = solve_seconds(marching, chain, solved[-1] + 1)[theta].sum()
+        if seconds > allowed:
             continue
         if (kernels := (numerics.transfer, bool(job.parameters(chain).beyond_the_paper))) not in compiled:
             next(solve_depths([replace(clouds_of(job, chain, theta, [depth])[0], tau_f=0.1)], numerics))
