@@ -57,7 +57,8 @@ def written_whole(path: PathLike, through: Path | None = None) -> Iterator[Path]
     target = local_path(path)
     if target.is_dir():
         raise BadInput(f"{target} is a folder; name a file to write.")
-    target.parent.mkdir(parents=True, exist_ok=True)
+    if through is None:
+        target.parent.mkdir(parents=True, exist_ok=True)
     scratch = (through or target.parent) / f".{uuid.uuid4().hex[:8]}.partial{target.suffix}"
     try:
         yield scratch
@@ -81,10 +82,13 @@ def write_durably(contents: Iterable[tuple[Path, bytes]], through: Path | None =
     with contextlib.ExitStack() as renames:
         pending = []
         for path, content in contents:
-            path.parent.mkdir(parents=True, exist_ok=True)
+            if through is None:
+                path.parent.mkdir(parents=True, exist_ok=True)
             scratch = (through or path.parent) / f".{uuid.uuid4().hex}.partial"
             renames.callback(scratch.unlink, missing_ok=True)
             scratch.write_bytes(content)
+            # Only now, so that a store that was removed or moved is not made again.
+            path.parent.mkdir(parents=True, exist_ok=True)
             pending.append((scratch, path))
         for scratch, _ in pending:
             _flush(scratch)

@@ -27,6 +27,7 @@ DRIVER = "DRIVER"
 LOOK_SECONDS = 0.5
 # Workers that share their cores with the driver give way to it.
 _NICENESS = 5
+_MOST_LEAVING_SECONDS = 15
 
 
 def log(text: str) -> None:
@@ -100,6 +101,9 @@ class Attendant:
     def stop_on_signals(self) -> None:
         def stop(*_: object) -> None:
             log(logs.STOPPED)
+            if not self.stop.is_set():
+                # dask can hang as it closes, and the standby waits for this job to end. The alarm ends the process.
+                signal.alarm(_MOST_LEAVING_SECONDS)
             self.stop.set()
 
         for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):

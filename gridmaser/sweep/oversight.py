@@ -120,7 +120,10 @@ def _by_queue(record: DriverRecord) -> DriverStatus:
     # A standby comes last, and is of no use behind a job that will never end.
     for name in sorted(waiting, key=lambda name: name in record.roster.waits_for):
         if record.roster.waits_for.get(name) not in blocked:
-            return DriverStatus("queued", seen[name].reason, ids[name], record.log)
+            why = seen[name].reason
+            if why.startswith("JobHeld"):
+                why += f"; nothing moves until job {ids[name]} is released"
+            return DriverStatus("queued", why, ids[name], record.log)
     why = "none of its jobs is left"
     if blocked:
         why = f"job {ids[blocked[0]]} cannot start ({seen[blocked[0]].reason})"
@@ -130,7 +133,7 @@ def _by_queue(record: DriverRecord) -> DriverStatus:
     logs = [record.roster.log(name) for name in record.roster.jobs if record.roster.log(name).exists()]
     last_log = max(logs, key=lambda log: log.stat().st_mtime, default=None)
     if last_log and trace_of(last_log).node and not trace_of(last_log).retired:
-        why += f" The last of them ended early. {log_tail(last_log)}"
+        why += f" The last of them ended early, on {trace_of(last_log).node}. {log_tail(last_log)}"
     return DriverStatus("gone", why, record.roster.jobs.get(record.job) or None, record.log)
 
 

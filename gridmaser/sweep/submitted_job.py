@@ -84,7 +84,10 @@ def _sees(store: Path) -> bool:
     look_again(store.parent)
     if (store / "zarr.json").is_file():
         return True
-    log(f"gridmaser: this node cannot see the store {store}; put it on a file system that all nodes share.")
+    log(
+        f"gridmaser: this node cannot see the store {store}; put it on a file system that all nodes share, "
+        "unless it was moved or removed."
+    )
     return False
 
 

@@ -57,7 +57,8 @@ class Turn:
         try:
             with naming_a_full_disk(self.store):
                 progress = self._drive()
-        except Replaced:
+        except Replaced as replaced:
+            self.observer.note(str(replaced))
             raise
         except Exception as error:
             # Ours say what waiting cannot cure. Any other may be this node's alone.

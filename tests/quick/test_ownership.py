@@ -4,6 +4,9 @@ import contextlib
 import errno
 import json
 import os
+import signal
+import subprocess
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -136,3 +139,22 @@ def test_a_store_that_the_last_release_left_half_done_resumes(small_copy, client
     gridmaser.run(small_copy, client=client)
     assert points_done(small_copy) == 48
     assert sorted(os.listdir(run_folder(small_copy))) == ["lock", "term-1.json"]
+
+
+def test_a_late_write_does_not_make_a_removed_store_again(tmp_path):
+    store = tmp_path / "gone.zarr"
+    with pytest.raises(FileNotFoundError):
+        write_durably([(store / "stokes_i" / "c.0", b"late")], through=store / "status" / "run" / "term-1")
+    assert not store.exists()
+
+
+def test_a_job_that_hangs_after_a_signal_still_ends(tmp_path):
+    program = """
+import os, signal, time
+from gridmaser.cluster import attendant
+attendant._MOST_LEAVING_SECONDS = 1
+attendant.Attendant([".", "1", "-m", "none"]).stop_on_signals()
+os.kill(os.getpid(), signal.SIGTERM)
+time.sleep(60)
+"""
+    assert subprocess.run([sys.executable, "-c", program], cwd=tmp_path).returncode == -signal.SIGALRM
