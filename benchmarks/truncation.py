@@ -11,7 +11,7 @@ from large_j import error_in_tolerances, random_keys
 if __name__ == "__main__":
     errors = []
     # The tests' seeds, which helped to choose the solver's constants, lie below these.
-    for seed in range(1000, 1000 + int(sys.argv[1])):
+    for seed in range(2000, 2000 + int(sys.argv[1])):
         keys = random_keys(seed, int(sys.argv[2]))
         errors.append(error_in_tolerances(keys))
         levels = ", ".join(f"{part['upper']:g}-{part['lower']:g}" for part in keys["component"])

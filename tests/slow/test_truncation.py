@@ -28,6 +28,10 @@ def test_random_lines_stay_within_half_the_tolerance_of_the_whole_system(seed):
     assert error_in_tolerances(random_keys(seed, highest_j=4)) < 0.5
 
 
+def test_an_edge_that_amplifies_the_steps_between_tiers_gets_the_whole_system():
+    assert error_in_tolerances(random_keys(1001)) < 0.5
+
+
 @pytest.mark.parametrize(
     "keys",
     [

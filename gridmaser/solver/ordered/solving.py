@@ -22,6 +22,8 @@ T = TypeVar("T")
 _MOST_TABLE_BYTES = 4e9
 _CHECKED_DEPTHS = 9
 _MOST_TIGHTENINGS = 6
+# In tolerances: more than one refinement of the band would mend.
+_FAR_OFF = 5
 # The least error of a step that rounding allows.
 _FINEST = 1e-15
 
@@ -121,14 +123,29 @@ def _checked_rows(band: Band, kept: int) -> np.ndarray:
     )
 
 
-def _refined(cloud: Cloud, numerics: Numerics, solve: Callable[[Band], tuple[T, np.ndarray]]) -> tuple[T, float]:
+def _refined(
+    cloud: Cloud, numerics: Numerics, solve: Callable[[Band], tuple[T, np.ndarray]], may_truncate: bool = True
+) -> tuple[T, float]:
     """The result on the first band that is fine enough, and that band's error. `solve` also gives light to check."""
-    bands = triplet_bands(cloud, numerics) if cloud.levels is None else level_bands(cloud, cloud.levels, numerics)
+    bands: Iterator[Band]
+    if cloud.levels is None:
+        bands = triplet_bands(cloud, numerics)
+    else:
+        bands = level_bands(cloud, cloud.levels, numerics, may_truncate)
     coarser: Probe | None = None
-    for band in bands:
-        result, light = solve(band)
+    for band_count, band in enumerate(bands, 1):
+        try:
+            result, light = solve(band)
+        except NotConverged:
+            if not band.leaves_out_ranks:
+                raise
+            return _refined(cloud, numerics, solve, may_truncate=False)
         if (error := band.resolution_error(light, coarser)) <= numerics.tolerance / 2:
             return result, error
+        is_far_off = not error < _FAR_OFF * numerics.tolerance or band_count > 2
+        if coarser and band.leaves_out_ranks and is_far_off:
+            # The edge of a saturated line can amplify the small steps between tiers, and more so on finer bins.
+            return _refined(cloud, numerics, solve, may_truncate=False)
         coarser = band, light
     raise NotConverged(f"the finest bins in frequency still left an error of {error:.1e}; loosen solver.tolerance")
 

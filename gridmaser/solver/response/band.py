@@ -92,6 +92,11 @@ class Band(ABC):
         return False
 
     @property
+    def leaves_out_ranks(self) -> bool:
+        """Whether some of its gas may lack the density matrix's high tensor ranks."""
+        return False
+
+    @property
     @abstractmethod
     def folded(self) -> bool: ...
 

@@ -33,7 +33,7 @@ def _extent(cloud: Cloud, levels: Levels, numerics: Numerics, pumped: float, ref
     return max(lit, numerics.kept_bins[-1] * numerics.varpi_step)
 
 
-def level_bands(cloud: Cloud, levels: Levels, numerics: Numerics) -> Iterator[LevelBand]:
+def level_bands(cloud: Cloud, levels: Levels, numerics: Numerics, may_truncate: bool = True) -> Iterator[LevelBand]:
     """A coarse band to compare with, the one that should do, and then ever finer ones."""
     width, kept = cloud.doppler_width, numerics.varpi_step * numerics.varpi_stride
     seed = field_frame_seeds(cloud)[:, 0].sum()
@@ -51,5 +51,6 @@ def level_bands(cloud: Cloud, levels: Levels, numerics: Numerics) -> Iterator[Le
             raise NotConverged(
                 f"the tolerance needs over {2 * most:,} bins; loosen it, or narrow the band or the splitting"
             )
-        yield LevelBand(cloud, numerics, np.arange(bins + 1) * step, levels, math.ceil(pumped / step), refinement)
+        offsets = np.arange(bins + 1) * step
+        yield LevelBand(cloud, numerics, offsets, levels, math.ceil(pumped / step), refinement, may_truncate)
         divisions = math.ceil((1.4 if refinement == 1 else 2) * divisions) if refinement else count

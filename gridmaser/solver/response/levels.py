@@ -70,6 +70,7 @@ class LevelBand(Band):
     levels: Levels
     velocities: int
     refinement: int
+    may_truncate: bool
 
     @property
     def step(self) -> float:
@@ -89,6 +90,10 @@ class LevelBand(Band):
         return not self.refinement
 
     @property
+    def leaves_out_ranks(self) -> bool:
+        return bool((np.diff(self.medium.tiers.components[:, 0]) > 1).any())
+
+    @property
     def felt_rows(self) -> list[int]:
         return [0, 1, 2, 3] if self.levels.coherent else [0, 1, 3]
 
@@ -104,7 +109,9 @@ class LevelBand(Band):
     @property
     def _equations(self) -> LineEquations:
         steepness = edge_steepness(self.cloud.tau_f, self.seeds[:, 0].sum()) / self.cloud.doppler_width
-        return line_equations(self.levels, self.cloud.theta, steepness, _NODE_SHARE * self.numerics.tolerance)
+        return line_equations(
+            self.levels, self.cloud.theta, steepness, _NODE_SHARE * self.numerics.tolerance, self.may_truncate
+        )
 
     def _sensitivity(self, pump: np.ndarray) -> np.ndarray:
         """What turns a tier's squared error into a share of the squared allowance, at each velocity."""

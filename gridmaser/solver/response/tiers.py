@@ -97,7 +97,7 @@ def _tier(gas: Gas, truncation: Truncation) -> _Tier:
     return _Tier(system, equations.pump, top, _emitting(equations), equations.fields, equations.emissions)
 
 
-def _tiers_of(gas: Gas, steepness: float, error: float) -> list[_Tier]:
+def _tiers_of(gas: Gas, steepness: float, error: float, may_truncate: bool) -> list[_Tier]:
     part, resonances = gas.part, gas.part.resonances()
     if not gas.coherent:
         groups = [resonances[steps_in_m(part) == group] for group in GROUPS]
@@ -106,7 +106,7 @@ def _tiers_of(gas: Gas, steepness: float, error: float) -> list[_Tier]:
     emitted = nodes_needed(resonances[felt_pairs(part, 0)], steepness, error)
     whole = _tier(gas, Truncation(None, resonances.size, emitted))
     tiers = []
-    for rank in _ERROR_BY_RANK:
+    for rank in _ERROR_BY_RANK if may_truncate else ():
         if rank > 2 * min(part.upper, part.lower) or rank == 2 * max(part.upper, part.lower):
             break
         felt = nodes_needed(resonances[felt_pairs(part, rank)], steepness, error)
@@ -121,13 +121,13 @@ def _offsets(sizes: list[int]) -> np.ndarray:
     return np.cumsum([0, *sizes])
 
 
-def line_equations(levels: Levels, theta: float, steepness: float, error: float) -> LineEquations:
+def line_equations(levels: Levels, theta: float, steepness: float, error: float, may_truncate: bool) -> LineEquations:
     """Light whose logarithm changes by `steepness` in 1 s⁻¹ is read at enough nodes for this relative `error`."""
     by_component = []
     for part in levels.line:
         weight = 3 * part.strength / statistical_weight(levels.line)
         gas = Gas(part, weight, levels.coherent, levels.pump, theta, levels.loss_rate)
-        by_component.append(_tiers_of(gas, steepness, error))
+        by_component.append(_tiers_of(gas, steepness, error, may_truncate))
     tiers = [tier for own in by_component for tier in own]
     bounds = [
         _offsets([tier.pump.size for tier in tiers]),
