@@ -1,4 +1,4 @@
-"""Other lines and the density matrix, on one core, beside plain NumPy: `python benchmarks/lines.py`. Ten minutes."""
+"""Other lines and the density matrix, on one core, beside plain NumPy: `python benchmarks/lines.py`."""
 
 import sys
 from functools import partial
@@ -54,7 +54,7 @@ if __name__ == "__main__":
     solve(**keys_of("sio-2-1", "populations", 1, 3), rays=[1, 2])
     for name, response, deepest, bins, with_numpy in CASES:
         keys = keys_of(name, response, np.geomspace(1, deepest, 20).round(6), bins)
-        seconds = best_seconds(partial(solve, **keys), 1 if name == "h2o-22" and response != "populations" else 3)
+        seconds = best_seconds(partial(solve, **keys), 3)
         plain, difference = numpy_run(keys) if with_numpy else (0, 0)
         beside = [f"NumPy {plain:.1f} s, {plain / seconds:.0f} times, differs by {difference:.0e}"] * with_numpy
         row(name, response, f"τ_f = {deepest}", f"{seconds:.3g} s", *beside)
