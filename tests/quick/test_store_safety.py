@@ -275,3 +275,16 @@ def test_a_store_of_format_2_opens_and_resumes(tmp_path, client):
     assert largest_difference(resumed, fresh) < 1e-6
     assert (fresh.job_digest == old.job_digest).all()
     xr.testing.assert_allclose(resumed.maser.R0, fresh.maser.R0)
+
+
+def test_a_store_with_a_statement_and_both_stamps_stays_our_own(tmp_path):
+    """Every later release must pass this with the same file, which release 0.2 wrote."""
+    shutil.unpack_archive(DATA / "format-2-stated.zarr.zip", store := tmp_path / "old.zarr")
+    assert "No damage: 2 points" in cli("verify", store, "--repair")
+    assert "doppler_width_kms = 0.8" in cli("status", store, "--job")
+    old = xr.open_zarr(store).compute()
+    keys = {"name": "h2o-22", "doppler_width_kms": 0.8, "seed": [1e-8, 2e-9, 0, 0], "tolerance": 1e-4}
+    keys |= {"varpi_step": 90000, "varpi_bins": 21, "tau_points": 2}
+    fresh = solve(**keys, **{axis: old[axis].values for axis in old.status.dims})
+    assert largest_difference(old, fresh) < 1e-4
+    xr.testing.assert_equal(old[["job_digest", "job_check"]], fresh[["job_digest", "job_check"]])
