@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import zarr
+from zarr.codecs import BloscCodec
 
 from gridmaser.store.arrays import ArrayOptions
 
@@ -43,6 +44,9 @@ def _settings(codec: Any) -> dict[str, str]:
     """Of a codec of either Zarr format."""
     if hasattr(codec, "get_config"):
         found = codec.get_config()
+    elif isinstance(codec, BloscCodec):
+        # Older Zarr cannot describe one that belongs to no array yet.
+        found = {"name": "blosc", "cname": codec.cname, "clevel": codec.clevel, "shuffle": codec.shuffle}
     else:
         described = codec.to_dict()
         found = {"name": described["name"], **described.get("configuration", {})}
