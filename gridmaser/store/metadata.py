@@ -114,7 +114,7 @@ def _compare_with_each_array(metadata: Metadata, backend: Backend, name: str) ->
     zarr_format = metadata.group.metadata.zarr_format
     for key, consolidated in metadata.arrays.items():
         try:
-            own = zarr.open_array(backend, path=key, mode="r", zarr_format=zarr_format)
+            own = zarr.open_array(backend, path=key, mode="r" if backend.read_only else "r+", zarr_format=zarr_format)
         except GridmaserError:
             raise
         except Exception:
