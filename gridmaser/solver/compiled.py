@@ -32,7 +32,7 @@ def entry_point(function: Callable[..., Any]) -> Any:
     def call(*arguments: Any) -> Any:
         if (kind := type(arguments[0])) not in by_medium:
             check_numba_settings()
-            by_medium[kind] = compile_cached(function, arguments, _OPTIONS | {"nogil": True})
+            by_medium[kind] = compile_cached(function, arguments, _OPTIONS | {"nogil": True, "no_cfunc_wrapper": True})
         return by_medium[kind](*arguments)
 
     return call

@@ -6,7 +6,8 @@ import numpy as np
 from scipy.integrate import DOP853
 
 from gridmaser.solver.compiled import copy_row, entry_point, from_bits, kernel, running_max
-from gridmaser.solver.response.band import AnyMedium, fastest_growth, sharpen, slope
+from gridmaser.solver.response.level_kernels import LevelMedium, level_growth, level_slope, raise_tiers
+from gridmaser.solver.response.triplet_kernels import Medium, triplet_growth, triplet_slope
 
 MESH_STENCIL = 8
 _MOST_STEPS = 2_000_000
@@ -66,7 +67,8 @@ def _dense_weights(fraction: float, weights: np.ndarray) -> None:
 
 @entry_point
 def march(
-    medium: AnyMedium,
+    triplet: Medium | None,
+    levels: LevelMedium | None,
     start: np.ndarray,
     depths: np.ndarray,
     opposed: np.ndarray,
@@ -76,6 +78,7 @@ def march(
 ) -> tuple[int, float]:
     """Integrate from `start` (4, bins) at depths[0], and fill `light` (depths, 4, bins).
 
+    The gas is either the paper's `triplet` or any line's `levels`; numba compiles no code for the one that is None.
     `opposed` is the frozen other ray on an even mesh from its entry to `tau_f`, or empty.
     `tolerance` bounds each step's error relative to i. Returns the steps taken and the sum of
     their error estimates, which is infinite if the march broke down.
@@ -97,9 +100,13 @@ def march(
             position = (1 - (tau + _NODES[stage] * step) / tau_f) * (nodes - 1)
             first = _mesh_weights(position, nodes, weights)
             _combine(zero, 1.0, weights[:MESH_STENCIL], mesh[first:], other.ravel())
-        slope(medium, point, other, slopes[stage].reshape(4, bins))
+        slope = slopes[stage].reshape(4, bins)
+        if triplet is not None:
+            triplet_slope(triplet, point, other, slope)
+        if levels is not None:
+            level_slope(levels, point, other, slope)
         if stage == 0:
-            if sharpen(medium):
+            if levels is not None and raise_tiers(levels):
                 continue
             step = min(step, end - tau)
         arrival = end if step >= end - tau else tau + step
@@ -109,7 +116,10 @@ def march(
             _combine(zero, step, _ERRORS[1], slopes, trial.ravel())
             third = _largest_relative(trial, ahead[0])
             error = fifth * fifth / math.sqrt(fifth * fifth + 0.01 * third * third + 1e-300)
-            growth = fastest_growth(medium)
+            if triplet is not None:
+                growth = triplet_growth(triplet)
+            if levels is not None:
+                growth = level_growth(levels)
             steps += 1
             if steps > _MOST_STEPS or not math.isfinite(error):
                 return steps, np.inf
@@ -130,7 +140,7 @@ def march(
             step *= min(4.0, 0.85 * (tolerance / (error + 1e-300)) ** 0.125)
             step = min(step, end - tau, longest_growth / (growth + 1e-300))
             # Only between steps, since a step needs smooth slopes.
-            if sharpen(medium):
+            if levels is not None and raise_tiers(levels):
                 continue
         stage += 1
     return steps, error_sum

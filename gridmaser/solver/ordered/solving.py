@@ -33,9 +33,11 @@ def _march(
 ) -> tuple[int, float]:
     if start.ndim == 1:
         start = np.repeat(start[:, None], band.varpi.size, axis=1)
-    steps, error = kernels.march(
-        band.medium, start, depths, opposed, float(band.cloud.tau_f), light, max(tolerance, _FINEST)
-    )
+    arguments = start, depths, opposed, float(band.cloud.tau_f), light, max(tolerance, _FINEST)
+    if band.cloud.levels is None:
+        steps, error = kernels.march(band.medium, None, *arguments)
+    else:
+        steps, error = kernels.march(None, band.medium, *arguments)
     if not math.isfinite(error):
         raise NotConverged(f"the march broke down after {steps} steps")
     return steps, error

@@ -1,59 +1,18 @@
-"""What a march and the two-ray iteration need from the gas, whichever response it has.
-
-In Python that is a `Band`. In compiled code it is `slope` and `fastest_growth`, for the band's `medium`.
-"""
+"""What a march and the two-ray iteration need from the gas, whichever response it has."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from numba.extending import overload
 
 from gridmaser.physics.polarization import to_field_frame
 from gridmaser.solver.problem import Cloud, Numerics, Solution
-from gridmaser.solver.response.level_kernels import LevelMedium, level_growth, level_slope, raise_tiers
-from gridmaser.solver.response.triplet_kernels import Medium, triplet_growth, triplet_slope
+from gridmaser.solver.response.level_kernels import LevelMedium
+from gridmaser.solver.response.triplet_kernels import Medium
 
-AnyMedium = Medium | LevelMedium
 # A band, and its light at a few depths: (rays, depths, 4, bins).
 Probe = tuple["Band", np.ndarray]
-
-
-def slope(medium: AnyMedium, ray: np.ndarray, other: np.ndarray, out: np.ndarray) -> None:
-    """Set `out` to dS/dτ of `ray`, (4, bins), in gas that `other` lights too."""
-    raise TypeError("slope runs only in compiled code")
-
-
-def fastest_growth(medium: AnyMedium) -> float:
-    """A bound on the gain of any polarization, at the last `slope`."""
-    raise TypeError("fastest_growth runs only in compiled code")
-
-
-def sharpen(medium: AnyMedium) -> bool:
-    """Let the gas keep more detail, if the last `slope` showed a need. Returns whether slopes have changed."""
-    raise TypeError("sharpen runs only in compiled code")
-
-
-@overload(sharpen, jit_options={"_nrt": False}, strict=False)
-def _sharpen(medium: Any) -> Callable[..., bool]:
-    if medium.instance_class is Medium:
-        return lambda medium: False
-    return lambda medium: raise_tiers(medium)
-
-
-@overload(slope, jit_options={"_nrt": False}, strict=False)
-def _slope(medium: Any, ray: Any, other: Any, out: Any) -> Callable[..., None]:
-    chosen = triplet_slope if medium.instance_class is Medium else level_slope
-    return lambda medium, ray, other, out: chosen(medium, ray, other, out)
-
-
-@overload(fastest_growth, jit_options={"_nrt": False}, strict=False)
-def _fastest_growth(medium: Any) -> Callable[..., float]:
-    chosen = triplet_growth if medium.instance_class is Medium else level_growth
-    return lambda medium: chosen(medium)
 
 
 def field_frame_seeds(cloud: Cloud) -> np.ndarray:
@@ -102,7 +61,7 @@ class Band(ABC):
 
     @property
     @abstractmethod
-    def medium(self) -> AnyMedium: ...
+    def medium(self) -> Medium | LevelMedium: ...
 
     @property
     @abstractmethod
