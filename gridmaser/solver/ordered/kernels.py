@@ -6,6 +6,7 @@ import numpy as np
 from scipy.integrate import DOP853
 
 from gridmaser.solver.compiled import copy_row, entry_point, from_bits, kernel, running_max
+from gridmaser.solver.references import reference_to
 from gridmaser.solver.response.level_kernels import LevelMedium, level_growth, level_slope, raise_tiers
 from gridmaser.solver.response.triplet_kernels import Medium, triplet_growth, triplet_slope
 
@@ -83,6 +84,8 @@ def march(
     `tolerance` bounds each step's error relative to i. Returns the steps taken and the sum of
     their error estimates, which is infinite if the march broke down.
     """
+    if levels is not None:
+        medium = reference_to(levels)
     bins, nodes = start.shape[1], opposed.shape[0]
     mesh = opposed.reshape(nodes, 4 * bins)
     slopes, zero = np.zeros((16, 4 * bins)), np.zeros(4 * bins)
@@ -104,9 +107,9 @@ def march(
         if triplet is not None:
             triplet_slope(triplet, point, other, slope)
         if levels is not None:
-            level_slope(levels, point, other, slope)
+            level_slope(medium, point, other, slope)
         if stage == 0:
-            if levels is not None and raise_tiers(levels):
+            if levels is not None and raise_tiers(medium):
                 continue
             step = min(step, end - tau)
         arrival = end if step >= end - tau else tau + step
@@ -119,7 +122,7 @@ def march(
             if triplet is not None:
                 growth = triplet_growth(triplet)
             if levels is not None:
-                growth = level_growth(levels)
+                growth = level_growth(medium)
             steps += 1
             if steps > _MOST_STEPS or not math.isfinite(error):
                 return steps, np.inf
@@ -140,7 +143,7 @@ def march(
             step *= min(4.0, 0.85 * (tolerance / (error + 1e-300)) ** 0.125)
             step = min(step, end - tau, longest_growth / (growth + 1e-300))
             # Only between steps, since a step needs smooth slopes.
-            if levels is not None and raise_tiers(levels):
+            if levels is not None and raise_tiers(medium):
                 continue
         stage += 1
     return steps, error_sum

@@ -9,6 +9,7 @@ import numpy as np
 
 from gridmaser.solver.compiled import entry_point, from_bits, inlined, kernel, running_max
 from gridmaser.solver.lanes import LANES, Lanes, filtered, largest, load, spread, store
+from gridmaser.solver.references import reference_to
 from gridmaser.solver.response.hilbert import transform
 from gridmaser.solver.response.ladder import solve_ladder
 from gridmaser.solver.response.skyline import solve
@@ -250,8 +251,9 @@ def level_growth(medium: LevelMedium) -> float:
 
 
 @entry_point
-def levels_at_depths(medium: LevelMedium, light: np.ndarray, other: np.ndarray, delta: np.ndarray) -> None:
+def levels_at_depths(gas: LevelMedium, light: np.ndarray, other: np.ndarray, delta: np.ndarray) -> None:
     """The inversions by velocity at each depth of two rays, (depths, 4, bins); `medium.gain` keeps the last."""
+    medium = reference_to(gas)
     emissions = medium.emissions
     margin = (emissions.shape[1] - medium.pump.size) // 2
     for depth in range(light.shape[0]):
