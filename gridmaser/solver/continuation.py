@@ -9,6 +9,7 @@ from gridmaser.solver.newton_krylov.solving import longest_step, solve_newton_kr
 from gridmaser.solver.ordered.solving import solve_one_ray, solve_ordered
 from gridmaser.solver.problem import Cloud, Guess, NotConverged, Numerics, Solution
 from gridmaser.solver.published.solving import solve_published
+from gridmaser.solver.two_rays.guessing import guess_for
 
 _LOOSE_TOLERANCE = {"march": 1e-3, "newton-krylov": 0.3}
 
@@ -75,9 +76,8 @@ def solve_depths(
         clouds = clouds[done:]
     known = dict(guesses or {})
     for cloud in clouds:
-        nearest = max((tau_f for tau_f in known if tau_f <= cloud.tau_f), default=None)
         try:
-            solution = solve_cloud(cloud, numerics, None if nearest is None else known[nearest])
+            solution = solve_cloud(cloud, numerics, guess_for(cloud.tau_f, known))
         except NotConverged as error:
             yield error
             continue

@@ -94,7 +94,7 @@ class _Ordered(Transfer):
         light = self.light[ray, span]
         # A ray that is its own opposite must not see itself change during the march.
         fresh = np.empty_like(light) if self.mirrored else light
-        _march(self.band, start, self.mesh[span], opposed, fresh, accuracy / 50)
+        _march(self.band, start, self.mesh[span], opposed, fresh, accuracy / 5)
         light[:] = fresh
         return log_stokes.to_logarithm(light[-1])
 

@@ -13,16 +13,21 @@ from gridmaser.solver.response.tables import System, Table, Terms, four_rows_tim
 _BLOCK = 4 * LANES
 
 
-def skyline(terms: Terms, size: int) -> System:
-    """For a matrix of an even `size`."""
-    row, column, field, values = terms
-    outer, inner = np.maximum(row, column) // 2, np.minimum(row, column) // 2
+def skyline(terms: Terms, size: int, is_antisymmetric: np.ndarray) -> System:
+    """For a matrix of an even `size`, to which each field adds a symmetric part or one that `is_antisymmetric`.
+
+    So the blocks above the diagonal need no terms. Their places in the table hold the antisymmetric ones.
+    """
+    is_needed = terms[0] // 2 >= terms[1] // 2
+    row, column, field, values = (part[is_needed] for part in terms)
+    block_row, block_column = row // 2, column // 2
     first = np.arange(size // 2)
-    np.minimum.at(first, outer, inner)
+    np.minimum.at(first, block_row, block_column)
     widths = np.arange(size // 2) - first
     lengths = 2 * widths + 1
     starts = np.cumsum(lengths) - lengths
-    block = starts[outer] + inner - first[outer] + widths[outer] * (row // 2 <= column // 2)
+    is_in_second_half = is_antisymmetric[field] | (block_row == block_column)
+    block = starts[block_row] + block_column - first[block_row] + widths[block_row] * is_in_second_half
     entry = 4 * block + 2 * (row % 2) + column % 2
     return System(first, starts, Table.of(entry, field, values, 4 * lengths.sum()))
 
@@ -59,12 +64,18 @@ def solve(system: System, fields: np.ndarray, x: np.ndarray, blocks: np.ndarray)
     """
     first, starts, entries = system
     for i in range(first.size):
-        for block in range(starts[i], starts[i] + 2 * (i - first[i]) + 1):
+        width = i - first[i]
+        for block in range(starts[i], starts[i] + 2 * width + 1):
             a, b, c, d = four_rows_times(entries, block, fields)
+            if starts[i] + width <= block < starts[i] + 2 * width:
+                # From the symmetric and antisymmetric parts to the block left of the diagonal and that above it.
+                s0, s1, s2, s3 = _block(blocks, (block - width) * _BLOCK)
+                _put(blocks, (block - width) * _BLOCK, s0 + a, s1 + b, s2 + c, s3 + d)
+                a, b, c, d = s0 - a, s2 - c, s1 - b, s3 - d
             _put(blocks, block * _BLOCK, a, b, c, d)
         # Where block 0 of row i and of column i would lie.
         left = (starts[i] - first[i]) * _BLOCK
-        above = left + (i - first[i]) * _BLOCK
+        above = left + width * _BLOCK
         y0, y1 = load(x, 2 * i * LANES), load(x, (2 * i + 1) * LANES)
         for j in range(first[i], i):
             k = max(first[i], first[j])

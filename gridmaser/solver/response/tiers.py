@@ -90,8 +90,12 @@ def _emitting(equations: Equations) -> Table:
 @functools.lru_cache(maxsize=128)
 def _tier(gas: Gas, truncation: Truncation) -> _Tier:
     equations = level_equations(gas, truncation)
-    arranged = skyline if gas.coherent else ladder
-    system = arranged(equations.terms, equations.pump.size)
+    if gas.coherent:
+        # Dispersion, and the precession that goes with the constant field.
+        is_antisymmetric = np.array([row >= 4 for row, _ in equations.fields] + [True])
+        system = skyline(equations.terms, equations.pump.size, is_antisymmetric)
+    else:
+        system = ladder(equations.terms, equations.pump.size)
     error = _ERROR_BY_RANK[truncation.rank] if truncation.rank else 0.0
     top = equations.is_top * error**2 / (equations.pump**2).sum()
     return _Tier(system, equations.pump, top, _emitting(equations), equations.fields, equations.emissions)

@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import optimize
-from scipy.interpolate import make_interp_spline
 
 from gridmaser.solver import scalar_model
 from gridmaser.solver.problem import Guess, NotConverged, Solution
+from gridmaser.solver.two_rays.guessing import resampled
 from gridmaser.solver.two_rays.transfer import Transfer
 
 _GUESS_DEPTHS = 33
@@ -48,7 +48,7 @@ class FixedPoint:
         """The scalar model, corrected as the guess had to be."""
         if guess is None or guess.kind != self.kind:
             return self.cold
-        return self.cold + _resampled(guess, len(self.cold), self.transfer.band.varpi)
+        return self.cold + resampled(guess, len(self.cold), self.transfer.band.varpi)
 
     def settle(self, x: np.ndarray, goal: float, most: int, step: Step, is_slow: Verdict = never) -> np.ndarray:
         """Iterate until `change` is within `goal`, `most` times are up or it `is_slow`, and return the last iterate."""
@@ -85,12 +85,3 @@ class FixedPoint:
         departure = (found[rows] - self.cold[rows]).astype(np.float32)
         solution = self.transfer.finish(self.slowness * self.change, self.count)
         return replace(solution, guess=Guess(self.kind, band.cloud.tau_f, band.varpi, departure))
-
-
-def _resampled(guess: Guess, depths: int, varpi: np.ndarray) -> np.ndarray:
-    values = guess.values.astype(float)
-    if not np.array_equal(varpi, guess.varpi):
-        values = make_interp_spline(guess.varpi, values, k=1, axis=2)(varpi.clip(*guess.varpi[[0, -1]]))
-    if len(values) != depths:
-        values = make_interp_spline(np.linspace(0, 1, len(values)), values, k=1)(np.linspace(0, 1, depths))
-    return values

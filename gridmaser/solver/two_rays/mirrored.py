@@ -15,6 +15,9 @@ from gridmaser.solver.two_rays.probing import NUDGE, comb, probed_step
 from gridmaser.solver.two_rays.transfer import Transfer
 
 _WORTH_PROBING, _MOST_PROBES = 11, 3
+# A march need be no better than this share of the last change, and the first one no better than this.
+_ACCURACY_SHARE = 3e-2
+_FIRST_ACCURACY = 1e-2
 
 
 class AtTheMiddle(FixedPoint):
@@ -45,7 +48,7 @@ class AtTheMiddle(FixedPoint):
                 power = 0.15 + 0.2 * abs(np.cos(np.radians(cloud.theta)))
                 self.step = np.array([self.step, self.step, self.step, saturation**power])
         # Faint rays hardly feel each other, so the first march is nearly the last.
-        self.accuracy = 1e-4 if seed * np.exp(whole.max()) > 1e-3 else self.good_enough / 2
+        self.accuracy = _FIRST_ACCURACY if seed * np.exp(whole.max()) > 1e-3 else self.good_enough / 2
         if transfer.is_primed:
             if not transfer.band.folded:
                 # The error that a lopsided line inherits is all in its slowest modes, which a change understates.
@@ -64,7 +67,7 @@ class AtTheMiddle(FixedPoint):
         lag = scalar_model.SATURATION * abs(beside - faint) / (1 + faint)
         change = max(abs(miss).max(), lag.max())
         self.change, self.count = max(change, self.accuracy), self.count + 1
-        self.accuracy = max(min(3e-3 * change, self.accuracy), self.good_enough / 2)
+        self.accuracy = max(min(_ACCURACY_SHARE * change, self.accuracy), self.good_enough / 2)
         return miss[None]
 
     def _by_scalar_step(self, x: np.ndarray, most: int, is_slow: Verdict) -> np.ndarray:
