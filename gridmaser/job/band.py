@@ -33,7 +33,8 @@ def _papers_chain() -> Parameters:
 def _is_papers_line(chain: Parameters) -> bool:
     """In all that shapes the spectrum."""
     paper = _papers_chain()
-    return chain.doppler_width == paper.doppler_width and chain.components == paper.components
+    is_same_line = chain.doppler_width == paper.doppler_width and chain.components == paper.components
+    return is_same_line and not chain.velocity_change_kms
 
 
 def _papers_band(stated: Mapping[str, Any]) -> dict[str, Any]:
@@ -44,7 +45,7 @@ def ordered_band(stated: Mapping[str, Any], chains: Collection[Parameters], is_p
     """A step and a number of bins that follow the lines' widths and splittings, where they are not `stated`."""
     if not is_preset and all(map(_is_papers_line, chains)):
         return _papers_band(stated)
-    edge = max(reach(chain.line) + _WIDTHS * chain.doppler_width for chain in chains)
+    edge = max(chain.outermost + _WIDTHS * chain.doppler_width for chain in chains)
     if "varpi_bins" in stated:
         step = float(f"{edge / max(stated['varpi_bins'] // 2, 1):.3g}")
         return {"varpi_step": stated.get("varpi_step", step), "varpi_bins": stated["varpi_bins"]}
@@ -59,7 +60,7 @@ def published_band(stated: Mapping[str, Any], chains: Collection[Parameters]) ->
     if "varpi_bins" in stated or all(map(_is_papers_line, chains)):
         return band
     # The outer 4k bins are spoilt by the empty ends.
-    edge = max(5 * reach(chain.line) + _WIDTHS * chain.doppler_width for chain in chains)
+    edge = max(5 * chain.outermost + _WIDTHS * chain.doppler_width for chain in chains)
     needed = min(2 * math.ceil(edge / band["varpi_step"]) + 1, MOST_BINS)
     return band | {"varpi_bins": max(band["varpi_bins"], needed)}
 
@@ -68,8 +69,7 @@ def is_wide(grid: Grid, chains: Collection[Parameters]) -> bool:
     """Whether the band is ordered transfer's and holds the whole line, so that more bins would add only wings."""
     edge = grid.varpi_bins // 2 * grid.varpi_step
     return all(
-        chain.transfer == "ordered" and edge >= reach(chain.line) + _WIDE_WIDTHS * chain.doppler_width
-        for chain in chains
+        chain.transfer == "ordered" and edge >= chain.outermost + _WIDE_WIDTHS * chain.doppler_width for chain in chains
     )
 
 
@@ -95,11 +95,16 @@ def edges_needed(chain: Parameters, depths: Iterable[float]) -> dict[str, float]
     depths = list(depths)
     shallow = widths_needed(gain * min(depths), seed)
     deep = widths_needed(gain * max(depths), seed)
-    outermost = reach(chain.line)
+    outermost = chain.outermost
     edges = {name: outermost + max(shallow[name], deep[name]) * chain.doppler_width for name in deep}
     # A blended line peaks at its centre.
     is_blended = outermost < _BLENDED_WIDTHS * chain.doppler_width and not any(part.offset for part in chain.line)
-    return edges | {PEAK_OF_I: 0.0 if is_blended else outermost}
+    if is_blended and not chain.velocity_change_kms:
+        return edges | {PEAK_OF_I: 0.0}
+    if chain.is_off_centre:
+        # The most saturated molecules may have any layer's velocity, or any component's offset.
+        edges["R0"] += reach(chain.line)
+    return edges | {PEAK_OF_I: outermost}
 
 
 def widest_step(chain: Parameters) -> float:

@@ -32,6 +32,27 @@ def check_method(method: str, transfers: Sequence[str]) -> None:
         raise BadInput('solver.method = "newton-krylov" needs model.transfer = "published".')
 
 
+def _check_pumps(chain: Parameters) -> None:
+    count = len(chain.components)
+    if chain.preferred is None and chain.preferred_pump not in (None, 1):
+        raise BadInput("line.preferred_pump needs line.preferred, the number of the component that is pumped harder.")
+    if chain.preferred is not None and (chain.preferred > count or count == 1):
+        raise BadInput(
+            f"line.preferred = {chain.preferred} needs a line of several components with one of that number, and "
+            f"this one has {count}. gridmaser lines NAME lists a preset's."
+        )
+    if chain.preferred is not None and chain.preferred_pump is None:
+        raise BadInput("line.preferred needs line.preferred_pump: how many times harder that component is pumped.")
+    if not any(part.pump for part in chain.components):
+        raise BadInput("Every line.component has pump = 0, so nothing would be amplified.")
+
+
+def _pump_key(chain: Parameters) -> str | None:
+    if chain.preferred is not None:
+        return "line.preferred"
+    return "line.component.pump" if chain.has_unequal_pumps else None
+
+
 def check_model(chain: Parameters) -> None:
     """The rules for whatever goes beyond the paper's own problem."""
     for part in chain.components:
@@ -40,6 +61,7 @@ def check_model(chain: Parameters) -> None:
                 f"line.upper = {part.upper:g} and line.lower = {part.lower:g} are forbidden: "
                 "they should be equal or one apart, and not both 0."
             )
+    _check_pumps(chain)
     beyond = chain.beyond_the_paper
     if chain.transfer == "published":
         others = {
@@ -47,7 +69,12 @@ def check_model(chain: Parameters) -> None:
             "model.pump_theta": chain.pump_theta is not None,
             "model.pump_phi": chain.pump_phi,
         }
-        if key := beyond or next((key for key, is_set in others.items() if is_set), None):
+        if (
+            key := chain.changing_key
+            or _pump_key(chain)
+            or beyond
+            or next((key for key, is_set in others.items() if is_set), None)
+        ):
             raise BadInput(
                 f'This job\'s {key} needs model.transfer = "ordered" and the march: published transfer and '
                 "newton-krylov solve only the paper's own problem (SiO J=1-0, and no other line.name). "

@@ -6,7 +6,7 @@ import numpy as np
 
 from gridmaser.job.job import Chain, Job
 from gridmaser.job.parameters import Parameters
-from gridmaser.physics.levels import GROUPS, Component, reach, transitions
+from gridmaser.physics.levels import GROUPS, Component, transitions
 from gridmaser.physics.resolution import bins_per_width, pumped_widths
 
 # Saturation, as the share of its full cost that a solution has at each τ_f.
@@ -19,8 +19,10 @@ def symmetries(keys: Parameters) -> tuple[bool, bool]:
     """Whether half the band gives the other half, and whether one ray gives the other."""
     (i, q, u, v), counter = keys.seed, keys.counter_seed
     even = keys.alpha_plus == keys.alpha_minus and keys.eta_plus == keys.eta_minus
-    even = even and not any(part.offset for part in keys.components)
-    return even and not v and not (keys.rays == 2 and counter[3]), keys.rays == 1 or counter == (i, q, -u, -v)
+    even = even and not any(part.offset for part in keys.components) and not keys.velocity_change_kms
+    folded = even and not v and not (keys.rays == 2 and counter[3])
+    same_gas = not keys.field_angle_change and (keys.opposite or not keys.velocity_change_kms)
+    return folded, keys.rays == 1 or (same_gas and counter == (i, q, -u, -v))
 
 
 def level_bins(job: Job, keys: Parameters, tau_f: float) -> tuple[float, float]:
@@ -31,7 +33,7 @@ def level_bins(job: Job, keys: Parameters, tau_f: float) -> tuple[float, float]:
     fineness = between if kept < width / between else math.ceil(kept * on_bins / width) * width / kept
     fineness = on_bins if job.kept_shape[0] == 1 else fineness
     sides, pumped = 1 if symmetries(keys)[0] else 2, pumped_widths(tau_f, tolerance)
-    lit = max(pumped + reach(keys.line) / width, keys.coherent * job.kept_shape[0] // 2 * kept / width)
+    lit = max(pumped + keys.outermost / width, keys.coherent * job.kept_shape[0] // 2 * kept / width)
     return sides * fineness * pumped, sides * fineness * lit
 
 
@@ -62,13 +64,16 @@ def _levels_seconds(job: Job, keys: Parameters, part: Component, tau_f: float) -
 def _ordered_seconds(job: Job, keys: Parameters, tau_f: np.ndarray, saturation: np.ndarray) -> np.ndarray:
     turning = abs(keys.faraday_coefficient * np.cos(np.radians(job.axes["theta"])))[:, None]
     steps = 6 + 7 * np.minimum(tau_f, 6) + 30 * np.log1p(tau_f / 20) + 1.1 * tau_f * turning
+    steps = steps + 2.2 * math.radians(abs(keys.field_angle_change)) + 2 * abs(keys.doppler_change) / keys.doppler_width
     slopes = 13 * steps * (1e-6 / job.tolerance("ordered")) ** 0.125
-    if keys.rays == 1:
+    if keys.shares_a_march:
         # One march serves every τ_f, and then each kept depth takes one more response.
         slopes = np.diff(slopes, prepend=0) + job.kept_shape[1]
         return slopes * _slope_seconds(job, keys, tau_f[-1]) + 5e-4
     sampled = np.unique(tau_f[np.linspace(0, tau_f.size - 1, 4).astype(int)])
     each = np.interp(tau_f, sampled, [_slope_seconds(job, keys, depth) for depth in sampled])
+    if keys.rays == 1:
+        return np.asarray((slopes + job.kept_shape[1]) * each + 2.5e-3)
     marches = 4 + (30 if keys.opposite else 12) * saturation
     if keys.beyond_the_paper and not any(part.offset for part in keys.components):
         # The finer band starts from the coarser one's light.
@@ -89,7 +94,7 @@ def solve_seconds(job: Job, chain: Chain, depths: int | None = None) -> np.ndarr
         seconds = bins * points * 1e-9 * (80 + 330 * saturation if two else 24 + 56 * saturation) + 5e-4 + 2e-3 * two
     else:
         seconds = _ordered_seconds(job, keys, tau_f, saturation)
-    if not mirrored and job.solver.method == "march":
+    if (not mirrored or (two and keys.velocity_change_kms)) and job.solver.method == "march":
         seconds = seconds * (3 + 30 * saturation)
     return np.broadcast_to(seconds, (job.shape[-2], tau_f.size))
 
@@ -100,7 +105,7 @@ def slow_chains(job: Job) -> list[tuple[Chain, float]]:
     def slowest(chain: Chain) -> float:
         seconds = solve_seconds(job, chain) * ~job.skipped(chain)
         keys = job.parameters(chain)
-        if keys.rays == 1 and keys.transfer == "ordered":
+        if keys.shares_a_march:
             # One march gives all τ_f at once.
             seconds = seconds.sum(axis=1)
         return float(seconds.max())
@@ -129,12 +134,12 @@ def slow_chains_warning(job: Job) -> str | None:
 def most_depths_a_task(job: Job) -> int:
     """How many τ_f of two rays make a task short enough for hundreds of workers to share the sweep.
 
-    Those of one ray share a march, so they stay together.
+    Those of one ray share a march, so they stay together, unless the cloud changes along it.
     """
     slowest, totals = np.zeros(job.shape[-1]), []
     for chain in job.extreme_chains():
         totals.append((seconds := solve_seconds(job, chain)).sum())
-        if job.parameters(chain).rays == 2:
+        if job.parameters(chain).rays == 2 or job.parameters(chain).changing_key:
             slowest = np.maximum(slowest, seconds.max(axis=0))
     longest = np.clip(np.mean(totals) * math.prod(job.shape[:-2]) / _WORKERS, *_TASK_SECONDS)
     return max(1, int((np.cumsum(np.sort(slowest)[::-1]) <= longest).sum()))

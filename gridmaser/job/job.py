@@ -30,7 +30,7 @@ from gridmaser.job.printing import KEYED_SECTIONS, marked_tables, toml_text
 from gridmaser.job.validation import axis_values, skip_condition, validated
 
 Chain = tuple[int, ...]
-_DISCRETE = ("upper", "lower")
+_DISCRETE = ("upper", "lower", "preferred")
 # Axes that were typed as ranges are printed in full, which can pass the limit on a file's size.
 _PRINTED_MARK, _MOST_PRINTED_BYTES = "# Printed by gridmaser; this line lifts the limit on the file's size.\n", 10**9
 

@@ -13,6 +13,10 @@ from gridmaser.job.validation import validated
 def line_keys(given: Mapping[str, Any], swept: Collection[str]) -> dict[str, Any]:
     """The keys that no axis sets. If the preset is an axis, only those that override it."""
     keys = validated(Line, "line", dict(given)).model_dump(exclude_none=True, include=set(given))
+    for part in keys.get("component", ()):
+        # So that a job that spells out this default is the same job.
+        if part.get("pump") == 1:
+            del part["pump"]
     if "name" in swept:
         return keys
     keys = validated(Line, "line", over_preset(keys)).model_dump(exclude_none=True)

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
 from gridmaser.job import sections
 from gridmaser.job.axes import rounded
-from gridmaser.job.presets import over_preset
+from gridmaser.job.presets import over_preset, rest_frequency
 from gridmaser.job.sections import SHORTHANDS
 from gridmaser.physics import line
 from gridmaser.physics.levels import Component, Line, Pump, level_rates, mean_shift, reach, statistical_weight
@@ -39,6 +39,8 @@ class Parameters:
     pump_alignment_lower: float
     pump_theta: float | None
     pump_phi: float
+    velocity_change_kms: float
+    field_angle_change: float
     seed: Stokes
     counter_seed: Stokes
     frequency: float
@@ -47,6 +49,8 @@ class Parameters:
     loss_rate: float
     einstein_a: float
     pump_rate: float
+    preferred: int | None = field(compare=False)  # these two are part of `components`
+    preferred_pump: float | None = field(compare=False)
 
     @cached_property
     def line(self) -> Line:
@@ -83,7 +87,46 @@ class Parameters:
 
     @property
     def has_gkk_limit(self) -> bool:
-        return [(part.upper, part.lower) for part in self.components] == [(1, 0)] and self.pump == Pump()
+        is_triplet = [(part.upper, part.lower) for part in self.components] == [(1, 0)]
+        return is_triplet and self.pump == Pump() and not self.changing_key
+
+    @property
+    def changing_key(self) -> str | None:
+        """A key that makes the cloud change along the ray, if there is one."""
+        if self.velocity_change_kms:
+            return "model.velocity_change_kms"
+        if self.field_angle_change:
+            return "model.field_angle_change"
+        return None
+
+    @property
+    def has_unequal_pumps(self) -> bool:
+        return any(part.pump != 1 for part in self.components)
+
+    @property
+    def is_off_centre(self) -> bool:
+        """Whether the molecules at rest may be far from the most saturated ones."""
+        return self.has_unequal_pumps or self.velocity_change_kms != 0
+
+    @property
+    def shares_a_march(self) -> bool:
+        """Whether one march gives the solutions for all τ_f."""
+        return self.rays == 1 and self.transfer == "ordered" and not self.changing_key
+
+    @property
+    def doppler_change(self) -> float:
+        """The rise of the gas's Doppler shift toward ray 1 along that ray, in s⁻¹: −2πν Δv/c."""
+        return -line.angular_width(self.velocity_change_kms, self.frequency) + 0.0
+
+    @property
+    def outermost(self) -> float:
+        """How far from ϖ = 0 the outermost transition lies in any layer, in s⁻¹."""
+        return reach(self.line) + abs(self.doppler_change) / 2
+
+    @property
+    def rest_frequency(self) -> float:
+        """In Hz. It turns an observed frequency into a velocity, which needs more digits than some presets have."""
+        return rest_frequency(self.frequency)
 
     @property
     def zeeman_shift(self) -> float:
@@ -126,10 +169,11 @@ class Parameters:
             oblique=self.pump.theta is not None or self.pump.phi != 0,
             seeded=max(math.hypot(*seed[1:]) / seed[0] for seed in seeds),
             faraday=abs(self.faraday_coefficient),
+            calibrated=not self.changing_key and not self.has_unequal_pumps,
         )
 
 
-_FIELDS = [field.name for field in fields(Parameters)]
+_FIELDS = [one.name for one in fields(Parameters)]
 DEFAULTS = sections.Model().model_dump(exclude_none=True) | sections.Line().model_dump(exclude_none=True)
 
 
@@ -150,16 +194,26 @@ def without_shorthands(keys: Mapping[str, Any]) -> dict[str, Any]:
     return found
 
 
+def _pumps(keys: Mapping[str, Any]) -> list[float]:
+    """Of each component. Only their ratios matter, so the largest is 1."""
+    pumps = [part.get("pump", 1.0) for part in keys.get("component", [{}])]
+    if 1 <= keys.get("preferred", 0) <= len(pumps):
+        pumps[int(keys["preferred"]) - 1] *= keys.get("preferred_pump", 1.0)
+    largest = max(pumps) or 1.0
+    return [pump / largest for pump in pumps]
+
+
 def _components(keys: Mapping[str, Any]) -> Line:
     found = []
-    for part in keys.get("component", [{}]):
+    for part, pump in zip(keys.get("component", [{}]), _pumps(keys), strict=True):
         own = {**keys, **part}
         upper = own["zeeman_per_gauss"]
         lower = (part if "zeeman_per_gauss" in part else own).get("zeeman_lower_per_gauss", upper)
         # A level with one sublevel has no rate of its own.
         rates = upper if own["upper"] else lower, lower if own["lower"] else upper
         strength = own["einstein_a"] / keys["einstein_a"]
-        found.append(Component(own["upper"], own["lower"], *rates, 2 * math.pi * own.get("offset", 0.0), strength))
+        offset = 2 * math.pi * own.get("offset", 0.0)
+        found.append(Component(own["upper"], own["lower"], *rates, offset, strength, pump))
     return tuple(found)
 
 
@@ -171,6 +225,7 @@ def parameters_of(keys: Mapping[str, Any]) -> Parameters:
     found["components"] = _components(found)
     found.setdefault("counter_doppler", DEFAULT_COUNTER_DOPPLER[found["transfer"]])
     unset: dict[str, Any] = {"faraday": None, "faraday_coefficient": 0.0, "pump_theta": None}
+    unset |= {"preferred": None, "preferred_pump": None}
     chain = Parameters(**{name: found[name] if name in found else unset[name] for name in _FIELDS})
     if "faraday_coefficient" in found or not chain.faraday:
         return chain

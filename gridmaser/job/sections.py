@@ -9,7 +9,7 @@ from pydantic import AfterValidator, BeforeValidator, Field
 
 from gridmaser.errors import suggestion
 from gridmaser.job.axes import Number, Table, Whole, listed
-from gridmaser.job.presets import PRESETS
+from gridmaser.job.presets import PAPERS_FREQUENCY, PRESETS
 
 DEFAULT_SEED = 6.309573444801943e-9
 DEFAULT_TOLERANCE = {"published": 6e-10, "ordered": 1e-6}
@@ -65,6 +65,7 @@ _Level = Annotated[Number, BeforeValidator(_level), Field(ge=0, le=MOST_J), Afte
 _Rate = Annotated[Number, Field(ge=-1e30, le=1e30)]
 # Above this, the pump into a sublevel of J = 1 would be negative.
 _Alignment = Annotated[Number, Field(ge=-0.5, le=0.5)]
+_Pump = Annotated[Number, Field(ge=0, le=1e6)]
 _Positive = Annotated[Number, Field(gt=0, le=1e30)]
 
 
@@ -120,6 +121,12 @@ class Model(Table):
         None, "angle from ray 1 to the pump's axis; by default theta", "degree", ge=0, le=180
     )
     pump_phi: Number = _key(0.0, "position angle of the pump's axis less the field's", "degree", ge=-360, le=360)
+    velocity_change_kms: Number = _key(
+        0.0, "change of the radial velocity along ray 1; positive if its exit recedes", "km/s", ge=-1000, le=1000
+    )
+    field_angle_change: Number = _key(
+        0.0, "change of the field's position angle along ray 1", "degree", ge=-3600, le=3600
+    )
     seed: _Seed = _key((DEFAULT_SEED, 0.0, 0.0, 0.0), "Stokes i, q, u, v entering as ray 1", "I_sat")
     seed_intensity: Number | None = _key(None, "i of an unpolarized seed", "I_sat", ge=_FAINTEST, le=_BRIGHTEST)
     counter_seed: _Seed | None = _key(None, "seed of ray 2, in its own frame; by default ray 1's", "I_sat")
@@ -134,24 +141,31 @@ class LineComponent(Table):
     zeeman_lower_per_gauss: _Rate | None = None
     offset: _Rate = 0.0
     einstein_a: _Positive | None = None
+    pump: _Pump | None = None
 
 
 class Line(Table):
     name: Annotated[str, _Word, AfterValidator(_preset)] | None = _key(None, "preset; any other key overrides it")
     upper: _Level = _key(1.0, "J or F of the upper level")
     lower: _Level = _key(0.0, "J or F of the lower level")
-    frequency: _Positive = _key(43.122e9, "line frequency", "Hz")
+    frequency: _Positive = _key(PAPERS_FREQUENCY, "line frequency", "Hz")
     doppler_width: _Positive = _key(9.038e5, "Doppler width W in angular frequency", "s^-1")
     doppler_width_kms: _Positive | None = _key(None, "Doppler width as a speed; the FWHM is 1.665 times it", "km/s")
     zeeman_per_gauss: _Rate = _key(740.48, "Zeeman rate of the upper level, for each unit of m", "s^-1 G^-1")
     zeeman_lower_per_gauss: _Rate | None = _key(
         None, "Zeeman rate of the lower level; by default the upper's", "s^-1 G^-1"
     )
-    loss_rate: _Positive = _key(5.0, "loss rate Gamma", "s^-1")
+    loss_rate: _Positive = _key(5.0, "loss rate Gamma; with cross-relaxation, the sum of both rates", "s^-1")
     einstein_a: _Positive = _key(3.049e-6, "Einstein A coefficient", "s^-1")
-    pump_rate: _Positive = _key(1.5e6, "pump rate into the pi transition", "cm^-3 s^-1")
+    pump_rate: _Positive = _key(1.5e6, "pump rate into the pi transition; with unequal pumps, their mean", "cm^-3 s^-1")
     component: Annotated[list[LineComponent], Field(min_length=1, max_length=MOST_COMPONENTS)] | None = _key(
-        None, "hyperfine components; each a table of the four keys of the levels, offset (Hz) and einstein_a"
+        None, "hyperfine components; each a table of the four keys of the levels, offset (Hz), einstein_a, pump"
+    )
+    preferred: Whole | None = _key(
+        None, "number of the component that is pumped harder; the first is 1", ge=1, le=MOST_COMPONENTS
+    )
+    preferred_pump: Annotated[Number, Field(gt=0, le=1e6)] | None = _key(
+        None, "how many times harder the preferred component is pumped"
     )
 
 

@@ -15,7 +15,8 @@ GROUPS = (1, 0, -1)
 class Component(NamedTuple):
     """A pair of levels, J or F. Sublevel m has the energy m · its level's `zeeman` rate, for the field at hand.
 
-    `offset` is from the line's frequency, and `strength` is its Einstein A over the line's.
+    `offset` is from the line's frequency, and `strength` is its Einstein A over the line's. `pump` is how hard
+    it is pumped beside the others.
     """
 
     upper: float
@@ -24,6 +25,7 @@ class Component(NamedTuple):
     zeeman_lower: float
     offset: float = 0.0
     strength: float = 1.0
+    pump: float = 1.0
 
     def resonances(self) -> np.ndarray:
         """ω_ab of every (upper, lower) pair of sublevels, the forbidden ones too."""
@@ -53,6 +55,12 @@ def is_allowed(upper: float, lower: float) -> bool:
 def statistical_weight(line: Line) -> float:
     """Σ s (2 J_u + 1), which is 3 for J=1-0."""
     return sum(part.strength * (2 * part.upper + 1) for part in line)
+
+
+def gain_weights(line: Line) -> list[float]:
+    """p w = 3 p s / Σ p s (2 J_u + 1) of each component. ρ is linear in the pump p, so p can stand with the weight."""
+    total = sum(part.pump * part.strength * (2 * part.upper + 1) for part in line)
+    return [3 * part.pump * part.strength / total for part in line]
 
 
 @functools.lru_cache(maxsize=4096)

@@ -18,7 +18,8 @@ class Regime(NamedTuple):
     """What decides a chain's validity. Rates are in s⁻¹; each may be an array that broadcasts with the points.
 
     `splitting` is the largest Zeeman shift over W. `aligned` is the pump's alignment, `oblique` whether its axis
-    may differ from the field, and `seeded` the seeds' fractional polarization.
+    may differ from the field, and `seeded` the seeds' fractional polarization. The rule for populations is
+    `calibrated` only for uniform clouds with equal pumps, and holds nowhere else.
     """
 
     coherent: Values
@@ -31,6 +32,7 @@ class Regime(NamedTuple):
     oblique: Values
     seeded: Values
     faraday: Values
+    calibrated: Values
 
 
 def excesses(
@@ -56,6 +58,7 @@ def excesses(
         (coherence + 0.3 * regime.rays * zeeman * saturation) / (0.075 * margin),
         dispersion * (6 + regime.rays + 25 * imposed),
     )
+    linear = linear + np.where(regime.calibrated, 0, np.inf)
     # Linear dichroism comes with birefringence, which makes v from any u. The Zeeman effect's v is the yardstick.
     dichroism = np.minimum(2.5 * pumped + 0.7 * saturation**2, 1)
     made = 20 * pumped**2 * zeeman + 2 * regime.seeded * np.minimum(4 * pumped + saturation, 1)

@@ -1,12 +1,13 @@
 """What a solver is given and what it returns."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from gridmaser.physics.levels import Line, Pump
-from gridmaser.physics.polarization import Stokes
+from gridmaser.physics.polarization import Stokes, angle_factors
 
 
 class NotConverged(RuntimeError):
@@ -28,6 +29,9 @@ class Cloud:
 
     With `opposite`, a molecule meets ray 2 with the Doppler shift reversed. Without `levels` the gas is the
     paper's triplet, which alone has `zeeman_shift`, α and η.
+
+    From ray 1's entry to its exit, the gas's Doppler shift toward it rises by `doppler_change`, and φ by
+    `phi_change`. The other fields describe the middle of the cloud.
     """
 
     theta: float
@@ -45,6 +49,38 @@ class Cloud:
     seed: Stokes
     counter_seed: Stokes
     levels: Levels | None = None
+    doppler_change: float = 0.0
+    phi_change: float = 0.0
+
+    @property
+    def is_uniform(self) -> bool:
+        return not self.doppler_change and not self.phi_change
+
+    @property
+    def is_off_centre(self) -> bool:
+        """Whether the molecules at rest may be far from the most saturated ones."""
+        has_unequal_pumps = self.levels is not None and any(part.pump != 1 for part in self.levels.line)
+        return has_unequal_pumps or self.doppler_change != 0
+
+    def rotation(self, ray: int) -> float:
+        """γ_qu of ray 0 or 1 on axes that turn with the field: −f cos θ ± 2 dφ/dτ."""
+        faraday = float(-self.faraday * angle_factors(self.theta)[0])
+        if not self.phi_change:
+            return faraday
+        turning = 2 * math.radians(self.phi_change) / self.tau_f
+        return faraday + turning if ray == 0 else faraday - turning
+
+    def drift(self, ray: int) -> float:
+        """d(V₀/W)/dτ along ray 0 or 1, where V₀ is the gas's Doppler shift as that ray meets it."""
+        if not self.doppler_change:
+            return 0.0
+        rate = self.doppler_change / self.doppler_width / self.tau_f
+        # Ray 2 runs the other way, which an opposite shift makes up for.
+        return rate if ray == 0 or self.opposite else -rate
+
+    def pump_centres(self, fractions: np.ndarray) -> np.ndarray:
+        """V₀/W toward ray 1, at these fractions of its way."""
+        return (fractions - 0.5) * self.doppler_change / self.doppler_width
 
 
 @dataclass(frozen=True)
@@ -60,6 +96,11 @@ class Numerics:
     method: str
     tolerance: float
     terms: int | None = None
+
+    @property
+    def kept_fractions(self) -> np.ndarray:
+        """The returned depths, in units of τ_f."""
+        return np.array(self.kept_depths) / (self.tau_points - 1)
 
     @property
     def kept_bins(self) -> np.ndarray:
@@ -86,7 +127,8 @@ class Solution:
     """Arrays are (component, kept depth, kept bin).
 
     `stokes` and `counter` hold i, q, u, v in each ray's own frame, and `inversions` δ⁻, δ⁰, δ⁺.
-    `peak_i` and `centre_rate` (R₀/Γ) are those of both rays together, at the brighter face.
+    `peak_i` and `centre_rate` (R₀/Γ) are those of both rays together, at the brighter face. R₀ is for molecules
+    at rest, or for the most saturated ones if the cloud `is_off_centre`.
     """
 
     stokes: np.ndarray

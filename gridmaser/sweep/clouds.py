@@ -46,6 +46,8 @@ def cloud_of(keys: Parameters) -> Cloud:
         seed=keys.seed,
         counter_seed=keys.counter_seed,
         levels=levels if keys.beyond_the_paper else None,
+        doppler_change=keys.doppler_change,
+        phi_change=keys.field_angle_change,
     )
 
 

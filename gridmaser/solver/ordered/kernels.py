@@ -8,6 +8,7 @@ from scipy.integrate import DOP853
 from gridmaser.solver.compiled import copy_row, entry_point, from_bits, kernel, running_max
 from gridmaser.solver.references import reference_to
 from gridmaser.solver.response.level_kernels import LevelMedium, level_growth, level_slope, raise_tiers
+from gridmaser.solver.response.moving_pump import move_pump
 from gridmaser.solver.response.triplet_kernels import Medium, triplet_growth, triplet_slope
 
 MESH_STENCIL = 8
@@ -84,8 +85,13 @@ def march(
     `tolerance` bounds each step's error relative to i. Returns the steps taken and the sum of
     their error estimates, which is infinite if the march broke down.
     """
+    if triplet is not None:
+        drift, speeds, pump = triplet.drift, triplet.speeds, triplet.pump
     if levels is not None:
+        drift, speeds, pump = levels.drift, levels.speeds, levels.pump
         medium = reference_to(levels)
+    # A step must not pass over the layer that amplifies some bin.
+    longest_step = 1 / (abs(drift) + 1e-300)
     bins, nodes = start.shape[1], opposed.shape[0]
     mesh = opposed.reshape(nodes, 4 * bins)
     slopes, zero = np.zeros((16, 4 * bins)), np.zeros(4 * bins)
@@ -99,8 +105,11 @@ def march(
     while slot < depths.size:
         point = ahead if stage == 12 else trial
         _combine(state.ravel(), step, _STAGES[stage], slopes, point.ravel())
+        here = tau + _NODES[stage] * step
+        if drift:
+            move_pump(speeds, drift * (here - tau_f / 2), pump)
         if nodes:
-            position = (1 - (tau + _NODES[stage] * step) / tau_f) * (nodes - 1)
+            position = (1 - here / tau_f) * (nodes - 1)
             first = _mesh_weights(position, nodes, weights)
             _combine(zero, 1.0, weights[:MESH_STENCIL], mesh[first:], other.ravel())
         slope = slopes[stage].reshape(4, bins)
@@ -111,7 +120,7 @@ def march(
         if stage == 0:
             if levels is not None and raise_tiers(medium):
                 continue
-            step = min(step, end - tau)
+            step = min(step, end - tau, longest_step)
         arrival = end if step >= end - tau else tau + step
         if stage == 12:
             _combine(zero, step, _ERRORS[0], slopes, trial.ravel())
@@ -141,7 +150,7 @@ def march(
             copy_row(slopes[12], slopes[0])
             tau, error_sum, stage = arrival, error_sum + error, 0
             step *= min(4.0, 0.85 * (tolerance / (error + 1e-300)) ** 0.125)
-            step = min(step, end - tau, longest_growth / (growth + 1e-300))
+            step = min(step, end - tau, longest_step, longest_growth / (growth + 1e-300))
             # Only between steps, since a step needs smooth slopes.
             if levels is not None and raise_tiers(medium):
                 continue

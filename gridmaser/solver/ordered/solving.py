@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
@@ -26,18 +26,33 @@ _MOST_TIGHTENINGS = 6
 _FAR_OFF = 5
 # The least error of a step that rounding allows.
 _FINEST = 1e-15
+# exp(−x²) has the eighth derivative of exp(2.5 x).
+_RATE_PER_DRIFT = 2.5
+
+
+class _Sample(NamedTuple):
+    """Light to check a band by, as (rays, depths, 4, bins), at these fractions of τ_f."""
+
+    light: np.ndarray
+    fractions: np.ndarray
 
 
 def _march(
-    band: Band, start: np.ndarray, depths: np.ndarray, opposed: np.ndarray, light: np.ndarray, tolerance: float
+    band: Band,
+    ray: int,
+    start: np.ndarray,
+    depths: np.ndarray,
+    opposed: np.ndarray,
+    light: np.ndarray,
+    tolerance: float,
 ) -> tuple[int, float]:
     if start.ndim == 1:
         start = np.repeat(start[:, None], band.varpi.size, axis=1)
     arguments = start, depths, opposed, float(band.cloud.tau_f), light, max(tolerance, _FINEST)
     if band.cloud.levels is None:
-        steps, error = kernels.march(band.medium, None, *arguments)
+        steps, error = kernels.march(band.medium_of(ray), None, *arguments)
     else:
-        steps, error = kernels.march(None, band.medium, *arguments)
+        steps, error = kernels.march(None, band.medium_of(ray), *arguments)
     if not math.isfinite(error):
         raise NotConverged(f"the march broke down after {steps} steps")
     return steps, error
@@ -47,18 +62,15 @@ def _light_at(band: Band, ray: int, depths: np.ndarray, opposed: np.ndarray) -> 
     """The light at sorted, distinct `depths` from 0, the steps taken, and their summed error."""
     light = np.empty((depths.size, 4, band.varpi.size))
     # Fast rotation takes many steps, and their phase errors add up.
-    share = band.step_share / max(1, abs(band.medium.rotation) * depths[-1] / 100)
-    return light, *_march(band, band.seeds[ray], depths, opposed, light, band.numerics.tolerance * share)
-
-
-def _kept_fractions(numerics: Numerics) -> np.ndarray:
-    return np.array(numerics.kept_depths) / (numerics.tau_points - 1)
+    share = band.step_share / max(1, abs(band.cloud.rotation(ray)) * depths[-1] / 100)
+    return light, *_march(band, ray, band.seeds[ray], depths, opposed, light, band.numerics.tolerance * share)
 
 
 def mesh_nodes(band: Band) -> int:
-    """How many even depths carry a frozen ray. It changes no faster than the unsaturated gain and γ_qu."""
+    """How many even depths carry a frozen ray. It changes no faster than the gain, γ_qu and the pump's centre."""
     cloud, tolerance = band.cloud, band.numerics.tolerance
-    rate = max(band.peak_gain, abs(cloud.faraday * math.cos(math.radians(cloud.theta))))
+    rate = max(band.peak_gain, abs(cloud.rotation(0)), abs(cloud.rotation(1)))
+    rate += _RATE_PER_DRIFT * abs(cloud.drift(0))
     spacing = 0.4 * (tolerance / 1e-6) ** (1 / kernels.MESH_STENCIL) / (rate + 1e-300)
     return 2 * max(math.ceil(cloud.tau_f / spacing / 2), kernels.MESH_STENCIL) + 1
 
@@ -66,7 +78,7 @@ def mesh_nodes(band: Band) -> int:
 class _Ordered(Transfer):
     """The state is the logarithm of the Stokes vector. `finish` leaves a `probe` of both rays' light."""
 
-    probe: np.ndarray
+    probe: _Sample
 
     def __init__(self, band: Band) -> None:
         nodes = mesh_nodes(band)
@@ -94,7 +106,7 @@ class _Ordered(Transfer):
         light = self.light[ray, span]
         # A ray that is its own opposite must not see itself change during the march.
         fresh = np.empty_like(light) if self.mirrored else light
-        _march(self.band, start, self.mesh[span], opposed, fresh, accuracy / 5)
+        _march(self.band, ray, start, self.mesh[span], opposed, fresh, accuracy / 5)
         light[:] = fresh
         return log_stokes.to_logarithm(light[-1])
 
@@ -112,9 +124,10 @@ class _Ordered(Transfer):
         both = np.stack(
             [marches[0][0][fractions.searchsorted(wanted)], marches[-1][0][fractions.searchsorted(opposite)]]
         )
-        light, self.probe = both[:, : kept.size], both[:, _checked_rows(band, kept.size)]
+        light, checked = both[:, : kept.size], _checked_rows(band, kept.size)
+        self.probe = _Sample(both[:, checked], wanted[checked])
         error = max(change, *(error for *_, error in marches))
-        return band.solution(light, band.inversions(light), error, iterations)
+        return band.solution(light, band.inversions(light, wanted[: kept.size]), error, iterations)
 
 
 def _checked_rows(band: Band, kept: int) -> np.ndarray:
@@ -126,7 +139,7 @@ def _checked_rows(band: Band, kept: int) -> np.ndarray:
 
 
 def _refined(
-    cloud: Cloud, numerics: Numerics, solve: Callable[[Band], tuple[T, np.ndarray]], may_truncate: bool = True
+    cloud: Cloud, numerics: Numerics, solve: Callable[[Band], tuple[T, _Sample]], may_truncate: bool = True
 ) -> tuple[T, float]:
     """The result on the first band that is fine enough, and that band's error. `solve` also gives light to check."""
     bands: Iterator[Band]
@@ -137,12 +150,12 @@ def _refined(
     coarser: Probe | None = None
     for band_count, band in enumerate(bands, 1):
         try:
-            result, light = solve(band)
+            result, (light, fractions) = solve(band)
         except NotConverged:
             if not band.leaves_out_ranks:
                 raise
             return _refined(cloud, numerics, solve, may_truncate=False)
-        if (error := band.resolution_error(light, coarser)) <= numerics.tolerance / 2:
+        if (error := band.resolution_error(light, fractions, coarser)) <= numerics.tolerance / 2:
             return result, error
         is_far_off = not error < _FAR_OFF * numerics.tolerance or band_count > 2
         if coarser and band.leaves_out_ranks and is_far_off:
@@ -153,29 +166,31 @@ def _refined(
 
 
 def _one_ray(clouds: Sequence[Cloud], numerics: Numerics) -> Iterator[Solution]:
-    wanted = np.outer([cloud.tau_f for cloud in clouds], _kept_fractions(numerics))
+    wanted = np.outer([cloud.tau_f for cloud in clouds], numerics.kept_fractions)
     listed = np.concatenate([wanted.ravel(), np.linspace(0, wanted.max(), _CHECKED_DEPTHS)])
     depths = np.unique(listed)
 
-    def march(band: Band) -> tuple[tuple[Band, np.ndarray, int, float], np.ndarray]:
+    def march(band: Band) -> tuple[tuple[Band, np.ndarray, int, float], _Sample]:
         light, steps, error = _light_at(band, 0, depths, np.empty((0, 4, band.varpi.size)))
-        return (band, light, steps, error), light[None, depths.searchsorted(listed[_checked_rows(band, wanted.size)])]
+        checked = listed[_checked_rows(band, wanted.size)]
+        sample = _Sample(light[None, depths.searchsorted(checked)], checked / (depths[-1] or 1))
+        return (band, light, steps, error), sample
 
     (band, light, steps, error), of_band = _refined(max(clouds, key=lambda cloud: cloud.tau_f), numerics, march)
     for rows in depths.searchsorted(wanted):
         kept = light[None, rows]
-        yield band.solution(kept, band.inversions(kept), max(error, of_band), steps)
+        yield band.solution(kept, band.inversions(kept, numerics.kept_fractions), max(error, of_band), steps)
 
 
 def _two_rays(cloud: Cloud, numerics: Numerics, guess: Guess | None) -> Solution:
     coarser: _Ordered | None = None
 
-    def iterate(band: Band) -> tuple[Solution, np.ndarray]:
+    def iterate(band: Band) -> tuple[Solution, _Sample]:
         nonlocal guess, coarser
         # A band that is only there to be compared with needs less.
         tolerance = numerics.tolerance * (4 if band.is_only_a_check else 1)
         transfer = _Ordered(band)
-        if coarser and cloud.levels and transfer.mirrored:
+        if coarser and cloud.levels and transfer.mirrored and cloud.is_uniform:
             transfer.prime(coarser)
         solution = solve_two_rays(transfer, tolerance, guess)
         guess, coarser = solution.guess, transfer
@@ -207,15 +222,15 @@ def _confirmed(solution: Solution, numerics: Numerics, solve: Callable[[Numerics
 
 
 def solve_one_ray(clouds: Sequence[Cloud], numerics: Numerics) -> Iterator[Solution]:
-    """Solve one-ray clouds that differ only in τ_f, in one march where errors stay small."""
-    if _needs_confirming(max(clouds, key=lambda cloud: cloud.tau_f)):
+    """Solve one-ray clouds that differ only in τ_f, in one march if they are uniform and errors stay small."""
+    if not clouds[0].is_uniform or _needs_confirming(max(clouds, key=lambda cloud: cloud.tau_f)):
         return (solve_ordered(cloud, numerics, None) for cloud in clouds)
     return _one_ray(clouds, numerics)
 
 
 def solve_ordered(cloud: Cloud, numerics: Numerics, guess: Guess | None) -> Solution:
     """Solve one cloud, with one ray or two."""
-    # The mesh of a second ray needs a length, however small.
+    # The mesh of a second ray and a change along the ray need a length, however small.
     cloud = replace(cloud, tau_f=max(cloud.tau_f, 1e-100))
 
     def solve(numerics: Numerics, previous: Solution | None) -> Solution:

@@ -5,33 +5,15 @@ in K. Its coefficients are means of the Stumpff functions c_n(x) = Σ xᵐ / (2m
 x = −β². Written that way, nothing cancels near a = β = 0.
 """
 
-import math
-
 import numpy as np
 
 from gridmaser.physics import saturation
 from gridmaser.solver.compiled import inlined, kernel
-from gridmaser.solver.lanes import LANES, Lanes, if_negative, largest, power_of_two, read, root, size_of, spread, write
+from gridmaser.solver.lane_exp import INVERSE_FACTORIALS, lanes_exp
+from gridmaser.solver.lanes import LANES, Lanes, if_negative, largest, read, root, size_of, spread, write
 
-_INVERSE_FACTORIALS = tuple(1 / math.factorial(n) for n in range(20))
-_LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
-_ROUNDER = 1.5 * 2.0**52
 _TINY = 1e-100
 _polarize = inlined(saturation.polarizing_gain)
-
-
-@inlined
-def lanes_exp(x: Lanes) -> Lanes:
-    """eˣ to rounding; infinite past 709."""
-    bounded = if_negative(x + 700.0, -700.0, x)
-    rounded = bounded * (1 / math.log(2)) + _ROUNDER
-    twos = rounded - _ROUNDER
-    rest = bounded - twos * _LN2_HIGH - twos * _LN2_LOW
-    # Two chains, which a processor runs side by side.
-    square, even, odd = rest * rest, spread(_INVERSE_FACTORIALS[12]), spread(_INVERSE_FACTORIALS[13])
-    for n in range(10, 0, -2):
-        even, odd = even * square + _INVERSE_FACTORIALS[n], odd * square + _INVERSE_FACTORIALS[n + 1]
-    return if_negative(709.0 - x, math.inf, (1 + (rest + square * (even + odd * rest))) * power_of_two(rounded))
 
 
 @inlined
@@ -41,9 +23,9 @@ def _stumpff(x: Lanes, is_negative: bool) -> tuple[Lanes, Lanes]:
     while most * scale > 1 and doublings < 40:
         doublings, scale = doublings + 1, scale / 4
     x = x * scale
-    c2, c3 = spread(_INVERSE_FACTORIALS[18]), spread(_INVERSE_FACTORIALS[19])
+    c2, c3 = spread(INVERSE_FACTORIALS[18]), spread(INVERSE_FACTORIALS[19])
     for m in range(7, -1, -1):
-        c2, c3 = c2 * x + _INVERSE_FACTORIALS[2 * m + 2], c3 * x + _INVERSE_FACTORIALS[2 * m + 3]
+        c2, c3 = c2 * x + INVERSE_FACTORIALS[2 * m + 2], c3 * x + INVERSE_FACTORIALS[2 * m + 3]
     c1 = 1 + x * c3
     for _ in range(doublings):
         c0 = 1 + x * c2

@@ -1,5 +1,6 @@
 """What a march and the two-ray iteration need from the gas, whichever response it has."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,7 +20,9 @@ def field_frame_seeds(cloud: Cloud) -> np.ndarray:
     """(rays, 4) seeds as (i, p, w, v). Ray 2 has u and v reversed, and then obeys ray 1's equation."""
     i, q, u, v = cloud.counter_seed
     seeds = [cloud.seed, (i, q, -u, -v)][: cloud.rays]
-    return np.array([(i, *to_field_frame(q, u, cloud.phi), v) for i, q, u, v in seeds], dtype=float)
+    at_entry = cloud.phi - cloud.phi_change / 2, cloud.phi + cloud.phi_change / 2
+    turned = [(i, *to_field_frame(q, u, phi), v) for (i, q, u, v), phi in zip(seeds, at_entry, strict=False)]
+    return np.array(turned, dtype=float)
 
 
 @dataclass(frozen=True)
@@ -61,7 +64,32 @@ class Band(ABC):
 
     @property
     @abstractmethod
-    def medium(self) -> Medium | LevelMedium: ...
+    def medium(self) -> Medium | LevelMedium:
+        """The gas as ray 1 meets it."""
+
+    def medium_of(self, ray: int) -> Medium | LevelMedium:
+        """The gas as ray 0 or 1 meets it."""
+        if ray == 0 or self.cloud.is_uniform:
+            return self.medium
+        return self.medium._replace(rotation=self.cloud.rotation(ray), drift=self.cloud.drift(ray))
+
+    @property
+    def is_mirrored(self) -> bool:
+        """Whether ray 2 is ray 1 run the other way."""
+        if self.cloud.rays == 1:
+            return True
+        same_gas = not self.cloud.phi_change and self.cloud.drift(0) == self.cloud.drift(1)
+        return same_gas and bool((self.seeds[0] == self.seeds[1]).all())
+
+    @cached_property
+    def mean_gain(self) -> np.ndarray:
+        """The `unsaturated_gain`, roughly averaged along the ray. It serves only for guesses."""
+        if not self.cloud.doppler_change:
+            return self.unsaturated_gain
+        layers = 1 + math.ceil(4 * abs(self.cloud.doppler_change) / self.cloud.doppler_width)
+        shifts = ((np.arange(layers) + 0.5) / layers - 0.5) * self.cloud.doppler_change
+        places = self.varpi - shifts[:, None]
+        return np.array([np.interp(places, self.varpi, row).mean(axis=0) for row in self.unsaturated_gain])
 
     @property
     @abstractmethod
@@ -76,7 +104,7 @@ class Band(ABC):
     @property
     @abstractmethod
     def unsaturated_gain(self) -> np.ndarray:
-        """(γ_i, γ_p, γ_v) of undisturbed gas, by bin."""
+        """(γ_i, γ_p, γ_v) of undisturbed gas in the middle of the cloud, by bin."""
 
     @property
     @abstractmethod
@@ -89,16 +117,16 @@ class Band(ABC):
         """One step's share of the tolerance."""
 
     @abstractmethod
-    def resolution_error(self, light: np.ndarray, coarser: Probe | None) -> float:
+    def resolution_error(self, light: np.ndarray, fractions: np.ndarray, coarser: Probe | None) -> float:
         """An estimate, relative to i, of what these bins did to `light`, given the band that was tried before."""
 
     @abstractmethod
-    def inversions(self, light: np.ndarray) -> np.ndarray:
-        """δ as (depths, 3, velocities) under `light`, (rays, depths, 4, bins)."""
+    def inversions(self, light: np.ndarray, fractions: np.ndarray) -> np.ndarray:
+        """δ as (depths, 3, velocities) under `light`, (rays, depths, 4, bins), at these fractions of τ_f."""
 
     @abstractmethod
     def _centre_rate(self, light: np.ndarray) -> float:
-        """R₀/Γ under `light`, (rays, 4, bins)."""
+        """R₀/Γ under `light`, (rays, 4, bins): the largest over velocities, if the cloud is off centre."""
 
     @abstractmethod
     def _kept_light(self, ray: np.ndarray) -> np.ndarray:
@@ -111,8 +139,10 @@ class Band(ABC):
     def solution(self, light: np.ndarray, delta: np.ndarray, residual: float, iterations: int) -> Solution:
         """Turn `light` (rays, kept depths, 4, bins) and its `inversions` to the user's grid and frames."""
         rays = [self._kept_light(ray) for ray in light]
-        for ray in rays if self.cloud.phi else ():
-            ray[1], ray[2] = to_field_frame(ray[1], ray[2], -self.cloud.phi)
+        if self.cloud.phi or self.cloud.phi_change:
+            phi = self.cloud.phi + (self.numerics.kept_fractions[:, None] - 0.5) * self.cloud.phi_change
+            for ray in rays:
+                ray[1], ray[2] = to_field_frame(ray[1], ray[2], -phi)
         for counter in rays[1:]:
             counter[2:] *= -1
         return Solution(

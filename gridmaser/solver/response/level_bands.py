@@ -43,7 +43,7 @@ def level_bands(cloud: Cloud, levels: Levels, numerics: Numerics, may_truncate: 
     else:
         unit, count = kept, math.ceil(kept * on_bins / width)
     divisions = count // 1.4 if count > 2 else count / 1.5
-    pumped = pumped_widths(cloud.tau_f, numerics.tolerance) * width
+    pumped = pumped_widths(cloud.tau_f, numerics.tolerance) * width + abs(cloud.doppler_change) / 2
     for refinement in range(_MOST_REFINEMENTS + 1):
         step = unit / divisions
         bins = math.ceil(_extent(cloud, levels, numerics, pumped, refinement) / step) + STENCIL

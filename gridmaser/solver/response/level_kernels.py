@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gridmaser.solver.compiled import entry_point, from_bits, inlined, kernel, running_max
-from gridmaser.solver.lanes import LANES, Lanes, filtered, largest, load, spread, store
+from gridmaser.solver.lanes import LANES, Lanes, filtered, if_negative, largest, load, spread, store
 from gridmaser.solver.references import reference_to
 from gridmaser.solver.response.hilbert import transform
 from gridmaser.solver.response.ladder import solve_ladder
+from gridmaser.solver.response.moving_pump import move_pump
 from gridmaser.solver.response.skyline import solve
 from gridmaser.solver.response.tables import System, Table, four_rows_times
 from gridmaser.solver.response.tiers import Tiers
@@ -30,19 +31,24 @@ class LevelMedium(NamedTuple):
 
     A `folded` band starts there and stands for its mirror image too. `pump` is by velocity, from bin
     `lowest`; under folding, its first value is halved. `totals` are Re z and Im z, and `gain` α and β of the
-    gain matrix Σ (α_k + i β_k) σ_k.
+    gain matrix Σ (α_k + i β_k) σ_k. The pump's centre moves by `drift` Doppler widths in each unit of τ, and gas
+    whose pump is below `darkest` is left out.
     """
 
     coherent: bool
     folded: bool
     opposite: bool
     rotation: float
+    drift: float
+    darkest: float
+    total_gain: float  # 4 τ_f
+    allowance: float  # the error over i that leaving out high ranks may make
     light_reach: int
     felt_reach: int
     emitted_reach: int
     lowest: int
+    speeds: np.ndarray  # V/W
     pump: np.ndarray
-    sensitivity: np.ndarray  # by velocity: a tier is too low once this times its highest ranks' size passes 1
     mixing: np.ndarray  # (3, 4)
     tiers: Tiers
     chosen: np.ndarray  # (2, blocks of velocities, components): the tier in use, and the one that it asks for
@@ -124,6 +130,15 @@ def _solve_component(medium: LevelMedium, component: int, block: int, with_means
     first_unknown, first_entry, first_field, first_row = begins[0], begins[1], begins[2], begins[3]
     size, field_count = ends[0] - first_unknown, ends[2] - first_field
     unknowns = medium.unknowns[:size]
+    width = emissions.shape[1]
+    place = (width - medium.pump.size) // 2 + block
+    first_emission = tiers.components[component, 1]
+
+    pump = load(medium.pump, block)
+    if largest(pump) < medium.darkest:
+        for row in range(first_emission, tiers.components[component + 1, 1]):
+            store(emissions, row * width + place, spread(0.0))
+        return
 
     for item in range(field_count):
         value = _shifted(medium.felt, first_field + item, medium.sources, block)
@@ -131,7 +146,6 @@ def _solve_component(medium: LevelMedium, component: int, block: int, with_means
             value += _shifted(medium.felt_opposite, first_field + item, medium.sources, block)
         store(fields, item * LANES, value)
     store(fields, field_count * LANES, spread(1.0))
-    pump = load(medium.pump, block)
     for unknown in range(size):
         store(unknowns, unknown * LANES, spread(tiers.pump[first_unknown + unknown]) * pump)
 
@@ -143,9 +157,6 @@ def _solve_component(medium: LevelMedium, component: int, block: int, with_means
     else:
         solve_ladder(entries, fields, unknowns, medium.factors)
 
-    width = emissions.shape[1]
-    place = (width - medium.pump.size) // 2 + block
-    first_emission = tiers.components[component, 1]
     groups = ends[3] - first_row - 1
     for group in range(groups if with_means else groups - 1):
         at = (first_emission + 4 * group) * width + place
@@ -158,7 +169,9 @@ def _solve_component(medium: LevelMedium, component: int, block: int, with_means
         for unknown in range(size):
             x = load(unknowns, unknown * LANES)
             top += spread(tiers.top[first_unknown + unknown]) * x * x
-        is_too_low = largest(top * load(medium.sensitivity, block)) > 1
+        # The error counts relative to the pump, but not in the far wings, which have too little gain to matter.
+        scale = if_negative(pump * medium.total_gain - 1, 1 / medium.total_gain, pump) * medium.allowance
+        is_too_low = largest(top / (scale * scale)) > 1
         medium.chosen[1, block // LANES, component] = tier + is_too_low
 
 
@@ -251,12 +264,16 @@ def level_growth(medium: LevelMedium) -> float:
 
 
 @entry_point
-def levels_at_depths(gas: LevelMedium, light: np.ndarray, other: np.ndarray, delta: np.ndarray) -> None:
+def levels_at_depths(
+    gas: LevelMedium, centres: np.ndarray, light: np.ndarray, other: np.ndarray, delta: np.ndarray
+) -> None:
     """The inversions by velocity at each depth of two rays, (depths, 4, bins); `medium.gain` keeps the last."""
     medium = reference_to(gas)
     emissions = medium.emissions
     margin = (emissions.shape[1] - medium.pump.size) // 2
     for depth in range(light.shape[0]):
+        if medium.drift:
+            move_pump(medium.speeds, centres[depth], medium.pump)
         while True:
             _populate(medium, light[depth], other[depth], np.bool_(True))
             if not raise_tiers(medium):

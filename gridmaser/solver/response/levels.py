@@ -10,7 +10,6 @@ from scipy import sparse
 from gridmaser.physics.levels import GROUPS, transitions
 from gridmaser.physics.levels import reach as line_reach
 from gridmaser.physics.line import pump_profile
-from gridmaser.physics.polarization import angle_factors
 from gridmaser.physics.resolution import edge_steepness
 from gridmaser.physics.shift import lagrange_weights
 from gridmaser.solver import scalar_model
@@ -28,6 +27,8 @@ _MARGIN = 2 * TAPS + 3 * LANES
 _ON_A_BIN = 1e-11
 # Of the tolerance.
 _NODE_SHARE = 0.4
+# Of one step's error.
+_DARK_SHARE = 0.01
 _LIGHT_SIGNS = np.array([1, 1, 1, -1])[:, None]
 
 
@@ -54,6 +55,12 @@ def _resampled(matrix: sparse.csr_array, table: np.ndarray) -> np.ndarray:
     """(depths, rows, bins) as (rows, depths, places)."""
     flat = table.transpose(2, 1, 0).reshape(table.shape[2], -1)
     return np.ascontiguousarray((matrix @ flat).T).reshape(table.shape[1], table.shape[0], -1)
+
+
+def _sliding_sum(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Σ_m weights[m] · values[m + n] for every shift n, which is 0 in the middle."""
+    size = 2 * values.size - 1
+    return np.fft.irfft(np.fft.rfft(values, size) * np.fft.rfft(weights[::-1], size), size)
 
 
 def _smoothed(light: np.ndarray) -> np.ndarray:
@@ -99,7 +106,8 @@ class LevelBand(Band):
 
     @cached_property
     def folded(self) -> bool:
-        return not self.seeds[:, 3].any() and not any(part.offset for part in self.levels.line)
+        is_symmetric = not self.cloud.doppler_change and not any(part.offset for part in self.levels.line)
+        return is_symmetric and not self.seeds[:, 3].any()
 
     @property
     def _allowance(self) -> float:
@@ -107,18 +115,18 @@ class LevelBand(Band):
         return self.numerics.tolerance / 5**self.refinement
 
     @property
+    def _darkest(self) -> float:
+        """A moving pump lights only some velocities at a time. The rest have too little gain to disturb a step."""
+        if not self.cloud.doppler_change:
+            return 0.0
+        return _DARK_SHARE * self.step_share * self.numerics.tolerance / (1 + self.cloud.tau_f)
+
+    @property
     def _equations(self) -> LineEquations:
         steepness = edge_steepness(self.cloud.tau_f, self.seeds[:, 0].sum()) / self.cloud.doppler_width
         return line_equations(
             self.levels, self.cloud.theta, steepness, _NODE_SHARE * self.numerics.tolerance, self.may_truncate
         )
-
-    def _sensitivity(self, pump: np.ndarray) -> np.ndarray:
-        """What turns a tier's squared error into a share of the squared allowance, at each velocity."""
-        pump = pump.clip(min=1e-100)
-        # The far wings have too little gain for its relative error to matter.
-        weight = np.minimum(4 * self.cloud.tau_f * pump, 1)
-        return np.asarray((weight / pump / self._allowance) ** 2)
 
     @cached_property
     def medium(self) -> LevelMedium:
@@ -142,13 +150,17 @@ class LevelBand(Band):
             coherent=self.levels.coherent,
             folded=self.folded,
             opposite=bool(self.cloud.opposite),
-            rotation=float(-self.cloud.faraday * angle_factors(self.cloud.theta)[0]),
+            rotation=self.cloud.rotation(0),
+            drift=self.cloud.drift(0),
+            darkest=self._darkest,
+            total_gain=4 * self.cloud.tau_f + 1e-100,
+            allowance=self._allowance,
             light_reach=reach,
             felt_reach=felt_reach,
             emitted_reach=emitted_reach,
             lowest=lowest,
+            speeds=speeds * self.step / self.cloud.doppler_width,
             pump=pump,
-            sensitivity=self._sensitivity(pump),
             mixing=np.ascontiguousarray(group_mixing(self.cloud.theta)),
             tiers=equations.tiers,
             chosen=np.tile(lowest_tiers, (2, speeds.size // LANES, 1)),
@@ -176,10 +188,11 @@ class LevelBand(Band):
         edge, x = self.upper.size - 0.5, np.where(bins == 0, 1e-3, bins)
         return np.where(abs(bins) <= felt_reach, edge / (np.pi * x) * np.log(abs((edge + x) / (edge - x))), 0.0)
 
-    def inversions(self, light: np.ndarray) -> np.ndarray:
+    def inversions(self, light: np.ndarray, fractions: np.ndarray) -> np.ndarray:
         light = np.ascontiguousarray(light)
         delta = np.empty((light.shape[1], 3, self.velocities + 1 - self.medium.lowest))
-        levels_at_depths(self.medium, light[0], light[1] if len(light) == 2 else np.zeros_like(light[0]), delta)
+        other = light[1] if len(light) == 2 else np.zeros_like(light[0])
+        levels_at_depths(self.medium, self.cloud.pump_centres(fractions), light[0], other, delta)
         if not self.folded:
             return delta
         delta[..., 0] *= 2
@@ -187,7 +200,7 @@ class LevelBand(Band):
 
     @cached_property
     def unsaturated_gain(self) -> np.ndarray:
-        self.inversions(np.zeros((1, 1, 4, self.varpi.size)))
+        self.inversions(np.zeros((1, 1, 4, self.varpi.size)), np.array([0.5]))
         gain = self.medium.gain[[0, 1, 3]] * [[1], [-1], [-1]]
         # Interpolation rings where there is no gain, and guesses need none that is negative.
         return np.where(gain[0] > 1e-30, gain.clip(-gain[0], gain[0]), 0.0)
@@ -231,9 +244,17 @@ class LevelBand(Band):
 
     def _centre_rate(self, light: np.ndarray) -> float:
         matrix, shares = self._resonances
-        return float(((matrix @ self._unfolded(light.sum(axis=0)).T).T * shares).sum())
+        # What each Stokes parameter of each bin adds to the rate of molecules at rest.
+        weights = shares @ matrix
+        rays = self._unfolded(light)
+        if not self.cloud.is_off_centre:
+            return float((weights * rays).sum())
+        by_velocity = np.array([sum(map(_sliding_sum, ray, weights)) for ray in rays])
+        if self.cloud.opposite:
+            by_velocity[1] = by_velocity[1, ::-1]
+        return float(by_velocity.sum(axis=0).max())
 
-    def resolution_error(self, light: np.ndarray, coarser: Probe | None) -> float:
+    def resolution_error(self, light: np.ndarray, fractions: np.ndarray, coarser: Probe | None) -> float:
         """From the change since the coarser band, where both have a bin, and from interpolating to the user's."""
         if coarser is None:
             return math.inf

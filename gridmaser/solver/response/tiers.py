@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridmaser.physics.levels import GROUPS, statistical_weight
+from gridmaser.physics.levels import GROUPS, gain_weights
 from gridmaser.solver.problem import Levels
 from gridmaser.solver.response.ladder import ladder
 from gridmaser.solver.response.level_equations import (
@@ -128,8 +128,7 @@ def _offsets(sizes: list[int]) -> np.ndarray:
 def line_equations(levels: Levels, theta: float, steepness: float, error: float, may_truncate: bool) -> LineEquations:
     """Light whose logarithm changes by `steepness` in 1 s⁻¹ is read at enough nodes for this relative `error`."""
     by_component = []
-    for part in levels.line:
-        weight = 3 * part.strength / statistical_weight(levels.line)
+    for part, weight in zip(levels.line, gain_weights(levels.line), strict=True):
         gas = Gas(part, weight, levels.coherent, levels.pump, theta, levels.loss_rate)
         by_component.append(_tiers_of(gas, steepness, error, may_truncate))
     tiers = [tier for own in by_component for tier in own]

@@ -69,7 +69,7 @@ class TripletBand(Band):
     def folded(self) -> bool:
         cloud = self.cloud
         even = cloud.alpha_plus == cloud.alpha_minus and cloud.eta_plus == cloud.eta_minus
-        return self.may_fold and even and not self.seeds[:, 3].any()
+        return self.may_fold and even and not cloud.doppler_change and not self.seeds[:, 3].any()
 
     @cached_property
     def medium(self) -> Medium:
@@ -80,11 +80,13 @@ class TripletBand(Band):
         return Medium(
             c=float(c),
             s2=float(s2),
-            rotation=float(-cloud.faraday * c),
+            rotation=cloud.rotation(0),
+            drift=cloud.drift(0),
             alpha_minus=float(cloud.alpha_minus),
             alpha_plus=float(cloud.alpha_plus),
             eta_minus=float(cloud.eta_minus),
             eta_plus=float(cloud.eta_plus),
+            speeds=self.varpi / cloud.doppler_width,
             pump=pump,
             shift=round(k),
             weights=np.empty(0) if is_whole(k) else lagrange_weights(k - round(k)),
@@ -98,17 +100,18 @@ class TripletBand(Band):
             gain=np.empty((3, bins)),
         )
 
-    def inversions(self, light: np.ndarray) -> np.ndarray:
+    def inversions(self, light: np.ndarray, fractions: np.ndarray) -> np.ndarray:
         light = np.ascontiguousarray(light)
         delta = np.empty((light.shape[1], 3, self.varpi.size))
-        respond_at_depths(self.medium, light[0], light[1] if len(light) == 2 else np.zeros_like(light[0]), delta)
+        other = light[1] if len(light) == 2 else np.zeros_like(light[0])
+        respond_at_depths(self.medium, self.cloud.pump_centres(fractions), light[0], other, delta)
         return delta
 
-    def resolution_error(self, light: np.ndarray, coarser: Probe | None) -> float:
+    def resolution_error(self, light: np.ndarray, fractions: np.ndarray, coarser: Probe | None) -> float:
         """Only interpolating the shift makes one."""
         if self.medium.weights.size == 0:
             return 0.0
-        delta = self.inversions(light)[..., abs(self.varpi) <= self.upper[self.kept[-1] + ORDER]]
+        delta = self.inversions(light, fractions)[..., abs(self.varpi) <= self.upper[self.kept[-1] + ORDER]]
         if self.folded:
             delta = np.concatenate([delta[:, ::-1, ORDER:0:-1], delta], axis=-1)
         error = stencil_error(self.k) * abs(np.diff(delta, ORDER)).max() * 4 * self.cloud.tau_f
@@ -117,8 +120,9 @@ class TripletBand(Band):
         return error / 8 if self.cloud.zeeman_shift < 0.2 * self.cloud.doppler_width else error
 
     def _centre_rate(self, light: np.ndarray) -> float:
-        self.inversions(light[:, None])
-        return float(self.medium.rates[:, self.centre].sum())
+        self.inversions(light[:, None], np.zeros(1))
+        rates = self.medium.rates.sum(axis=0)
+        return float(rates.max() if self.cloud.is_off_centre else rates[self.centre])
 
     def _kept_light(self, ray: np.ndarray) -> np.ndarray:
         stokes = self._kept(ray, mirror_rows=(0, 1, 2, 3))

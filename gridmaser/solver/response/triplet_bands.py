@@ -20,6 +20,8 @@ from gridmaser.solver.response.triplet import ORDER, TripletBand, stencil_error,
 # The most that a disturbance keeps of its size in one hop of two Zeeman shifts, in saturated gas.
 _HOP_DECAY = 0.7
 _MOST_REFINEMENTS = 10
+# Enough to find the brightest light to about 1%.
+_BINS_PER_WIDTH_FOR_A_PEAK = 16
 
 
 def _expected_error(cloud: Cloud, step: float) -> float:
@@ -35,16 +37,33 @@ def _extent(cloud: Cloud, numerics: Numerics, edge: float, hop: float) -> float:
     strength = 4 * max(1, cloud.alpha_plus, cloud.alpha_minus) * max(1, cloud.eta_plus, cloud.eta_minus)
     widths = math.sqrt(math.log(100 * strength * (1 + cloud.tau_f) / numerics.tolerance))
     # Beyond this no transition is pumped enough to matter.
-    dark = cloud.zeeman_shift + widths * cloud.doppler_width
+    outermost = cloud.zeeman_shift + abs(cloud.doppler_change) / 2
+    dark = outermost + widths * cloud.doppler_width
+    if cloud.is_off_centre:
+        # Saturation is judged at the line's peak, wherever the user's band ends.
+        edge = max(edge, outermost + cloud.doppler_width / 2)
     return max(edge, min(edge + hop * _hops_to_fade(cloud, numerics, edge, hop), dark))
+
+
+def _subdivisions(cloud: Cloud, numerics: Numerics) -> int:
+    """The fewest bins into which each of the user's must be cut, so that the line's peak is found."""
+    if not cloud.is_off_centre:
+        return 1
+    return math.ceil(numerics.varpi_step * numerics.varpi_stride * _BINS_PER_WIDTH_FOR_A_PEAK / cloud.doppler_width)
 
 
 def _comb(cloud: Cloud, numerics: Numerics, most_bins: float) -> TripletBand | None:
     """The exact band, unless it has more than `most_bins` on a side."""
-    step, bins = numerics.varpi_step * numerics.varpi_stride, np.arange(numerics.kept_bins.size // 2 + 1)
+    parts = _subdivisions(cloud, numerics)
+    step = numerics.varpi_step * numerics.varpi_stride / parts
+    kept = np.arange(numerics.kept_bins.size // 2 + 1) * parts
+    last = kept[-1]
+    if cloud.is_off_centre:
+        last = max(last, math.ceil((cloud.zeeman_shift + abs(cloud.doppler_change) / 2) / step))
+    bins = np.arange(last + 1)
     k = cloud.zeeman_shift / step
     if k == 0:
-        return TripletBand(cloud, numerics, bins * step, 0, bins)
+        return TripletBand(cloud, numerics, bins * step, 0, kept)
     ratio = Fraction(k).limit_denominator(1 if is_whole(k) else 10**7)
     if not is_whole(k * ratio.denominator):
         return None
@@ -56,7 +75,7 @@ def _comb(cloud: Cloud, numerics: Numerics, most_bins: float) -> TripletBand | N
         return None
     offsets = np.add.outer(np.arange(reach // period + 1) * period, teeth).ravel()
     offsets = offsets[offsets <= reach]
-    return TripletBand(cloud, numerics, offsets * unit, teeth.size, offsets.searchsorted(wanted))
+    return TripletBand(cloud, numerics, offsets * unit, teeth.size, offsets.searchsorted(wanted[kept]))
 
 
 def _even(cloud: Cloud, numerics: Numerics, refinement: int) -> TripletBand:
@@ -69,7 +88,7 @@ def _even(cloud: Cloud, numerics: Numerics, refinement: int) -> TripletBand:
 
 def triplet_bands(cloud: Cloud, numerics: Numerics) -> Iterator[TripletBand]:
     """Ever finer bands, ending with the exact one if that comes within reach."""
-    step, refinement = numerics.varpi_step * numerics.varpi_stride, 1
+    step, refinement = numerics.varpi_step * numerics.varpi_stride, _subdivisions(cloud, numerics)
     while _expected_error(cloud, step / refinement) > numerics.tolerance / 2:
         refinement += 1 + refinement // 8
     for _ in range(_MOST_REFINEMENTS):
@@ -85,6 +104,9 @@ def _hops_to_fade(cloud: Cloud, numerics: Numerics, edge: float, hop: float) -> 
     """Bins two shifts apart share molecules, so an error at the band's end walks inward through saturation."""
     most = math.ceil(math.log(numerics.tolerance / 100) / math.log(_HOP_DECAY))
     varpi = edge + hop / 4 * np.arange(-4, 4 * most + 1)
+    if cloud.doppler_change:
+        # At most, the gain of the layer that comes nearest to each frequency.
+        varpi = np.maximum(varpi - abs(cloud.doppler_change) / 2, np.minimum(varpi, cloud.zeeman_shift))
     seed = field_frame_seeds(cloud)[:, 0].sum()
     gains = (scalar_model.fastest_gain(unsaturated_gain(cloud, side * varpi)) for side in (-1, 1))
     e_folds = scalar_model.exit_gain(np.maximum(*gains) * cloud.tau_f, seed)

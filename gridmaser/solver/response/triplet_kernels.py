@@ -11,6 +11,7 @@ from gridmaser.physics import saturation
 from gridmaser.physics.shift import STENCIL_REACH
 from gridmaser.solver.compiled import copy_row, entry_point, from_bits, inlined, kernel, running_max
 from gridmaser.solver.lanes import LANES, Lanes, if_negative, largest, read, write
+from gridmaser.solver.response.moving_pump import move_pump
 
 _rates = inlined(saturation.absorption_rates)
 _inversions = inlined(saturation.inversions)
@@ -24,15 +25,18 @@ class Medium(NamedTuple):
 
     The Zeeman shift is `shift` whole bins plus the fraction that `weights` interpolates to (none if
     it is empty). A `folded` band starts at line centre and stands for its mirror image too.
+    The pump's centre moves by `drift` Doppler widths in each unit of τ.
     """
 
     c: float
     s2: float
     rotation: float
+    drift: float
     alpha_minus: float
     alpha_plus: float
     eta_minus: float
     eta_plus: float
+    speeds: np.ndarray  # (bins,): V/W
     pump: np.ndarray  # (bins,)
     shift: int
     weights: np.ndarray
@@ -196,8 +200,12 @@ def triplet_growth(medium: Medium) -> float:
 
 
 @entry_point
-def respond_at_depths(medium: Medium, light: np.ndarray, other: np.ndarray, delta: np.ndarray) -> None:
+def respond_at_depths(
+    medium: Medium, centres: np.ndarray, light: np.ndarray, other: np.ndarray, delta: np.ndarray
+) -> None:
     """The inversions at each depth of two rays, (depths, 4, bins); `medium.rates` keeps the last."""
     for depth in range(light.shape[0]):
+        if medium.drift:
+            move_pump(medium.speeds, centres[depth], medium.pump)
         absorb(medium, light[depth], other[depth])
         invert(medium, delta[depth])

@@ -37,7 +37,7 @@ class FixedPoint:
         self.transfer, self.good_enough = transfer, tolerance / 5
         self.change, self.count = np.inf, 0
         band = transfer.band
-        self.gain = band.unsaturated_gain
+        self.gain = band.mean_gain
         self.fastest = scalar_model.fastest_gain(self.gain) + 1e-300
         self.unsaturated = self.fastest * band.cloud.tau_f
 

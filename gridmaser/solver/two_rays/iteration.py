@@ -88,7 +88,8 @@ def solve_two_rays(transfer: Transfer, tolerance: float, guess: Guess | None) ->
     """Iterate until the rays change by well under `tolerance`, trying the cheapest method first."""
     seeds = transfer.band.seeds
     with contextlib.suppress(NotConverged):
-        if transfer.mirrored and transfer.nodes > 2:
+        # Where the velocity changes, each frequency has its faint core elsewhere than in the middle.
+        if transfer.mirrored and transfer.nodes > 2 and not transfer.band.cloud.doppler_change:
             return AtTheMiddle(transfer, tolerance).solve(guess)
         # Opposite shifts tie unlike bins together, and each polarization of a polarized seed has its own core.
         is_scalar = transfer.band.folded or not transfer.band.cloud.opposite

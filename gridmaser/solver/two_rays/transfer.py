@@ -18,7 +18,7 @@ class Transfer(ABC):
 
     def __init__(self, band: Band, nodes: int) -> None:
         self.band, self.nodes = band, nodes
-        self.mirrored = bool((band.seeds[0] == band.seeds[-1]).all())
+        self.mirrored = band.is_mirrored
         self.light = np.zeros((1 if self.mirrored else 2, nodes, 4, band.varpi.size))
         # Whether `light` is nearly the solution already.
         self.is_primed = False
