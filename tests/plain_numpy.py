@@ -62,19 +62,20 @@ class Gas:
             pumps.append(
                 base * one + (alignment * (3 * along @ along - j * (j + 1) * one) / (j * (2 * j - 1)) if j >= 1 else 0)
             )
-        self.pump = np.outer(np.exp(-((varpi / width) ** 2)), linalg.block_diag(*pumps)[self.unknown])
+        self.varpi, self.width, self.pump = varpi, width, linalg.block_diag(*pumps)[self.unknown]
         self.transpose = np.searchsorted(
             np.flatnonzero(self.unknown), np.arange(self.unknown.size).reshape(self.unknown.shape).T[self.unknown]
         )
 
-    def gain(self, light):
-        """Σ D* (X − i H X), as (bin, ν, μ), under `light` (bin, μ, ν)."""
+    def gain(self, light, centre):
+        """Σ D* (X − i H X), as (bin, ν, μ), under `light` (bin, μ, ν), for gas with the Doppler shift `centre`."""
+        pump = np.outer(np.exp(-(((self.varpi - centre) / self.width) ** 2)), self.pump)
         flat = (light[0] + light[-1]) / 2
         felt = (self.reading @ (light - flat).reshape(-1, 4)).reshape(len(self.reading), -1, 2, 2)[self.which] + flat
         # The share of Y D† and D† Y in each unknown's equation; the Hermitian conjugate's follows from it.
         terms = np.einsum("abvmn,rnab,jmab->vrj", felt, self.induced.conj(), self.induced, optimize=True)
         terms = terms + terms[:, self.transpose][:, :, self.transpose].conj()
-        rho = np.linalg.solve(self.free + 2 * self.strength * terms, self.pump[..., None])[..., 0]
+        rho = np.linalg.solve(self.free + 2 * self.strength * terms, pump[..., None])[..., 0]
         emitted = np.einsum("nab,vj,jmab->abvnm", self.dipoles.conj(), rho, self.induced, optimize=True)
         by_resonance = np.zeros((len(self.reading), len(light), 4), complex)
         np.add.at(by_resonance, self.which.ravel(), emitted.reshape(-1, len(light), 4))
@@ -95,20 +96,31 @@ def exit_stokes(
     alignments=(0, 0),
     pump=None,
     tolerance=1e-6,
+    pumps=None,
+    doppler_change=0,
+    field_angle_change=0,
 ):
-    """(4, depths, bins) on the even band `varpi`. `pump` is (pump_theta, pump_phi)."""
+    """(4, depths, bins) on the even band `varpi`. `pump` is (pump_theta, pump_phi). Changes need a single depth."""
     field = direction(theta, field_angle)
     axis = field if pump is None else direction(pump[0], field_angle + pump[1])
     gases = [Gas(part, varpi, field, axis, alignments, width, loss_rate, coherent) for part in parts]
-    weight = 3 / sum(part[5] * (2 * part[0] + 1) for part in parts)
+    pumps = pumps or [1] * len(parts)
+    for gas, factor in zip(gases, pumps, strict=True):
+        gas.pump = gas.pump * factor
+    weight = 3 / sum(factor * part[5] * (2 * part[0] + 1) for part, factor in zip(parts, pumps, strict=True))
     pauli = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]]])
 
-    def slope(_, state):
+    def slope(tau, state):
         # ln i and the three fractions, so that one tolerance suits bright and faint bins.
         logarithm, *fractions = state.reshape(4, -1)
         shape = np.einsum("kv,kmn->vmn", np.array([np.ones_like(logarithm), *fractions]), pauli) / 2
         light = shape * np.exp(logarithm.clip(max=50))[:, None, None]
-        gain = sum(4 * weight * gas.strength * gas.gain(light) for gas in gases)
+        x = tau / max(depths) - 0.5
+        # The gas of this layer is that of the middle, turned about the ray from north toward east.
+        angle = np.radians(x * field_angle_change)
+        turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+        light = turn.T @ light @ turn
+        gain = turn @ sum(4 * weight * gas.strength * gas.gain(light, x * doppler_change) for gas in gases) @ turn.T
         gain = gain + faraday * field[2] * np.array([[0, -1], [1, 0]])
         change = np.einsum("vmn,knm->kv", gain @ shape, pauli).real
         return np.concatenate([change[0], *(change[1:] - change[0] * fractions)])

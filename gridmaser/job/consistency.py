@@ -47,12 +47,6 @@ def _check_pumps(chain: Parameters) -> None:
         raise BadInput("Every line.component has pump = 0, so nothing would be amplified.")
 
 
-def _pump_key(chain: Parameters) -> str | None:
-    if chain.preferred is not None:
-        return "line.preferred"
-    return "line.component.pump" if chain.has_unequal_pumps else None
-
-
 def check_model(chain: Parameters) -> None:
     """The rules for whatever goes beyond the paper's own problem."""
     for part in chain.components:
@@ -69,12 +63,9 @@ def check_model(chain: Parameters) -> None:
             "model.pump_theta": chain.pump_theta is not None,
             "model.pump_phi": chain.pump_phi,
         }
-        if (
-            key := chain.changing_key
-            or _pump_key(chain)
-            or beyond
-            or next((key for key, is_set in others.items() if is_set), None)
-        ):
+        other = next((key for key, is_set in others.items() if is_set), None)
+        key = chain.changing_key or chain.pump_key or beyond or other
+        if key:
             raise BadInput(
                 f'This job\'s {key} needs model.transfer = "ordered" and the march: published transfer and '
                 "newton-krylov solve only the paper's own problem (SiO J=1-0, and no other line.name). "

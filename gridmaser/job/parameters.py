@@ -104,6 +104,13 @@ class Parameters:
         return any(part.pump != 1 for part in self.components)
 
     @property
+    def pump_key(self) -> str | None:
+        """The key that makes the components' pumps unequal, if they are."""
+        if not self.has_unequal_pumps:
+            return None
+        return "line.component.pump" if self.preferred is None else "line.preferred"
+
+    @property
     def is_off_centre(self) -> bool:
         """Whether the molecules at rest may be far from the most saturated ones."""
         return self.has_unequal_pumps or self.velocity_change_kms != 0

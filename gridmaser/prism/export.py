@@ -76,13 +76,16 @@ def export_prism(store: Store, folder: Path, selection: Mapping[str, Any]) -> in
     chosen = {name: np.arange(axis.size) for name, axis in layout.axes.items()} | selected_indices(
         layout.axes, selection
     )
+    chains = [
+        chain for chain in store.chains() if all(n in chosen[name] for name, n in zip(layout.axes, chain, strict=False))
+    ]
+    for model in map(store.parameters, chains):
+        if key := model.changing_key or model.pump_key:
+            raise BadInput(f"PRISM's files have no place for {key}; export a published sweep without it.")
     if (layout.varpi.size, layout.tau.size, layout.dtype) != (job.grid.varpi_bins, job.grid.tau_points, "float64"):
         raise BadInput(
             "PRISM's files hold every bin and depth in float64; run the job with [output] left at its defaults."
         )
-    chains = [
-        chain for chain in store.chains() if all(n in chosen[name] for name, n in zip(layout.axes, chain, strict=False))
-    ]
     if any(store.parameters(chain).transfer != "published" for chain in chains):
         raise BadInput(
             "PRISM's readers would compute wrong Stokes parameters from ordered transfer; export a published sweep."

@@ -24,7 +24,10 @@ def _advice(store: Store, is_outside: np.ndarray) -> str | None:
     keys += ["pump_alignment in place of alpha and eta"] * any(
         chain.regime.aligned and not chain.beyond_the_paper for chain in simple
     )
-    return f"{' and '.join(keys)} would mend that."
+    advice = f"{' and '.join(keys)} would mend that."
+    if not all(chain.regime.calibrated for chain in simple):
+        return f"Populations are never marked valid in a changing cloud or with unequal pumps; {advice}"
+    return advice
 
 
 def summarize(store: Store) -> dict[str, Any]:
