@@ -1,7 +1,7 @@
 """Populations against the density matrix, where `valid` says that they agree: `python benchmarks/validity.py [CASES]`.
 
 Each random case is one march through 26 depths. 200 cases take about ten minutes;
-Ctrl-C reports on those done.
+Ctrl-C reports on those done. A second argument, `further`, draws from methanol and the other later presets.
 """
 
 import sys
@@ -24,12 +24,20 @@ LINES = {
     "oh-1667": (0.08, -7, -3),
     "oh-1720": (0.08, -7, -3),
 }
+FURTHER_LINES = {
+    "ch3oh-6.7": (0.15, -2.3, 0),
+    "ch3oh-12.2": (0.25, -2.3, 0),
+    "ch3oh-36": (0.15, -2.3, 0),
+    "h2o-183": (0.15, -1.5, 1.5),
+    "oh-6035": (0.2, -6, -2),
+    "sio-v2-1-0": (0.1, -1.5, 2.5),
+}
 
 
-def random_case(rng: np.random.Generator) -> dict:
-    name = str(rng.choice(list(LINES), p=[share for share, *_ in LINES.values()]))
+def random_case(rng: np.random.Generator, lines: dict) -> dict:
+    name = str(rng.choice(list(lines), p=[share for share, *_ in lines.values()]))
     theta = rng.choice([rng.uniform(0, 90), rng.uniform(0, 90), rng.uniform(48, 62)])
-    case = {"name": name, "theta": float(theta), "B": 10 ** rng.uniform(*LINES[name][1:]), "rays": 1}
+    case = {"name": name, "theta": float(theta), "B": 10 ** rng.uniform(*lines[name][1:]), "rays": 1}
     # Two rays of the larger systems can take many minutes a case.
     if rng.random() < 0.15 and name in ("sio-1-0", "oh-1665"):
         case["rays"] = 2
@@ -47,7 +55,8 @@ def random_case(rng: np.random.Generator) -> dict:
 
 def compare(case: dict) -> pd.DataFrame:
     depths = DEPTHS if case["rays"] == 1 else DEPTHS[3:20:2]
-    depths = DEPTHS[:18] if case["name"] == "h2o-22" else depths
+    if case["name"].startswith(("h2o-22", "ch3oh")):
+        depths = DEPTHS[: 18 if case["name"] == "h2o-22" else 14]
     both = gridmaser.solve(
         response=["populations", "density-matrix"], tau_f=depths, tau_points=2, tolerance=1e-4, **case
     )
@@ -84,7 +93,7 @@ if __name__ == "__main__":
     rng, tables, unsolved = np.random.default_rng(7), [], 0
     for _ in range(int(sys.argv[1]) if sys.argv[1:] else 200):
         try:
-            tables.append(compare(random_case(rng)))
+            tables.append(compare(random_case(rng, FURTHER_LINES if sys.argv[2:] else LINES)))
         except gridmaser.GridmaserError as error:
             unsolved += 1
             print(error, file=sys.stderr)

@@ -10,10 +10,11 @@ from gridmaser.analysis import profiles
 from gridmaser.analysis import rates as coupled
 from gridmaser.analysis.context import along, at, labelled, require_dimension, rising
 from gridmaser.analysis.coverage import checked_for_masks, warn_if_cut_off
+from gridmaser.analysis.peaks import at_peak_of_i
 from gridmaser.analysis.setting import Setting
 from gridmaser.analysis.validity import excess_of
 from gridmaser.errors import BadInput
-from gridmaser.job.band import clear_of_the_ends
+from gridmaser.job.band import PEAK_OF_I, clear_of_the_ends
 from gridmaser.physics.line import radio_velocity
 from gridmaser.physics.polarization import gkk_polarization
 from gridmaser.store.schema import COUNTER, STOKES
@@ -173,10 +174,18 @@ class MaserAccessor:
         return labelled(angles, "flip_angles", "angle at which q changes sign", "degree")
 
     def tau_f_at(self, intensity: float) -> xr.DataArray:
-        """The τ_f at which i leaves with this value at line centre; NaN beyond the sweep."""
+        """The τ_f at which i leaves with this value at line centre, or at its peak if the line is off centre.
+
+        NaN beyond the sweep.
+        """
         data = rising(self._data, "tau_f", "The depth for an intensity")
         face = data if self._keys.is_ray_2.all() else MaserAccessor(data).exit()
         centre = at(face, "varpi", 0, "The depth for an intensity")["stokes_i"]
+        is_off_centre = self._keys["is_off_centre"]
+        if is_off_centre.any():
+            require_dimension(face, "varpi", "The peak of a line that is off centre")
+            warn_if_cut_off(face, PEAK_OF_I)
+            centre = xr.where(is_off_centre, at_peak_of_i(face)["stokes_i"], centre)
         options: Any = {"tau_f": data["tau_f"].values, "target": intensity}
         depth = along(profiles.depth_reaching, "tau_f", centre, self._keys["rays"], **options)
         return labelled(depth, "tau_f_at", f"total optical depth for i = {intensity:g}")
@@ -188,7 +197,7 @@ class MaserAccessor:
 
     @property
     def R0(self) -> xr.DataArray:
-        """The three rates summed at line centre."""
+        """The three rates summed at line centre; with a velocity change or unequal pumps, their largest sum."""
         return coupled.centre_rate(self._data)
 
     @property
@@ -221,7 +230,10 @@ class MaserAccessor:
     @property
     def gkk(self) -> xr.DataArray:
         """m_l in the saturated limit of Goldreich, Keeley & Kwan (1973)."""
-        self._keys.require(lambda chain: chain.has_gkk_limit, "The GKK limit is that of J=1-0 with an isotropic pump.")
+        self._keys.require(
+            lambda chain: chain.has_gkk_limit,
+            "The GKK limit is that of J=1-0 with an isotropic pump, in a uniform cloud.",
+        )
         return labelled(abs(gkk_polarization(self._keys["theta"])), "gkk", "m_l in the GKK limit")
 
     @property

@@ -67,7 +67,7 @@ def _reversed_where(condition: xr.DataArray, values: xr.DataArray) -> xr.DataArr
 
 def _by_frequency(light: list[xr.DataArray], keys: Setting) -> list[xr.DataArray]:
     i, q, u, v = light
-    across_field, _ = to_field_frame(q, u, keys["phi"])
+    across_field, _ = to_field_frame(q, u, keys.local_phi)
     rates = saturation.absorption_rates(
         i, across_field, v, *angle_factors(keys["theta"]), keys["eta_minus"], keys["eta_plus"]
     )
@@ -102,14 +102,24 @@ def transition_rates(dataset: xr.Dataset) -> xr.Dataset:
     return xr.Dataset(rates)
 
 
-def centre_rate(dataset: xr.Dataset) -> xr.DataArray:
+def _rate_at_rest(even: xr.Dataset, keys: Setting, spacing: float) -> xr.DataArray:
     # Molecules at rest meet both rays alike, whatever counter_doppler is.
-    keys, (even, spacing) = Setting(dataset), _evenly_rising(dataset, "R0")
     edge = float(keys.each(lambda chain: reach(chain.line)).max()) + (STENCIL_REACH + 1) * spacing
     at(even, "varpi", 0, "R0")
-    warn_if_cut_off(even, "R0")
     minus, pi, plus = _by_velocity(both_rays(even.sel(varpi=slice(-edge, edge))), keys, spacing)
-    total = at(minus + pi + plus, "varpi", 0, "R0").drop_vars("varpi")
+    return xr.DataArray(at(minus + pi + plus, "varpi", 0, "R0").drop_vars("varpi"))
+
+
+def centre_rate(dataset: xr.Dataset) -> xr.DataArray:
+    """R₀ of the molecules at rest, or of the most saturated ones if the line is off centre."""
+    keys, (even, spacing) = Setting(dataset), _evenly_rising(dataset, "R0")
+    total = _rate_at_rest(even, keys, spacing)
+    warn_if_cut_off(even, "R0")
+    is_off_centre = keys["is_off_centre"]
+    if is_off_centre.any():
+        rates = transition_rates(even)
+        largest = along(profiles.largest, "varpi", rates["rate_minus"] + rates["rate_pi"] + rates["rate_plus"])
+        total = xr.where(is_off_centre, largest, total).transpose(*total.dims, ...)
     return labelled(total, "R0", "stimulated emission rate at line centre", "s^-1")
 
 
@@ -157,7 +167,7 @@ def gain_matrix(dataset: xr.Dataset) -> xr.Dataset:
         for name, group in zip(INVERSIONS, GROUPS, strict=True)
     )
     gain_i, gain_p, gain_v = saturation.line_gain(minus, pi, plus, c, s2, keys["eta_minus"], keys["eta_plus"])
-    gain_q, gain_u = to_field_frame(gain_p, 0, -keys["phi"])
+    gain_q, gain_u = to_field_frame(gain_p, 0, -keys.local_phi)
     elements: dict[str, Any] = {
         "i": gain_i,
         "q": gain_q,

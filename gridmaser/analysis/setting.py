@@ -140,6 +140,17 @@ class Setting:
             return xr.DataArray(xr.where(self.is_ray_2, (180 if key == "theta" else 0) - values, values))
         return values
 
+    @property
+    def local_phi(self) -> xr.DataArray:
+        """φ in degrees at each depth, for the ray that `stokes_*` holds."""
+        change = self["field_angle_change"]
+        if not change.any():
+            return self["phi"]
+        if "tau" not in self._data.coords:
+            raise _lacking("tau")
+        turned = (self._data["tau"].reset_coords(drop=True) - 0.5) * change
+        return xr.DataArray(self["phi"] + xr.where(self.is_ray_2, -turned, turned))
+
     def _point_axis(self, axis: str) -> xr.DataArray:
         if axis in self.coordinates:
             return self.coordinates[axis]

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gridmaser.analysis import profiles
-from gridmaser.analysis.context import along, at, require_data, select, with_all_axes
+from gridmaser.analysis.context import at, require_data, select, with_all_axes
 from gridmaser.analysis.coverage import warn_if_cut_off
+from gridmaser.analysis.peaks import at_peak_of_i
 from gridmaser.analysis.setting import Setting
 from gridmaser.errors import BadInput
 from gridmaser.files import written_whole
@@ -27,14 +27,7 @@ def _channel(face: xr.Dataset, varpi: float | None) -> xr.Dataset:
     if varpi is not None:
         return at(face, "varpi", varpi, "A table")
     warn_if_cut_off(face, PEAK_OF_I)
-    spectra = face if "varpi" in face.dims else face.expand_dims("varpi")
-    intensity = spectra["stokes_i"]
-    peak = along(profiles.largest, "varpi", intensity)
-    stokes = {
-        name: peak * along(profiles.at_peak, "varpi", spectra[name] / intensity, np.log(intensity)) for name in STOKES
-    }
-    offset = along(profiles.at_peak, "varpi", xr.zeros_like(intensity) + spectra["varpi"], np.log(intensity))
-    return face.drop_dims("varpi", errors="ignore").assign(stokes | {"peak_varpi": offset})
+    return at_peak_of_i(face)
 
 
 def _observables(face: xr.Dataset, channel: xr.Dataset) -> dict[str, xr.DataArray]:

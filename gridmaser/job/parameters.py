@@ -121,6 +121,11 @@ class Parameters:
         return self.rays == 1 and self.transfer == "ordered" and not self.changing_key
 
     @property
+    def doppler_width_kms(self) -> float:
+        """W as a speed, without the digits that converting it leaves."""
+        return float(f"{-line.radio_velocity(self.doppler_width, self.frequency) / 1000:.9g}")
+
+    @property
     def doppler_change(self) -> float:
         """The rise of the gas's Doppler shift toward ray 1 along that ray, in s⁻¹: −2πν Δv/c."""
         return -line.angular_width(self.velocity_change_kms, self.frequency) + 0.0

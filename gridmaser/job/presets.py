@@ -8,15 +8,20 @@ from typing import Any
 # −μ_N/ħ in s⁻¹ G⁻¹: the Zeeman rate for a g of one nuclear magneton.
 _RATE_PER_NUCLEAR_G = -4789.4
 PAPERS_FREQUENCY = 43.122e9
+METHANOL_NOTE = (
+    "a methanol field depends many-fold on which component is pumped hardest "
+    "(see line.preferred and line.preferred_pump, and the table of Lankhaar 2026)"
+)
 
 
 @dataclass(frozen=True)
 class Preset:
-    """`keys` are those of [line]. `fields` (G) are typical, and start a new job."""
+    """`keys` are those of [line]. `fields` (G) are typical; they and any further `axes` start a new job."""
 
     title: str
     sources: tuple[str, ...]
     fields: tuple[float, ...]
+    axes: dict[str, list[float]]
     rest_frequency: float
     keys: dict[str, Any]
 
@@ -35,6 +40,7 @@ def _preset(table: dict[str, Any]) -> Preset:
         title=table.pop("title"),
         sources=tuple(table.pop("sources")),
         fields=tuple(table.pop("fields")),
+        axes=table.pop("axes", {}),
         rest_frequency=table.pop("rest_frequency", table.get("frequency")),
         keys=table,
     )

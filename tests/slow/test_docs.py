@@ -21,7 +21,7 @@ def blocks(page, language):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.stem)
 def test_examples_run(page, quickstart_store, tmp_path):
-    for target in (quickstart_store, ROOT / "docs", ROOT / "tests"):
+    for target in (quickstart_store, ROOT / "docs", ROOT / "jobs", ROOT / "tests"):
         (tmp_path / target.name).symlink_to(target)
     for line in "".join(blocks(page, "console")).splitlines():
         cli(*shlex.split(line)[1:], cwd=tmp_path)

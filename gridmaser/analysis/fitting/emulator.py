@@ -82,7 +82,7 @@ class Emulator:
         if seen.varpi.size < 9:
             raise BadInput("A spectrum cannot be fitted with a store of so few bins.")
         self.family, self.coherent = family, bool(family.keys["coherent"].any())
-        self.frequency = float(family.keys["frequency"].max())
+        self.frequency = float(family.keys["rest_frequency"].max())
         self.hyperfine = _hyperfine(family)
         seed, widths = (family.table(family.keys.each(key)) for key in (lambda chain: chain.seed[0], width_in_kms))
         self.speeds = _lit_speeds(seen, seed)

@@ -13,14 +13,16 @@ from gridmaser.analysis.context import select, with_all_axes
 from gridmaser.analysis.setting import Setting
 from gridmaser.errors import BadInput, suggestion
 from gridmaser.job.parameters import Parameters
+from gridmaser.job.presets import METHANOL_NOTE, is_methanol
 from gridmaser.physics.line import radio_velocity
 from gridmaser.physics.polarization import to_field_frame
 from gridmaser.store.schema import Status
 
 ALWAYS_FITTED = ("theta", "tau_f", "B")
-_NEVER_FITTED = ("rays", "upper", "lower", "phi", "field_angle")
+_NEVER_FITTED = ("rays", "upper", "lower", "preferred", "phi", "field_angle")
 # Axes whose prior is uniform in the logarithm, if they do not start at 0. τ_f and B leave out 0 instead.
 _SCALES = ("n_e", "doppler_width", "doppler_width_kms", "loss_rate", "pump_rate", "seed_intensity", "einstein_a")
+_SCALES += ("preferred_pump",)
 # A result has other uses for these axes' names.
 _COLUMN_OF_AXIS = {"name": "line_name", "field_angle": "sweep_field_angle"}
 _MOST_FREE_AXES, _WIDEST_STEP = 5, 5.0
@@ -96,6 +98,13 @@ class Family:
         return not self.angle_is_bounded and bool(self.keys.each(_mirrors_with_the_field).all())
 
     @cached_property
+    def notes(self) -> list[str]:
+        """Those that go with every solution."""
+        if self.keys.each(lambda chain: is_methanol(chain.frequency)).any():
+            return [METHANOL_NOTE]
+        return []
+
+    @cached_property
     def assumptions(self) -> dict[str, Any]:
         """The keys that shape a result and are not fitted."""
         words = {
@@ -106,6 +115,9 @@ class Family:
             name: self.keys[name] for name in ("frequency", "loss_rate", "pump_alignment", "faraday_coefficient")
         }
         numbers["doppler_width_kms"] = self.keys.each(width_in_kms)
+        for name in ("velocity_change_kms", "field_angle_change", "preferred", "preferred_pump"):
+            if self.keys[name].all():
+                numbers[name] = self.keys[name]
         fixed = {name: float(values.max()) for name, values in numbers.items() if values.min() == values.max()}
         return {name: value for name, value in (words | fixed).items() if name not in self.dims}
 
@@ -117,7 +129,9 @@ def width_in_kms(chain: Parameters) -> float:
 def _mirrors_with_the_field(chain: Parameters) -> bool:
     seeds = [chain.seed, (chain.counter_seed[0], chain.counter_seed[1], -chain.counter_seed[2], chain.counter_seed[3])]
     odd = [abs(to_field_frame(q, u, chain.phi)[1]) + abs(v) > 1e-9 * i for i, q, u, v in seeds[: chain.rays]]
-    return not any(odd) and chain.pump.theta in (None, 90) and chain.pump.phi % 180 == 0
+    return (
+        not any(odd) and not chain.field_angle_change and chain.pump.theta in (None, 90) and chain.pump.phi % 180 == 0
+    )
 
 
 def _range(name: str, nodes: np.ndarray, wanted: Any) -> Range:

@@ -96,6 +96,7 @@ def _axis_notes(mode: Mode) -> Iterator[str]:
 def _notes(solution: Solution, feature: Feature) -> Iterator[str]:
     mode, measured = solution.mode, constraints(feature)
     found, lattice = mode.scan, mode.scan.lattice
+    yield from lattice.family.notes
     for note in _axis_notes(mode):
         yield reporting.mirrored_note(note) if solution.reversed else note
     if sum(not seen.side for seen in measured.values()) < sum(size > 1 for size in lattice.shape):

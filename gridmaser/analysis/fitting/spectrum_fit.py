@@ -105,7 +105,7 @@ def _row(solution: SpectrumSolution) -> dict[str, Any]:
     model, family = solution.model, solution.model.family
     best, drawn = model.trial(solution.best[None]), model.trial(solution.draws)
     scalars = {name: float(model.emulator.scalar(best.weights, name)[0]) for name in model.emulator.names}
-    notes = [*_axis_notes(solution, drawn.places)]
+    notes = [*family.notes, *_axis_notes(solution, drawn.places)]
     notes += reporting.validity_notes(scalars["excess"], scalars["circular_excess"], bool(model.has[3]))
     notes += [reporting.TOO_COARSE] * _is_coarse(solution)
     row: dict[str, Any] = family.assumptions | family.place_columns | {"notes": "; ".join(notes)}

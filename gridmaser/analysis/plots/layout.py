@@ -16,11 +16,10 @@ from gridmaser.analysis.context import require_dimension
 from gridmaser.analysis.origins import job_of
 from gridmaser.analysis.plots import marks
 from gridmaser.analysis.plots.panels import choose_panels, solved_values
-from gridmaser.analysis.plots.quantities import LINEAR, Axis, Quantity, caption
+from gridmaser.analysis.plots.quantities import AT_THE_PEAK, LINEAR, Axis, Quantity, caption
 from gridmaser.analysis.plots.saving import Picture
 from gridmaser.analysis.setting import Setting
 from gridmaser.errors import BadInput
-from gridmaser.physics.levels import reach
 from gridmaser.physics.polarization import FIELD_FROM_PHI, gkk_polarization
 
 _MOST_LEGEND_ENTRIES = 13
@@ -45,7 +44,7 @@ class Kind:
 
 def _lit_band(data: xr.Dataset) -> xr.Dataset:
     """Without the dark wings of a very wide band."""
-    edge = float(Setting(data).each(lambda chain: reach(chain.line) + 4 * chain.doppler_width).max())
+    edge = float(Setting(data).each(lambda chain: chain.outermost + 4 * chain.doppler_width).max())
     lit = data.sel(varpi=slice(-edge, edge))
     return lit if lit.sizes["varpi"] > 1 else data
 
@@ -139,7 +138,10 @@ def _field_angles(data: xr.Dataset) -> np.ndarray:
 def _label(quantity: Quantity, data: xr.Dataset) -> str:
     if quantity.scale != "angle":
         return quantity.label
-    return f"{quantity.label}\nfield at {', '.join(f'{angle:g}°' for angle in _field_angles(data))}"
+    angles = ", ".join(f"{angle:g}°" for angle in _field_angles(data))
+    if Setting(data)["field_angle_change"].any():
+        return f"{quantity.label}\nfield at {angles} in mid-cloud"
+    return f"{quantity.label}\nfield at {angles}"
 
 
 def _is_outside(kind: Kind, quantity: Quantity, data: xr.Dataset, across: str, table: np.ndarray) -> np.ndarray:
@@ -178,6 +180,15 @@ def _draw_curves(kind: Kind, stack: list[Axes], data: xr.Dataset, hue: str, shad
             axes.plot(theta, abs(gkk_polarization(theta)), **_GKK_STYLE)
 
 
+def _following_the_peak(kind: Kind, sweeps: list[xr.Dataset], asked: Collection[str]) -> Kind:
+    """A kind that shows line centre shows the peak of i instead, if a line may peak elsewhere."""
+    if kind.x.dim == "varpi" or kind.off_centre or "varpi" in asked:
+        return kind
+    if not any(Setting(sweep)["is_off_centre"].any() for sweep in sweeps):
+        return kind
+    return replace(kind, quantities=tuple(AT_THE_PEAK.get(quantity, quantity) for quantity in kind.quantities))
+
+
 def build(
     kind: Kind, data: xr.Dataset, asked: Collection[str], other: xr.Dataset | None = None, hue: str | None = None
 ) -> Figure:
@@ -190,10 +201,11 @@ def build(
     if kind.off_centre and "varpi" not in asked:
         width = float(np.min(Setting(data)["doppler_width"]))
         data = data.sel(varpi=[0.7 * width], method="nearest")
+    kind = _following_the_peak(kind, [data] if other is None else [data, other], asked)
     across = kind.y.dim if kind.y else hue or _hue(kind, data, asked)
     spectral = ["varpi"] * any(quantity.of_spectrum for quantity in kind.quantities)
     data, panels = choose_panels(data, [kind.x.dim, across, *spectral], asked)
-    if not Setting(data).each(lambda chain: chain.has_gkk_limit).all():
+    if LINEAR not in kind.quantities or not Setting(data).each(lambda chain: chain.has_gkk_limit).all():
         kind = replace(kind, with_gkk=False)
     figure, stacks = _stacks(kind, panels)
     values = solved_values(data, across)

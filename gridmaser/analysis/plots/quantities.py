@@ -9,7 +9,9 @@ import xarray as xr
 from gridmaser.analysis import profiles
 from gridmaser.analysis.context import along, require_dimension
 from gridmaser.analysis.coverage import warn_if_cut_off
+from gridmaser.analysis.peaks import at_peak_of_i
 from gridmaser.analysis.setting import Setting
+from gridmaser.job.band import PEAK_OF_I
 
 
 @dataclass(frozen=True)
@@ -34,15 +36,29 @@ def _centre(data: xr.Dataset) -> xr.Dataset:
     return data.sel(varpi=data["varpi"].values[abs(data["varpi"].values).argmin()], drop=True)
 
 
+def _peak(data: xr.Dataset) -> xr.Dataset:
+    warn_if_cut_off(data, PEAK_OF_I)
+    return at_peak_of_i(data)
+
+
+def _require_one_velocity(data: xr.Dataset, quantity: str) -> None:
+    Setting(data).require(
+        lambda chain: not chain.velocity_change_kms,
+        f"{quantity} is taken from line centre, which a cloud with velocity_change_kms does not have.",
+    )
+
+
 def _beside_centre(data: xr.Dataset) -> xr.DataArray:
     """Watson's ratio in the first bin above line centre, as the paper takes it."""
     require_dimension(data, "varpi", "The Watson ratio", least=3)
+    _require_one_velocity(data, "The Watson ratio")
     first = min(max(int((data["varpi"] <= 0).sum()), 1), data.sizes["varpi"] - 2)
     return xr.DataArray(data.isel(varpi=slice(first - 1, first + 2)).maser.watson_ratio.isel(varpi=1, drop=True))
 
 
 def _peak_of_v(data: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
     require_dimension(data, "varpi", "The peak of v")
+    _require_one_velocity(data, "The offset of the peak of v")
     warn_if_cut_off(data, "the peak of v", like="p_c")
     return tuple(
         along(profiles.peak, "varpi", data["stokes_v"].where(data.maser.interior), outputs=2, x=data["varpi"].values)
@@ -75,6 +91,19 @@ V_PEAK_OFFSET = Quantity(
     "peak of $v$ [kHz]", lambda data: abs(_peak_of_v(data)[1]) / (2e3 * np.pi), of_spectrum=True, circular=True
 )
 V_AT_SHIFT = Quantity(r"$v_k\,/\,v_\mathrm{max}$", _v_at_shift, of_spectrum=True, circular=True)
+_PEAK_LINEAR = Quantity("$m_l$ at the peak of $i$", lambda data: _peak(data).maser.m_l, of_spectrum=True)
+_PEAK_EVPA = Quantity("EVPA at the peak of $i$ [deg]", lambda data: _peak(data).maser.evpa, "angle", True)
+_PEAK_EXCESS = Quantity(
+    "$m_l$ at the peak − peak $|m_c|$", lambda data: _peak(data).maser.m_l - data.maser.peak_m_c, "signed", True, True
+)
+# What takes the place of each quantity of line centre, for a line that may peak elsewhere.
+AT_THE_PEAK = {
+    LINEAR: _PEAK_LINEAR,
+    EVPA: _PEAK_EVPA,
+    CENTRE_LINEAR: _PEAK_LINEAR,
+    CENTRE_EVPA: _PEAK_EVPA,
+    LINEAR_EXCESS: _PEAK_EXCESS,
+}
 
 
 @dataclass(frozen=True)
@@ -104,6 +133,8 @@ _SYMBOLS = {
     "theta": "θ = {}°",
     "phi": "φ = {}°",
     "field_angle": "field at {}°",
+    "velocity_change_kms": "Δv = {} km/s",
+    "field_angle_change": "Δχ = {}°",
     "splitting": "Δω/W = {}",
     "tau_f": r"$\tau_f$ = {}",
     "tau": r"$\tau/\tau_f$ = {}",
