@@ -1,4 +1,4 @@
-"""This tree against the release of format 1, in one run: `python benchmarks/release.py FOLDER`. Needs git and 5 GB."""
+"""This tree against another commit, in one run: `python benchmarks/release.py FOLDER COMMIT`. Needs git and 5 GB."""
 
 import io
 import os
@@ -11,7 +11,6 @@ from pathlib import Path
 
 from measuring import JOBS, folder_bytes, gridmaser, row
 
-RELEASE = "c6fc1b3"
 TIMED = """
 import sys, time, gridmaser
 keys = {"theta": 30, "tau_f": 30, "faraday_coefficient": 0.193, "transfer": "published"} | eval(sys.argv[1])
@@ -32,7 +31,7 @@ CASES = {
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory(dir=sys.argv[1]) as folder:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "gridmaser"], cwd=JOBS.parent)
+        archive = subprocess.check_output(["git", "archive", sys.argv[2], "gridmaser"], cwd=JOBS.parent)
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(folder, filter="data")
         trees = folder, str(JOBS.parent)

@@ -90,7 +90,9 @@ def test_ray_2_alone_is_ray_1_seen_from_behind(gas, shifts):
     assert largest_difference(two.maser.exit(2), one[list(STOKES)]) < 2e-6
 
 
-@pytest.mark.parametrize(("seed", "rays"), [*((seed, 1) for seed in range(12)), (3, 2), (6, 2), (9, 2), (11, 2)])
+@pytest.mark.parametrize(
+    ("seed", "rays"), [*((seed, 1) for seed in (*range(12), 116, 170)), (3, 2), (6, 2), (9, 2), (11, 2)]
+)
 def test_the_tolerance_keeps_its_meaning(seed, rays):
     assert changing_clouds.error_in_tolerances(changing_clouds.random_keys(seed, rays)) < 1
 

@@ -21,8 +21,16 @@ from gridmaser.store.schema import Status
 ALWAYS_FITTED = ("theta", "tau_f", "B")
 _NEVER_FITTED = ("rays", "upper", "lower", "preferred", "phi", "field_angle")
 # Axes whose prior is uniform in the logarithm, if they do not start at 0. τ_f and B leave out 0 instead.
-_SCALES = ("n_e", "doppler_width", "doppler_width_kms", "loss_rate", "pump_rate", "seed_intensity", "einstein_a")
-_SCALES += ("preferred_pump",)
+_SCALES = (
+    "n_e",
+    "doppler_width",
+    "doppler_width_kms",
+    "loss_rate",
+    "pump_rate",
+    "seed_intensity",
+    "einstein_a",
+    "preferred_pump",
+)
 # A result has other uses for these axes' names.
 _COLUMN_OF_AXIS = {"name": "line_name", "field_angle": "sweep_field_angle"}
 _MOST_FREE_AXES, _WIDEST_STEP = 5, 5.0

@@ -28,6 +28,8 @@ _FAR_OFF = 5
 _FINEST = 1e-15
 # exp(−x²) has the eighth derivative of exp(2.5 x).
 _RATE_PER_DRIFT = 2.5
+# A moving line has each step's largest error in other bins than the last, so those errors hardly add up.
+_DRIFTING_STEP_FACTOR = 4
 
 
 class _Sample(NamedTuple):
@@ -63,7 +65,15 @@ def _light_at(band: Band, ray: int, depths: np.ndarray, opposed: np.ndarray) -> 
     light = np.empty((depths.size, 4, band.varpi.size))
     # Fast rotation takes many steps, and their phase errors add up.
     share = band.step_share / max(1, abs(band.cloud.rotation(ray)) * depths[-1] / 100)
-    return light, *_march(band, ray, band.seeds[ray], depths, opposed, light, band.numerics.tolerance * share)
+    if band.cloud.doppler_change and band.cloud.rays == 1:
+        share *= _DRIFTING_STEP_FACTOR
+    tolerance = band.numerics.tolerance
+    steps, error = _march(band, ray, band.seeds[ray], depths, opposed, light, tolerance * share)
+    if error > tolerance and not band.is_only_a_check:
+        # There were too many steps for that share.
+        share *= tolerance / error / 4
+        steps, error = _march(band, ray, band.seeds[ray], depths, opposed, light, tolerance * share)
+    return light, steps, error
 
 
 def mesh_nodes(band: Band) -> int:

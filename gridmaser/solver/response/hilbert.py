@@ -13,25 +13,20 @@ def hilbert_weights(reach: int) -> np.ndarray:
 
 
 @kernel
-def transform(
+def _add_transform(
     weights: np.ndarray, rows: np.ndarray, reach: int, parity: float, out: np.ndarray, out_reach: int, spare: np.ndarray
 ) -> None:
-    """Four `rows`, which are zero beyond ±`reach` bins from their middle, into the bins ±`out_reach` of `out`.
-
-    A `parity` of 1 says that the first three are even and the last is odd, −1 the reverse, and 0 nothing.
-    """
+    """For rows of which the first three are even and the last odd if `parity` is 1, or the reverse if it is −1."""
     middle, centre = rows.shape[1] // 2, weights.size // 2
-    lowest = 0 if parity else -out_reach
     mirror = spread(parity)
-    for pair in range(lowest, out_reach + 1, 2 * LANES):
+    for pair in range(0, out_reach + 1, 2 * LANES):
         for n in range(pair, pair + 2):
             # The lanes are the bins n, n + 2, …, which feel only bins of the other parity.
             h0 = h1 = h2 = h3 = spread(0.0)
-            start = 0 if parity else -reach
-            for m in range(start + (start + n + 1) % 2, reach + 1, 2):
+            for m in range((n + 1) % 2, reach + 1, 2):
                 direct = load(weights, centre + ((n - m - 1) >> 1))
                 alike = unlike = direct
-                if parity and m:
+                if m:
                     mirrored = mirror * load(weights, centre + ((n + m - 1) >> 1))
                     alike, unlike = direct + mirrored, direct - mirrored
                 at = np.uint64(middle + m)
@@ -42,9 +37,36 @@ def transform(
             store(spare, 2 * LANES, h2)
             store(spare, 3 * LANES, h3)
             for row in range(4):
+                # The transform of an even row is odd, and that of an odd row even.
+                sign = parity if row == 3 else -parity
                 for lane in range(min(LANES, (out_reach - n) // 2 + 1)):
-                    out[row, np.uint64(middle + n + 2 * lane)] = spare[row, lane]
-    for row in range(4 if parity else 0):
-        sign = parity if row == 3 else -parity
-        for n in range(1, out_reach + 1):
-            out[row, np.uint64(middle - n)] = sign * out[row, np.uint64(middle + n)]
+                    place = n + 2 * lane
+                    out[row, np.uint64(middle + place)] += spare[row * LANES + lane]
+                    if place:
+                        out[row, np.uint64(middle - place)] += sign * spare[row * LANES + lane]
+
+
+@kernel
+def transform(
+    weights: np.ndarray, rows: np.ndarray, reach: int, parity: float, out: np.ndarray, out_reach: int, spare: np.ndarray
+) -> None:
+    """Four `rows`, which are zero beyond ±`reach` bins from their middle, into the bins ±`out_reach` of `out`.
+
+    A `parity` of 1 says that the first three are even and the last is odd, −1 the reverse, and 0 nothing.
+    `spare` is (2, 4, as wide as the rows), and these have at least 4 `LANES` bins.
+    """
+    middle, part = rows.shape[1] // 2, spare[1]
+    for row in range(4):
+        for n in range(out.shape[1]):
+            out[row, n] = 0.0
+    if parity:
+        _add_transform(weights, rows, reach, parity, out, out_reach, spare[0, 0])
+        return
+    # The even and the odd part each take a quarter of the work of the whole.
+    for own_parity in (1.0, -1.0):
+        for row in range(4):
+            sign = -own_parity if row == 3 else own_parity
+            for n in range(reach + 1):
+                above, below = np.uint64(middle + n), np.uint64(middle - n)
+                part[row, above] = (rows[row, above] + sign * rows[row, below]) / 2
+        _add_transform(weights, part, reach, own_parity, out, out_reach, spare[0, 0])

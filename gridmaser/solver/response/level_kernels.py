@@ -68,7 +68,7 @@ class LevelMedium(NamedTuple):
     totals: np.ndarray  # (8, wide)
     transformed: np.ndarray  # (8, wide)
     gain: np.ndarray  # (8, bins)
-    spare: np.ndarray  # (4, LANES)
+    spare: np.ndarray  # (2, 4, wide)
 
 
 @kernel

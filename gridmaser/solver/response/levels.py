@@ -28,7 +28,7 @@ _ON_A_BIN = 1e-11
 # Of the tolerance.
 _NODE_SHARE = 0.4
 # Of one step's error.
-_DARK_SHARE = 0.01
+_DARK_SHARE = 1.0
 _LIGHT_SIGNS = np.array([1, 1, 1, -1])[:, None]
 
 
@@ -180,7 +180,7 @@ class LevelBand(Band):
             totals=aligned_zeros(8, wide),
             transformed=aligned_zeros(8, wide),
             gain=aligned_zeros(8, self.varpi.size),
-            spare=aligned_zeros(4, LANES),
+            spare=aligned_zeros(2, 4, wide),
         )
 
     def _tail(self, bins: np.ndarray, felt_reach: int) -> np.ndarray:

@@ -32,12 +32,15 @@ def guess_for(tau_f: float, known: Mapping[float, Guess]) -> Guess | None:
     if not nearest_first:
         return None
     nearest = nearest_first[0]
-    if nearest.kind != "middle" or nearest.tau_f == tau_f:
+    # A guess of the whole cloud is at fractions of its depth, which do not follow a polynomial.
+    if nearest.kind != "middle" or nearest.tau_f in (0, tau_f):
         return nearest
     used = [nearest]
     step = math.log(tau_f / nearest.tau_f)
     for guess in nearest_first[1:_MOST_GUESSES]:
-        if guess.kind != nearest.kind or step > _LONGEST_STEP * math.log(used[-1].tau_f / guess.tau_f):
+        if guess.kind != nearest.kind or guess.tau_f == 0:
+            break
+        if step > _LONGEST_STEP * math.log(used[-1].tau_f / guess.tau_f):
             break
         used.append(guess)
     values = np.zeros(nearest.values.shape)
