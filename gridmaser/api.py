@@ -15,7 +15,10 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
     from astropy.table import Table
+    from astropy.units import Quantity
     from matplotlib.figure import Figure
+
+    from gridmaser.analysis.observed.spectrum import Sources
 
 
 def solve(**keys: Any) -> "xr.Dataset":
@@ -88,38 +91,43 @@ def fit(
     observations: "PathLike | pd.DataFrame | Table",
     *,
     encoding: str | None = None,
-    columns: Mapping[str, str] | None = None,
+    columns: Mapping[str, str | int] | None = None,
+    errors: "Mapping[str, float | str | Quantity] | None" = None,
     free: Collection[str] = (),
     **selection: Any,
 ) -> "pd.DataFrame":
     """Every (θ, τ_f, B, …) that matches each observed feature, a row each, as `gridmaser fit` writes them.
 
-    `columns` maps quantities to the table's headings, and `free` names axes to fit however coarse they are.
+    `columns` maps quantities to the table's headings, or to its columns' numbers from 1. `errors` gives those that
+    the table lacks, such as {"m_l": "0.5%"}, and `free` names axes to fit however coarse they are.
     Each other keyword fixes or bounds an axis with a value or a slice.
     """
     from gridmaser.analysis.fitting.families import families
     from gridmaser.analysis.fitting.results import fit_features, lattices_for, with_numbers
     from gridmaser.analysis.observed.features import read_observations
 
-    features = read_observations(observations, encoding, columns)
+    features = read_observations(observations, encoding, columns, errors)
     models = lattices_for(families(_dataset(sweep), selection, free), features)
     return with_numbers(fit_features(models, features), features)
 
 
 def fit_spectrum(
     sweep: "PathLike | xr.Dataset",
-    spectrum: "PathLike | pd.DataFrame | Table",
+    spectrum: "Sources",
     *,
     noise: float | Mapping[str, float] | None = None,
     leak: bool = False,
     plot: PathLike | None = None,
     encoding: str | None = None,
-    columns: Mapping[str, str] | None = None,
+    columns: Mapping[str, str | int] | None = None,
+    pixel: tuple[int, int] | None = None,
     free: Collection[str] = (),
     **selection: Any,
 ) -> "pd.DataFrame":
     """Every solution that matches one feature's Stokes spectra, as `gridmaser fit-spectrum` writes them.
 
+    `spectrum` is a table or a FITS image, or several: a list, or a mapping such as {"I": "i.txt", "V": "v.txt"}.
+    `pixel` is (x, y) in a cube, counted from 0.
     `noise` is each channel's 1σ, for all parameters or by their names. `leak` frees a share of I in V, and
     `plot` is a file for the data, models and residuals. The rest is as for `fit`.
     """
@@ -127,7 +135,7 @@ def fit_spectrum(
     from gridmaser.analysis.fitting.spectrum_fit import find_solutions, spectrum_table
     from gridmaser.analysis.observed.spectrum import read_spectrum
 
-    observed = read_spectrum(spectrum, noise, encoding, columns)
+    observed = read_spectrum(spectrum, noise, encoding, columns, pixel)
     models = families(_dataset(sweep), selection, free)
     solutions = find_solutions(models, observed, leak)
     if plot is not None:

@@ -8,9 +8,13 @@ from typer import Argument, Option
 from gridmaser.cli.display import say
 from gridmaser.cli.options import Output, Selection, StoreSource, as_local
 from gridmaser.errors import BadInput, counted
+from gridmaser.files import local_path
 
 Columns = Annotated[
-    list[str] | None, Option("--column", metavar="QUANTITY=HEADING", help="The table's own heading for a quantity.")
+    list[str] | None,
+    Option(
+        "--column", metavar="QUANTITY=HEADING", help="The table's own heading for a quantity, or its number from 1."
+    ),
 ]
 Free = Annotated[list[str] | None, Option("--free", metavar="AXIS", help="Fit this axis too, however coarse it is.")]
 Encoding = Annotated[str | None, Option(help="The table's code page, if it is not Unicode.")]
@@ -31,6 +35,10 @@ def fit(
         list[str] | None, Option("--plot", metavar="NAME=FILE", help="Draw a feature's likelihood over (θ, τ_f).")
     ] = None,
     columns: Columns = None,
+    errors: Annotated[
+        list[str] | None,
+        Option("--error", metavar="QUANTITY=VALUE", help="The 1σ of rows that have none: m_l=0.5%. Repeatable."),
+    ] = None,
     free: Free = None,
     encoding: Encoding = None,
 ) -> None:
@@ -39,13 +47,14 @@ def fit(
     from gridmaser.analysis.fitting.reporting import summary_lines, write_results
     from gridmaser.analysis.fitting.results import fit_features, lattices_for
     from gridmaser.analysis.observed.features import feature_named, read_observations
-    from gridmaser.analysis.observed.headings import parse_columns
+    from gridmaser.analysis.observed.headings import parse_columns, parse_pairs
     from gridmaser.api import open_sweep
     from gridmaser.job.recorded import warn_of_same_bins
     from gridmaser.store.selection import parse_selection
 
     _spare(observations, output)
-    features = read_observations(observations, encoding, parse_columns(columns or ()))
+    given_errors = parse_pairs(errors or (), "--error", "QUANTITY=VALUE, such as m_l=0.5%")
+    features = read_observations(observations, encoding, parse_columns(columns or ()), given_errors)
     drawn = [
         (feature_named(features, name), Path(file)) for name, _, file in (text.rpartition("=") for text in plots or ())
     ]
@@ -56,7 +65,7 @@ def fit(
     write_results(table, output)
     found = table[table["solution"] > 0]
     say(
-        f"Wrote {output}: {counted(len(found), 'solution')} for {found['line'].nunique():,} "
+        f"Wrote {output}: {counted(len(found), 'solution')} for {(found['solution'] == 1).sum():,} "
         f"of {counted(len(features), 'feature')}."
     )
     if carried := dict.fromkeys(name for feature in features for name in feature.carried):
@@ -72,8 +81,13 @@ def fit(
 
 def fit_spectrum(
     store: StoreSource,
-    spectrum: Annotated[
-        Path, Argument(help="A table: velocity or frequency, I, and any of Q, U, V.", callback=as_local)
+    spectra: Annotated[
+        list[str],
+        Argument(
+            metavar="SPECTRUM...",
+            help="A FITS spectrum or cube, or a table of velocity or frequency with I, Q, U, V or RCP, LCP. "
+            "Or a file for each parameter, as V=FILE if it does not say which.",
+        ),
     ],
     output: Output,
     noise: Annotated[str | None, Option(help="Each channel's 1σ, in the unit of I: 0.1, or I=0.1,V=0.02.")] = None,
@@ -83,6 +97,7 @@ def fit_spectrum(
     ] = None,
     selection: Selection = None,
     columns: Columns = None,
+    pixel: Annotated[str | None, Option(metavar="X,Y", help="The pixel of a cube, counted from 0.")] = None,
     free: Free = None,
     encoding: Encoding = None,
 ) -> None:
@@ -96,12 +111,16 @@ def fit_spectrum(
     from gridmaser.job.recorded import warn_of_same_bins
     from gridmaser.store.selection import parse_selection
 
-    _spare(spectrum, output, plot)
-    observed, sweep = read_spectrum(spectrum, noise, encoding, parse_columns(columns or ())), open_sweep(store)
+    for spectrum in spectra:
+        _spare(local_path(spectrum), output, plot)
+        # It may be written V=FILE.
+        _spare(local_path(spectrum.partition("=")[2]), output, plot)
+    observed = read_spectrum(spectra, noise, encoding, parse_columns(columns or ()), pixel)
+    sweep = open_sweep(store)
     warn_of_same_bins(sweep.attrs, store)
     models = families(sweep, parse_selection(selection or ()), free or ())
     solutions = find_solutions(models, observed, leak)
-    table = spectrum_table(models, solutions, spectrum.stem)
+    table = spectrum_table(models, solutions, Path(observed.source).stem)
     write_results(table, output)
     say(f"Wrote {output}: {counted(int((table['solution'] > 0).sum()), 'solution')}.")
     for row in table.itertuples():

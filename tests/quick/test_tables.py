@@ -6,11 +6,10 @@ import warnings
 import numpy as np
 import pytest
 from astropy import units as u
-from astropy.table import MaskedColumn, QTable, Table
+from astropy.table import MaskedColumn, Table
 
 from gridmaser import BadInput, GridmaserWarning
 from gridmaser.analysis.observed.features import read_observations
-from gridmaser.analysis.observed.spectrum import read_spectrum
 
 TABLE = "name,m_l,m_l_err,i,i_err\nA,0.125,0.01,3.5,0.25\nB,,,12,1\n"
 WANTED = {"m_l": pytest.approx((0.164, 0.01, 0)), "evpa": pytest.approx((-64, 3, 0), rel=1e-4)}
@@ -19,6 +18,10 @@ WANTED = {"m_l": pytest.approx((0.164, 0.01, 0)), "evpa": pytest.approx((-64, 3,
 def read(tmp_path, text, **options):
     (tmp_path / "table.txt").write_text(text)
     return read_observations(tmp_path / "table.txt", **options)
+
+
+def plain(feature):
+    return {name: one[:3] for name, one in feature.measured.items()}
 
 
 @pytest.fixture(autouse=True)
@@ -105,8 +108,8 @@ def test_every_format_with_its_units_masks_errors_and_limits(form, tmp_path):
     if form:
         published().write(tmp_path / "table", format=form)
     first, second = read_observations(tmp_path / "table" if form else published(), columns={"m_l": "Pl"})
-    assert (first.name, first.measured) == ("a", WANTED)
-    assert second.measured == {"m_l": pytest.approx((0.03, 0.01, 1))}
+    assert (first.name, plain(first)) == ("a", WANTED)
+    assert plain(second) == {"m_l": pytest.approx((0.03, 0.01, 1))}
     assert [(name[:4], float(value)) for name, value in first.carried.items()] == [("Vlsr", -3.25)]
 
 
@@ -135,7 +138,7 @@ def test_every_format_with_its_units_masks_errors_and_limits(form, tmp_path):
 def test_typed_tables(text, tmp_path):
     (feature,) = read(tmp_path, text)
     assert feature.name in ("a", "1")
-    assert feature.measured == WANTED
+    assert plain(feature) == WANTED
 
 
 def test_limits_and_the_observers_quantities(tmp_path):
@@ -176,14 +179,3 @@ def test_a_column_that_is_not_there_is_named(tmp_path):
         read_observations(published(), columns={"m_l": "Pll"})
     with pytest.raises(BadInput, match="--column"):
         read(tmp_path, "ID,Pl,e_Pl\na,1,2")
-
-
-def test_a_spectrum_in_frequency_with_mixed_units():
-    frequency = 22.235e9 * (1 - np.arange(8) / 299_792.458)
-    table = QTable({"Freq": (frequency * u.Hz).to("MHz"), "I": np.ones(8) * u.Jy, "V": np.full(8, 20) * u.mJy})
-    table["e_V"] = np.full(8, 5) * u.mJy
-    spectrum = read_spectrum(table, {"I": 0.1}, None, None)
-    np.testing.assert_allclose(spectrum.velocities(22.235e9), np.arange(8)[::-1], atol=1e-6)
-    np.testing.assert_allclose([spectrum.flux[3], spectrum.noise[3]], [[0.02] * 8, [0.005] * 8])
-    with pytest.raises(BadInput, match="I needs a positive error"):
-        read_spectrum(table, None, None, None)

@@ -11,17 +11,23 @@ from gridmaser.analysis.fitting.reporting import result_table
 from gridmaser.analysis.fitting.solutions import find_solutions, no_fit_note, solution_row
 from gridmaser.analysis.fitting.surface import lattices
 from gridmaser.analysis.observed.features import QUANTITIES, Feature
+from gridmaser.errors import BadInput
 
 
 def lattices_for(families: Sequence[Family], features: Sequence[Feature]) -> list[Lattice]:
-    return lattices(families, {name for feature in features for name in feature.measured})
+    quantities = {name for feature in features for name in feature.measured}
+    if "splitting" in quantities:
+        raise BadInput("The fit cannot model a splitting; rename that column, and it is carried along.")
+    return lattices(families, quantities)
 
 
 def _as_read(feature: Feature) -> dict[str, Any]:
     row: dict[str, Any] = {"name": feature.name, "line": feature.line}
-    for name, (value, error, side) in feature.measured.items():
-        row |= {f"observed_{name}": value, f"observed_{name}_err": error}
-        row |= {f"observed_{name}_limit": "<" if side > 0 else ">"} if side else {}
+    for name, seen in feature.measured.items():
+        row |= {f"observed_{name}": seen.value, f"observed_{name}_err": seen.error}
+        if seen.error_above is not None:
+            row |= {f"observed_{name}_err_above": seen.error_above, f"observed_{name}_err_below": seen.error_below}
+        row |= {f"observed_{name}_limit": "<" if seen.side > 0 else ">"} if seen.side else {}
     return row
 
 
@@ -46,7 +52,8 @@ def fit_features(models: Sequence[Lattice], features: Sequence[Feature]) -> pd.D
     """
     pairs = [(feature, row) for feature in features for row in _rows(models, feature)]
     present = {name for _, row in pairs for name in row}
-    observed = [f"observed_{name}{end}" for name in QUANTITIES for end in ("", "_err", "_limit")]
+    ends = ("", "_err", "_err_above", "_err_below", "_limit")
+    observed = [f"observed_{name}{end}" for name in QUANTITIES for end in ends]
     table = result_table(
         [lattice.family for lattice in models],
         [row for _, row in pairs],

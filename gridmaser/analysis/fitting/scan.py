@@ -38,17 +38,19 @@ def linearized(lattice: Lattice, name: str, seen: Measurement, nodes: np.ndarray
     """(model − data) / σ at the nodes, and its change per cell as (axis, node)."""
     model, slopes = lattice.fields[name].ravel()[nodes], lattice.slopes(name)[:, nodes]
     if name not in LOGARITHMIC:
-        return (model - seen.value) / seen.error, slopes / seen.error
+        error = seen.error_toward(model)
+        return (model - seen.value) / error, slopes / error
     # The secant to the observed value puts the residual's zero in the right place.
     rate = seen.value * exprel(model - np.log(seen.value)) if seen.value > 0 else np.exp(model)
-    return (np.exp(model) - seen.value) / seen.error, slopes * rate / seen.error
+    error = seen.error_toward(np.exp(model))
+    return (np.exp(model) - seen.value) / error, slopes * rate / error
 
 
 def nearby(lattice: Lattice, measured: Measured, sigmas: float) -> np.ndarray:
     """The nodes whose cell may come within `sigmas` of every measurement."""
     near = lattice.solved.ravel().copy()
-    for name, (value, error, side) in measured.items():
-        low, high = -np.inf if side > 0 else value - sigmas * error, np.inf if side < 0 else value + sigmas * error
+    for name, seen in measured.items():
+        low, high = seen.interval(sigmas)
         if name in LOGARITHMIC:
             low, high = (np.log(end) if end > 0 else -np.inf for end in (low, high))
         below, above = lattice.reach(name)

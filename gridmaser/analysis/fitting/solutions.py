@@ -30,10 +30,10 @@ class Solution:
 def constraints(feature: Feature, reverse: bool = False) -> Measured:
     """What a lattice is scanned for. The EVPA constrains nothing but the field's position angle, which is free."""
     found = {}
-    for name, (value, error, side) in feature.measured.items():
-        flip = (name in _SIGNED and reverse) or (name in _SIZES and value < 0)
+    for name, seen in feature.measured.items():
+        flip = (name in _SIGNED and reverse) or (name in _SIZES and seen.value < 0)
         if name != "evpa":
-            found[name] = Measurement(-value, error, -side) if flip else Measurement(value, error, side)
+            found[name] = seen.negated() if flip else seen
     return found
 
 
@@ -148,9 +148,9 @@ def _beyond_reach(lattices: Sequence[Lattice], name: str, seen: Measurement) -> 
         least, most = np.exp([least, most])
     if name in _SIGNED and any(one.family.can_reverse for one in lattices):
         least, most = min(least, -most), max(most, -least)
-    if seen.side <= 0 and seen.value - 3 * seen.error > most:
+    if seen.interval(3)[0] > most:
         return f"{name} = {seen.value:.4g} is above the {most:.3g} that the sweep reaches"
-    if seen.side >= 0 and seen.value + 3 * seen.error < least:
+    if seen.interval(3)[1] < least:
         return f"{name} = {seen.value:.4g} is below the {least:.3g} that the sweep reaches"
     return None
 

@@ -13,7 +13,7 @@ from gridmaser.analysis.fitting import reporting
 from gridmaser.analysis.fitting.families import Family
 from gridmaser.analysis.fitting.sampling import sample, separate
 from gridmaser.analysis.fitting.spectrum_model import SpectrumModel
-from gridmaser.analysis.observed.spectrum import Spectrum
+from gridmaser.analysis.observed.spectrum import PARAMETERS, Spectrum
 from gridmaser.errors import BadInput
 
 _DRAWS, _LEAST_PROBABILITY = 1000, 1e-3
@@ -75,6 +75,12 @@ def _solutions(model: SpectrumModel) -> list[SpectrumSolution]:
 
 def find_solutions(families: Sequence[Family], spectrum: Spectrum, leak: bool) -> list[SpectrumSolution]:
     """The acceptable ones, the most probable first; or, if there is none, the best one."""
+    for name, flux, noise in zip(PARAMETERS, spectrum.flux, spectrum.noise, strict=True):
+        if (lacking := np.isfinite(flux) & np.isnan(noise)).any():
+            raise BadInput(
+                f"{spectrum.source}: {name} needs a positive error, and has none at {spectrum.axis[lacking][0]:g}; "
+                f"add the column {name}_err, or give --noise."
+            )
     # The matrices are small, and on a busy machine more threads only wait for each other.
     with threadpool_limits(1):
         found = [solution for family in families for solution in _solutions(SpectrumModel(family, spectrum, leak))]

@@ -1,49 +1,93 @@
-"""Text with commas, semicolons, tabs or bars, under any title. Unlike astropy's reader, this keeps line numbers."""
+"""Text with commas, semicolons, tabs or bars. Unlike astropy's reader, this keeps line numbers."""
 
 import csv
-import re
-from collections.abc import Callable
+from collections import Counter
 
-from gridmaser.analysis.observed.sheet import Column, Sheet
+from gridmaser.analysis.observed.cells import is_number
+from gridmaser.analysis.observed.header import COMMENT, Line
+from gridmaser.analysis.observed.headings import Headings
+from gridmaser.analysis.observed.layout import MOST_TITLE_LINES
 from gridmaser.errors import BadInput
 
-MOST_TITLE_LINES = 1000
-# How well some columns pass for the header: 0 not at all, 1 perhaps, 2 surely.
-HeaderTest = Callable[[list[Column]], int]
+# The comma comes last, since it is also a decimal mark.
+_DELIMITERS = "\t;|,"
+_LONGEST_LINE = 100_000
+# How far below a likely header a likelier one is looked for.
+_MOST_LINES_TO_HEADER = 50
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
-    return next(csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True), [])
+def _cells(text: str, delimiter: str) -> list[str]:
+    return next(csv.reader([text[:_LONGEST_LINE]], delimiter=delimiter, skipinitialspace=True), [])
 
 
-def _header(lines: list[str], test: HeaderTest) -> tuple[int, str] | None:
-    """The first of the likeliest lines. A comment that lists the columns is no header if a real one follows."""
-    best, found = (0, False), None
-    for start, line in enumerate(lines[:MOST_TITLE_LINES]):
-        if found and start > found[0] + 50:
+def header_delimiter(texts: list[str], headings: Headings) -> tuple[str, int] | None:
+    """The delimiter of the likeliest header, and that line's index. None if no line is such a header."""
+    best = (0, False)
+    found = None
+    for index, text in enumerate(texts[:MOST_TITLE_LINES]):
+        if found and index > found[1] + _MOST_LINES_TO_HEADER:
             break
-        for delimiter in (delimiter for delimiter in "\t;,|" if delimiter in line):
-            score = test([Column.of(cell) for cell in _cells(line, delimiter)])
-            if score and (rank := (score, not line.lstrip().startswith("#"))) > best:
-                best, found = rank, (start, delimiter)
+        for delimiter in _DELIMITERS:
+            cells = _cells(text, delimiter)
+            if len(cells) < 2 or all(is_number(cell.strip()) for cell in cells):
+                continue
+            # A comment that lists the columns is no header if a real one follows.
+            rank = (headings.score(cells), not COMMENT.match(text))
+            if rank[0] and rank > best:
+                best = rank
+                found = (delimiter, index)
     return found
 
 
-def delimited_sheet(text: str, source: str, test: HeaderTest) -> Sheet | None:
-    """None if no line is such a header."""
-    lines = text.split("\n")
-    if (header := _header(lines, test)) is None:
-        return None
-    start, delimiter = header
-    reader = csv.reader((f"{row}\n" for row in lines[start:]), delimiter=delimiter, skipinitialspace=True, strict=False)
-    rows, first = [], start + 1
+def data_delimiter(texts: list[str]) -> str | None:
+    """The delimiter that sets numbers apart in most lines, for a table without a header."""
+    sample = [text for text in texts[:MOST_TITLE_LINES] if text.strip() and not COMMENT.match(text)]
+    votes: Counter[str] = Counter()
+    for text in sample:
+        for delimiter in _DELIMITERS:
+            cells = [cell.strip() for cell in _cells(text, delimiter)]
+            # In "5,8 0,33" the spaces set the cells apart.
+            is_spaced = any(" " in cell and all(map(is_number, cell.split())) for cell in cells)
+            if len(cells) > 1 and any(map(is_number, cells)) and not is_spaced:
+                votes[delimiter] += 1
+                break
+    for delimiter, count in votes.most_common(1):
+        if 2 * count > len(sample):
+            return delimiter
+    return None
+
+
+def delimited_lines(texts: list[str], source: str, delimiter: str, header_index: int = 0) -> list[Line]:
+    """Every line's cells. A quoted cell may go on over several lines."""
+    prepared = []
+    for index, text in enumerate(texts):
+        # A lone quote in a title or a comment must not swallow the rows.
+        if (index < header_index or COMMENT.match(text)) and text.count('"') % 2:
+            text = text.replace('"', "")
+        prepared.append(text + "\n")
+
+    reader = csv.reader(prepared, delimiter=delimiter, skipinitialspace=True)
+    lines = []
+    number = 1
     try:
-        for cells in reader:
-            rows.append((first, [cell.strip() for cell in cells]))
-            first = start + reader.line_num + 1
+        for written in reader:
+            if _holds_a_row(written, delimiter):
+                raise csv.Error("a cell goes on over the rows below")
+            cells = [cell.strip() for cell in written] or [""]
+            is_comment = bool(COMMENT.match(cells[0]))
+            if is_comment:
+                cells[0] = cells[0].lstrip("# ")
+            lines.append(Line(number, cells, is_comment))
+            number = reader.line_num + 1
     except csv.Error as error:
-        raise BadInput(f"{source}, line {first}: {error}; is a quote left open?") from None
-    headings = rows[0][1]
-    # Also without the rules and fences of Markdown.
-    below = [row for row in rows[1:] if row[1] != headings and not re.fullmatch(r"[-:=`]*", "".join(row[1]))]
-    return Sheet(source, [Column.of(heading) for heading in headings], below)
+        raise BadInput(f"{source}, line {number}: {error}; is a quote left open?") from None
+    return lines
+
+
+def _holds_a_row(cells: list[str], delimiter: str) -> bool:
+    for cell in cells:
+        for text in cell.split("\n")[1:]:
+            parts = text.split(delimiter)
+            if len(parts) >= max(len(cells) - 1, 2) and any(is_number(part.strip()) for part in parts):
+                return True
+    return False

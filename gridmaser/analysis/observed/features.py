@@ -1,257 +1,303 @@
 """Observed features: a row of measurements each, in the fit's units."""
 
-import math
 import re
-import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import TypeAlias
 
 from astropy import units as u
 
-from gridmaser.analysis.observed.formats import Observed, read_sheet
-from gridmaser.analysis.observed.headings import Headings
-from gridmaser.analysis.observed.sheet import Cell, Column, Numbers, Sheet, folded, limit_side, parse_unit
-from gridmaser.errors import BadInput, GridmaserWarning, counted, suggestion
+from gridmaser.analysis.observed.cells import Numbers, Spread, is_empty
+from gridmaser.analysis.observed.fluxes import FLUX_SPELLINGS, FLUXES, FluxColumns
+from gridmaser.analysis.observed.formats import Observed, read_sheets
+from gridmaser.analysis.observed.headings import Headings, quantity_of
+from gridmaser.analysis.observed.measured_column import MeasuredColumn, warn_of_doubts
+from gridmaser.analysis.observed.measurement import Feature, Measurement
+from gridmaser.analysis.observed.quantities import QUANTITIES
+from gridmaser.analysis.observed.sheet import MOST_SHOWN, Row, Sheet, listed, warn
+from gridmaser.analysis.observed.typography import folded
+from gridmaser.errors import BadInput, suggestion
 from gridmaser.files import UNREADABLE
 
-# Each quantity's unit, and its other headings.
-QUANTITIES: dict[str, tuple[str, ...]] = {
-    "m_l": ("",),
-    "p_c": ("",),
-    "i": ("",),
-    "evpa": ("deg",),
-    "signed_p_c": ("",),
-    "m_c_ipeak": ("", "m_c"),
-    "m_c_vpeak": ("",),
-    "tb_omega": ("K sr", "TbdOmega"),
-    "fwhm": ("km/s",),
-}
-# The most that each fraction can be.
-_FRACTIONS = {"m_l": 1, "p_c": 2, "signed_p_c": 2, "m_c_ipeak": 1, "m_c_vpeak": 1}
-# A table may have these for other purposes, so they are fitted only if they are complete.
-_OPTIONAL = ("signed_p_c", "m_c_ipeak", "m_c_vpeak", "tb_omega", "fwhm")
-_NAMES = ("name", "feature", "id", "spot", "source", "no", "no.", "seq", "recno")
-_MOST_SHOWN = 10
-_WIDEST_KMS = 100
-# How sharply a limit with no error of its own cuts off, as a share of its value.
-_LIMIT_WIDTH = 0.02
+__all__ = ["QUANTITIES", "Feature", "Measurement", "feature_named", "read_observations"]
+
+GivenErrors: TypeAlias = Mapping[str, float | str | u.Quantity]
+
+_NAMES = ("name", "feature", "id", "spot", "source", "no", "no.", "seq", "recno", "maser")
+_WANTED = f"any of {', '.join(QUANTITIES)}; name other headings with --column m_l=HEADING"
+_POLARIZATION = ("m_l", "evpa", "p_c", "signed_p_c", "m_c_ipeak", "m_c_vpeak")
+_FLUX_UNIT = re.compile(r"Jy|beam|^m?K$", re.IGNORECASE)
+_DITTO = re.compile(r"""|"|''|[〃”″]|\.{2,}|…|ditto""")
+_NAME_FOOTNOTE = re.compile(r"\^\(?[a-z*†](?:,[a-z*†])*\)?$| \(ref\. [^()]*\)")
+_SUMMARY = re.compile(
+    r"(?:grand |sub-?|(?:un)?weighted )?(?:totals?|sum|means?|averages?|avg|median|std\.? ?dev|standard deviation)"
+    r"(?: values?| \(.*\)| of .*)?[.:]?",
+    re.IGNORECASE,
+)
 
 
-class Measurement(NamedTuple):
-    """With a 1σ error. `side` is +1 for an upper limit, −1 for a lower one, and 0 for a detection."""
-
-    value: float
-    error: float
-    side: int = 0
-
-
-@dataclass(frozen=True)
-class Feature:
-    """`measured` is in the units of QUANTITIES, and `carried` holds the row's other cells by their headings."""
-
-    name: str
-    line: int
-    measured: dict[str, Measurement]
-    carried: dict[str, str] = field(default_factory=dict)
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, GridmaserWarning, stacklevel=2)
+def _given_errors(errors: GivenErrors) -> dict[str, Spread]:
+    """`--error` by role."""
+    known = {name.lower(): name for name in (*QUANTITIES, *FLUX_SPELLINGS)} | {"m_c": "m_c_ipeak"}
+    found = {}
+    for name, error in errors.items():
+        if name.lower() not in known:
+            raise BadInput(f"--error {name}: there is no such quantity. {suggestion(name, known.values())}")
+        text = str(error).strip()
+        try:
+            spread = Numbers([]).read_error(text.replace(" / ", "/"), name)
+        except ValueError:
+            spread = None
+        if spread is None or min(spread.above, spread.below) <= 0:
+            raise BadInput(f"--error {name}={text} should be a positive number, such as 0.5%, 2deg or 0.1dex.")
+        found[known[name.lower()]] = spread
+    return found
 
 
-def _is_nines(cell: Cell | None) -> bool:
-    return (
-        cell is not None
-        and bool(re.fullmatch(r"[+-]?9{2,}0*|[+-]?9+[.,]9*0*", cell.digits))
-        and cell.digits.count("9") > 1
-    )
+def _headings(columns: Mapping[str, str | int], fwhm: tuple[str, ...] = ("fwhm",)) -> Headings:
+    spellings = {name: (name, *quantity.other_headings) for name, quantity in QUANTITIES.items()}
+    spellings |= FLUX_SPELLINGS | {"name": _NAMES, "i": ("i", "stokesI"), "fwhm": fwhm}
+    return Headings(spellings, columns, telling=QUANTITIES)
 
 
-class _Reader:
-    def __init__(self, sheet: Sheet, headings: Headings) -> None:
-        self.sheet, self.chosen = sheet, headings.chosen
-        self.places = headings.places(sheet.columns, sheet.source)
-        self._find_name()
-        self.quantities = [quantity for quantity in QUANTITIES if self._is_fitted(quantity)]
-        self.places = {
-            role: n for role, n in self.places.items() if re.sub("_err|_limit", "", role) in ("name", *self.quantities)
-        }
-        self.numbers = Numbers(
-            self._text(cells, role) for _, cells in sheet.rows for role in self.places if role != "name"
-        )
-        self.sentinels: list[str] = []
-        self.unmarked: dict[str, list[Measurement]] = {}
-        self.has_percentages = False
+class _TableReader:
+    """Finds what one table measures. Raises BadInput if that is nothing, or cannot be fitted."""
 
-    def _find_name(self) -> None:
-        names = [folded(column.name) for column in self.sheet.columns]
-        if "name" not in self.places and (known := [name for name in _NAMES if name in names]):
-            self.places["name"] = names.index(known[0])
+    def __init__(self, sheet: Sheet, choices: Mapping[str, str | int], given_errors: Mapping[str, Spread]) -> None:
+        self.sheet = sheet
+        self.given_errors = given_errors
+        self.headings = self._suitable_headings(choices)
+        self.name_place = self._name_place()
+        self.fluxes = self._flux_columns()
 
-    def _text(self, cells: list[str], role: str) -> str:
-        return cells[self.places[role]] if self.places.get(role, math.inf) < len(cells) else ""
+        names = [name for name in QUANTITIES if name != "i" or not self.fluxes]
+        places = self.headings.places(sheet.columns, sheet.name, names)
+        candidates = [
+            MeasuredColumn(name, QUANTITIES[name], sheet, self.headings, places, given_errors.get(name))
+            for name in names
+        ]
+        self.columns = [column for column in candidates if self._is_fitted(column)]
+        if not self.columns and not self.fluxes:
+            headings = ", ".join(column.heading for column in sheet.columns)
+            raise BadInput(f"{sheet.name} has the columns {headings}, and the fit needs {_WANTED}.")
 
-    def _column(self, role: str) -> Column:
-        return self.sheet.columns[self.places[role]]
+        measured = {place for column in self.columns for place in column.places.values()}
+        self.carried = self._labels(measured | {self.name_place})
+        if self.fluxes:
+            measured |= set(self.fluxes.places.values())
+        self.numbers = Numbers(row.cell(place) for row in sheet.rows for place in measured)
 
-    def _obstacle(self, quantity: str) -> str | None:
-        """Why a quantity's columns cannot be fitted."""
-        error = f"{quantity}_err"
-        in_cells = (re.search("±|[+]/?-|[<>≤≥≲≳]", self._text(cells, quantity)) for _, cells in self.sheet.rows)
-        if quantity not in self.places or not ({error, f"{quantity}_limit"} & self.places.keys() or any(in_cells)):
-            return f"{quantity} and {error} must both be columns, unless the cells read like 16.4 ± 1.0"
-        target = QUANTITIES[quantity][0]
-        for role in (role for role in (quantity, error) if role in self.places and self._column(role).unit):
-            unit = parse_unit(self._column(role).unit)
-            relative = unit == u.percent and role == error and quantity in ("i", "tb_omega", "fwhm")
-            if not relative and (unit is None or not unit.is_equivalent(target)):
-                column = self._column(role)
-                return f"{column.heading} is in {column.unit}, and should be in {target or '% or no unit'}"
+    def _suitable_headings(self, choices: Mapping[str, str | int]) -> Headings:
+        columns = self.sheet.columns
+        names = {folded(column.name) for column in columns}
+        if {"varpi", "status"} <= names:
+            raise BadInput(
+                f"{self.sheet.name} has a column varpi, so its i, m_l, m_c and tb_omega are one channel's, and a fit "
+                "takes them as the peak's. Export without --sel varpi, or remove that column if this is the peak."
+            )
+        headings = _headings(choices)
+        # An exported table has the width in s⁻¹ too, under the bare heading.
+        if "fwhmkms" in names and "fwhm_err" not in headings.roles(columns):
+            return _headings(choices, fwhm=("fwhm_kms",))
+        return headings
+
+    def _name_place(self) -> int | None:
+        roles = self.headings.roles(self.sheet.columns)
+        places = [place for place, role in enumerate(roles) if role == "name"]
+        if len(places) > 1:
+            places.sort(key=lambda place: _NAMES.index(folded(self.sheet.columns[place].name)))
+        return next(iter(places), None)
+
+    def _flux_columns(self) -> FluxColumns | None:
+        """A table's own fractions come first, unless the user names the fluxes."""
+        is_asked = any(quantity_of(role) in FLUX_SPELLINGS for role in self.headings.chosen)
+        if not is_asked and set(self.headings.roles(self.sheet.columns)) & set(_POLARIZATION):
+            return None
+        fluxes = FluxColumns(self.sheet, self.headings, self.given_errors)
+        if fluxes.parameters:
+            return fluxes
+        if is_asked:
+            raise BadInput(f"{self.sheet.name}: Stokes fluxes need the columns I, and Q and U or V or all three.")
         return None
 
-    def _is_fitted(self, quantity: str) -> bool:
-        if not {quantity, f"{quantity}_err"} & self.places.keys():
+    def _is_fitted(self, column: MeasuredColumn) -> bool:
+        name = column.name
+        source = self.sheet.name
+        if not column.places.keys() - {"_limit"}:
             return False
-        source = self.sheet.source
-        if quantity == "i" and "i" in self.places and "i" not in self.chosen:
-            unit = parse_unit(self._column("i").unit) if self._column("i").unit else u.one
-            if re.search("Jy|beam", self._column("i").unit, re.IGNORECASE) or unit == u.K:
-                _warn(f"{source}: I is a flux, so it is carried along and not fitted; a column tb_omega would be.")
-                return False
-            if self._column("i").name == "I" and not self._column("i").unit:
-                _warn(
-                    f"{source}: the column I is read as intensity over I_sat. If it is a flux, mark it I (Jy), and "
-                    "give the brightness as tb_omega, in K sr."
-                )
-        if (obstacle := self._obstacle(quantity)) and (quantity not in _OPTIONAL or quantity in self.chosen):
+        is_asked = name in self.headings.chosen or name in self.given_errors
+        if name == "i" and "" in column.columns and not is_asked and self._is_flux(column):
+            return False
+        obstacle = column.obstacle()
+        if obstacle is None:
+            return True
+        # Whoever gives errors for some quantities wants those fitted.
+        is_passed_over = bool(self.given_errors) and not column.has_errors
+        if is_asked or not (column.quantity.is_optional or is_passed_over):
             raise BadInput(f"{source}: {obstacle}.")
-        if obstacle:
-            _warn(f"{source}: {quantity} is carried along and not fitted: {obstacle}.")
-        return not obstacle
+        warn(f"{source}: {name} is carried along and not fitted: {obstacle}.")
+        return False
 
-    def _unit(self, role: str, cell: Cell) -> u.UnitBase | None:
-        written = cell.mark or self._column(role).unit
-        return parse_unit(written) if written else None
+    def _is_flux(self, column: MeasuredColumn) -> bool:
+        """Whether the column i or I is an observer's flux, and no intensity over I_sat."""
+        source = self.sheet.name
+        heading = column.columns[""]
+        if _FLUX_UNIT.search(heading.unit):
+            warn(f"{source}: I is a flux, so it is carried along and not fitted; a column tb_omega would be.")
+            return True
+        if heading.name == "i" or heading.unit:
+            return False
+        if not column.has_errors:
+            return True
+        warn(
+            f"{source}: the column I is read as intensity over I_sat. If it is a flux, mark it I (Jy), and "
+            "give the brightness as tb_omega, in K sr."
+        )
+        return False
 
-    def _measurement(self, number: int, cells: list[str], quantity: str) -> Measurement | None:
-        role, target = f"{quantity}_err", u.Unit(QUANTITIES[quantity][0])
-        if (cell := self.numbers.read(self._text(cells, quantity), quantity)) is None:
-            return None
-        spread = self.numbers.read(self._text(cells, role), role) if cell.error is None else None
-        unit = self._unit(quantity, cell)
-        if unit is not None and not unit.is_equivalent(target):
-            raise ValueError(f"{quantity} cannot be in {unit}")
-        scale = 1.0 if unit is None else float(unit.to(target))
-        value, side = cell.value * scale, cell.side or limit_side(self._text(cells, f"{quantity}_limit"))
-        if _is_nines(cell) and (_is_nines(spread) or self._is_impossible(quantity, value)):
-            self.sentinels.append(f"{quantity} = {cell.digits} in {self.sheet.counts} {number}")
-            return None
-        error = (cell.error or 0) * scale
-        if spread is not None:
-            error = self._error(quantity, spread, unit, value)
-        if error <= 0 and not (side and value):
-            raise ValueError(f"{quantity} needs a positive {role}")
-        if abs(value) > _FRACTIONS.get(quantity, math.inf) and (value > 0 or quantity != "m_l"):
-            raise ValueError(f"{quantity} = {value:g} is more than full polarization; mark percentages with %")
-        if quantity == "fwhm" and unit is None and value > _WIDEST_KMS:
-            raise ValueError(
-                f"fwhm = {value:g} is no maser's width in km/s. If it is in s⁻¹, as gridmaser's own is, give it in "
-                "km/s, or fit an exported table's with --column fwhm=fwhm_kms"
-            )
-        if side and quantity == "evpa":
-            raise ValueError("evpa cannot be a limit")
-        self.has_percentages |= unit == u.percent
-        if unit is None and quantity in _FRACTIONS:
-            self.unmarked.setdefault(quantity, []).append(Measurement(value, error))
-        return Measurement(value, error if error > 0 else _LIMIT_WIDTH * abs(value), side)
+    def _labels(self, used: set[int | None]) -> dict[int, str]:
+        """The headings of the columns that are carried along. A repeated one gets its column's number."""
+        labels: dict[int, str] = {}
+        for place, column in enumerate(self.sheet.columns):
+            if place in used or not column.heading:
+                continue
+            label = column.label
+            if label in labels.values():
+                label += f" (column {place + 1})"
+            labels[place] = label
+        return labels
 
-    def _error(self, quantity: str, spread: Cell, value_unit: u.UnitBase | None, value: float) -> float:
-        unit, target = self._unit(f"{quantity}_err", spread), u.Unit(QUANTITIES[quantity][0])
-        if unit == u.percent != value_unit and quantity in ("i", "tb_omega", "fwhm"):
-            return spread.value / 100 * abs(value)
-        stated = [one for one in (unit, value_unit) if one is not None]
-        if any(not one.is_equivalent(target) or (len(stated) == 1 and one != target) for one in stated):
-            raise ValueError(f"{quantity} and {quantity}_err should be marked with the same unit")
-        return spread.value * (1.0 if unit is None else float(unit.to(target)))
+    @property
+    def quantities(self) -> set[str]:
+        """Those for which `--error` would be of use."""
+        names = {column.name for column in self.columns}
+        if self.fluxes:
+            names.update(FLUXES)
+        return names
 
-    @staticmethod
-    def _is_impossible(quantity: str, value: float) -> bool:
-        if quantity == "evpa":
-            return abs(value) > 360
-        negative = value < (-0.05 if quantity in _FRACTIONS else 0) and quantity in ("m_l", "i", "tb_omega", "fwhm")
-        return negative or abs(value) > _FRACTIONS.get(quantity, math.inf) or (quantity == "p_c" and value < -0.9)
+    def _is_summary(self, row: Row) -> bool:
+        """Total or Mean as the name, or as the first cell of a row without one."""
+        label = row.cell(self.name_place)
+        if is_empty(label):
+            label = next((cell for cell in row.cells if not is_empty(cell)), "")
+        return bool(_SUMMARY.fullmatch(str(label)))
 
-    def feature(self, row: int, number: int, cells: list[str]) -> Feature:
-        columns = self.sheet.columns
-        if any(cells[len(columns) :]):
-            raise ValueError("it has more cells than the header; put decimal commas and names with commas in quotes")
-        name = self._text(cells, "name") if "name" in self.places else str(row)
+    def _name(self, row: Row, earlier: list[Feature], first_number: int) -> str:
+        if self.name_place is None:
+            return str(first_number + len(earlier))
+        name = _NAME_FOOTNOTE.sub("", str(row.cell(self.name_place)))
         if UNREADABLE in name:
             raise ValueError("the name is not UTF-8; give the table's code page, such as --encoding cp1252")
-        if not name or "\n" in name:
-            raise ValueError("the name is empty, or a quote in it is left open")
-        found = {quantity: self._measurement(number, cells, quantity) for quantity in self.quantities}
-        carried = {
-            column.heading if column.unit in column.heading else f"{column.heading} ({column.unit})": cell
-            for n, (column, cell) in enumerate(zip(columns, cells, strict=False))
-            if n not in self.places.values() and column.heading
-        }
-        return Feature(name, number, {quantity: value for quantity, value in found.items() if value}, carried)
+        if "\n" in name:
+            raise ValueError("a quote in the name is left open")
+        if _DITTO.fullmatch(name) and earlier:
+            return earlier[-1].name
+        if not name:
+            raise ValueError("the name is empty, and no row above has one")
+        return name
 
-    def warn(self) -> None:
-        source = self.sheet.source
-        if self.sentinels:
-            listed = ", ".join(self.sentinels[:_MOST_SHOWN])
-            _warn(f"{source}: {counted(len(self.sentinels), 'value')} of nines taken as missing: {listed}.")
-        for quantity, found in self.unmarked.items():
-            large = quantity != "m_l" and max(abs(one.value) for one in found) >= 0.5
-            if self.has_percentages or large or max(one.error for one in found) >= 0.1:
-                _warn(
-                    f"{source}: {quantity} has no unit, so {found[0].value:g} is read as {100 * found[0].value:g}%. "
-                    f"If the % mark is missing, head the columns {quantity} (%); if not, {quantity} (fraction)."
-                )
+    def _measured(self, row: Row) -> dict[str, Measurement]:
+        measured = {}
+        if self.fluxes:
+            measured = self.fluxes.read(row, self.numbers)
+        for column in self.columns:
+            found = column.read(row, self.numbers)
+            if found:
+                measured[column.name] = found
+        return measured
+
+    def _carried(self, row: Row) -> dict[str, str]:
+        carried = {label: str(row.cell(place)) for place, label in self.carried.items()}
+        if row.section:
+            carried.setdefault("section", row.section)
+        if self.sheet.title and self.sheet.counts == "row":
+            carried.setdefault("table", self.sheet.title)
+        return carried
+
+    def features(self, first_number: int) -> list[Feature]:
+        """Rows without a name are numbered from `first_number`."""
+        features: list[Feature] = []
+        problems = []
+        summaries = []
+        for row in self.sheet.rows:
+            if self._is_summary(row):
+                summaries.append(f"{self.sheet.counts} {row.number}")
+                continue
+            if self.name_place is not None and all(cell == "" for cell in row.cells):
+                continue
+            try:
+                self.sheet.check_length(row)
+                name = self._name(row, features, first_number)
+                features.append(Feature(name, row.number, self._measured(row), self._carried(row)))
+            except ValueError as error:
+                problems.append(f"{self.sheet.place(row)}: {error}.")
+        if len(problems) > MOST_SHOWN:
+            problems[MOST_SHOWN:] = [f"… and {len(problems) - MOST_SHOWN} more."]
+        if problems:
+            raise BadInput("\n".join(problems))
+
+        if summaries:
+            warn(f"{self.sheet.name}: a total or a mean is no feature, and is not fitted: {listed(summaries)}.")
+        warn_of_doubts(self.columns)
+        if self.fluxes:
+            self.fluxes.warn()
+        return features
+
+
+def _readers(sheets: list[Sheet], choices: Mapping[str, str | int], given: Mapping[str, Spread]) -> list[_TableReader]:
+    """One for each table that can be fitted. The others are named, unless there is nothing else."""
+    headings = _headings(choices)
+    everywhere_missing = set.intersection(*(set(headings.missing(sheet.columns)) for sheet in sheets))
+    if everywhere_missing:
+        nearest = min(sheets, key=lambda sheet: len(headings.missing(sheet.columns)))
+        headings.require_chosen(nearest.columns, nearest.name)
+
+    readers = []
+    refusals = []
+    for sheet in sheets:
+        try:
+            readers.append(_TableReader(sheet, choices, given))
+        except BadInput as refusal:
+            refusals.append(str(refusal))
+            continue
+        for role in headings.missing(sheet.columns):
+            warn(f"{sheet.name} has no column {headings.chosen[role].heading}, so its rows have no {role}.")
+    if not readers:
+        raise BadInput("\n".join(refusals[:MOST_SHOWN]))
+    for text in refusals:
+        warn(f"{text} That table is not read.")
+    for name in given:
+        if not any(name in reader.quantities for reader in readers):
+            raise BadInput(f"--error {name}: {sheets[0].source} has no such column to fit; name it with --column.")
+    return readers
 
 
 def read_observations(
-    table: Observed, encoding: str | None = None, columns: Mapping[str, str] | None = None
+    table: Observed,
+    encoding: str | None = None,
+    columns: Mapping[str, str | int] | None = None,
+    errors: GivenErrors | None = None,
 ) -> list[Feature]:
-    """`columns` maps quantities, their `_err` and `_limit`, or `name` to the table's own headings."""
-    spellings = {"name": ()} | {quantity: (quantity, *others) for quantity, (_, *others) in QUANTITIES.items()}
-    headings = Headings(spellings, columns or {})
+    """The features of every table in a file, a DataFrame or an astropy Table.
 
-    def header_score(found: list[Column]) -> int:
-        roles = set(headings.roles(found))
-        if not roles & QUANTITIES.keys():
-            return 0
-        return 1 + (
-            "name" in roles or any(folded(column.name) in _NAMES for column in found) or len(roles - {None}) > 1
-        )
-
-    wanted = f"any of {', '.join(QUANTITIES)}; name other headings with --column m_l=HEADING"
-    sheet = read_sheet(table, encoding, header_score, wanted)
-    names = {folded(column.name) for column in sheet.columns}
-    if {"varpi", "status"} <= names:
-        raise BadInput(
-            f"{sheet.source} has a column varpi, so its i, m_l, m_c and tb_omega are one channel's, and a fit takes "
-            "them as the peak's. Export without --sel varpi, or remove that column if this is the peak."
-        )
-    # An exported table has the width in s⁻¹ too, under the bare heading.
-    if "fwhmkms" in names and "fwhm_err" not in headings.roles(sheet.columns):
-        headings = Headings(spellings | {"fwhm": ("fwhm_kms",)}, columns or {})
-    reader, features, problems = _Reader(sheet, headings), [], []
-    if not reader.quantities:
-        listed = ", ".join(column.heading for column in sheet.columns)
-        raise BadInput(f"{sheet.source} has the columns {listed}, and the fit needs {wanted}.")
-    for row, (number, cells) in enumerate(sheet.rows, 1):
-        try:
-            features.append(reader.feature(row, number, cells))
-        except ValueError as error:
-            problems.append(f"{sheet.place(number)}: {error}.")
-    if problems or not features:
-        more = [f"… and {len(problems) - _MOST_SHOWN} more."] * (len(problems) > _MOST_SHOWN)
-        raise BadInput("\n".join(problems[:_MOST_SHOWN] + more) or f"{sheet.source} has no feature below its header.")
-    reader.warn()
+    Parameters
+    ----------
+    encoding
+        The code page of a text file that is not Unicode.
+    columns
+        The table's own heading, or the column's number from 1, for a quantity, its `_err` or `_limit`, or `name`.
+    errors
+        An error for each quantity, such as "0.5%", for the rows that have none.
+    """
+    choices = columns or {}
+    given = _given_errors(errors or {})
+    sheets = read_sheets(table, encoding, _headings(choices, fwhm=("fwhm", "fwhm_kms")))
+    if not sheets:
+        raise BadInput(f"{table} has no header row with {_WANTED}.")
+    features: list[Feature] = []
+    for reader in _readers(sheets, choices, given):
+        features += reader.features(first_number=len(features) + 1)
+    if not features:
+        raise BadInput(f"{sheets[0].source} has no feature below its header.")
     return features
 
 

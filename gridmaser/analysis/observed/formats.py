@@ -1,161 +1,219 @@
-"""From a file, a DataFrame or an astropy Table to a `Sheet`. astropy reads every format but plain delimited text."""
+"""From a file, a DataFrame or an astropy Table to a `Sheet` for each table in it."""
 
+import contextlib
+import gzip
 import re
 import warnings
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, TypeAlias
+from pathlib import Path
+from typing import TypeAlias
 
-import numpy as np
 import pandas as pd
-from astropy.io import ascii
+from astropy.io import ascii, fits, votable
 from astropy.table import Table
 
-from gridmaser.analysis.observed.delimited import MOST_TITLE_LINES, HeaderTest, delimited_sheet
-from gridmaser.analysis.observed.sheet import Column, Sheet, is_empty, parse_unit
+from gridmaser.analysis.observed.delimited import data_delimiter, delimited_lines, header_delimiter
+from gridmaser.analysis.observed.header import COMMENT
+from gridmaser.analysis.observed.headings import Headings
+from gridmaser.analysis.observed.latex import TABLE_START, latex_tables
+from gridmaser.analysis.observed.layout import Layout
+from gridmaser.analysis.observed.sheet import MOST_SHOWN, Column, Sheet, warn
+from gridmaser.analysis.observed.spaced import spaced_lines
+from gridmaser.analysis.observed.typed import frame_sheet, table_sheet
 from gridmaser.errors import BadInput
 from gridmaser.files import PathLike, local_path, read_text
 
 Observed: TypeAlias = PathLike | pd.DataFrame | Table
+
+GZIP_START = b"\x1f\x8b"
 _MOST_BYTES = 50_000_000
-_AS_TEXT = {"converters": {"*": str}, "guess": False, "fast_reader": False}
-_LATEX = {
-    r"(?<!\\)%.*": "",
-    r"\\(tablenotemark|tnote|footnote|label|vspace)\{[^{}]*\}": "",
-    r"\\(hline|toprule|midrule|bottomrule|tableline|endhead|phn|phs|phd)\b|\\[,;!]": "",
-    r"\\%": "percent",
-    r"\\pm\b|\\pm(?=\d)": "±",
-    r"\\(leq?|lesssim)(?![a-z])": "<",
-    r"\\(geq?|gtrsim)(?![a-z])": ">",
-    r"\^\{?\\circ\}?|\\(arcdeg|degr|degree)\b": "°",
-    r"\\(nodata|ldots|dots|cdots)\b": "...",
-    r"\s*\\times\s*10\^\{?(-?\d+)\}?": r"e\1",
-    r"\\(colhead|mathrm|textrm|text|textbf|rm|mbox)\b|[$~]": "",
-    r"\\_": "_",
-}
+_NUMBERED_NAME = re.compile(r"^#[^\s,]*")
+_IPAC = re.compile(r"(\\.*\n|\s*\n)*(\|.*\|\s*\n){1,4}(?!\|) ")
 
 
-def _cell_text(value: Any) -> str:
-    if value is np.ma.masked or (np.ndim(value) == 0 and pd.isna(value)):
-        return ""
-    return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
-
-
-def _table_sheet(table: Table, source: str) -> Sheet:
-    table = Table(table)
-    columns = [Column.of(name, str(getattr(table[name], "unit", None) or "")) for name in table.colnames]
-    cells = zip(*([_cell_text(value) for value in column] for column in table.itercols()), strict=True)
-    return Sheet(source, columns, [(number, list(row)) for number, row in enumerate(cells, 1)], "row")
-
-
-def _frame_sheet(frame: pd.DataFrame) -> Sheet:
-    frame = frame.reset_index() if frame.index.name else frame
-    rows = [(line, list(map(_cell_text, row))) for line, row in enumerate(frame.itertuples(index=False), 2)]
-    return Sheet("the table", [Column.of(str(heading)) for heading in frame.columns], rows)
-
-
-def _latex(text: str) -> Table:
-    """astropy takes one row a line, and no mathematics."""
-    for pattern, plain in _LATEX.items():
-        text = re.sub(pattern, plain, text)
-    if deluxe := re.search(r"(?s)\\tablehead\s*(\{.*?)(?:\\colnumbers\s*)?\\startdata(.*?)\\enddata", text):
-        body = rf"{deluxe[1]}\\{deluxe[2]}"
-    elif tabular := re.search(
-        r"(?s)\\begin\{(?:tabular|longtable)\*?\}[^\n]*\n(.*?)\\end\{(?:tabular|longtable)", text
-    ):
-        body = tabular[1]
-    else:
-        raise ValueError("it has no tabular or deluxetable")
-    rows = (" ".join(re.sub(r"[{}]|^\[.*?\]", "", row).split()) for row in body.split("\\\\"))
-    lines = [r"\begin{tabular}{}", *(rf"{row} \\" for row in rows if row), r"\end{tabular}"]
-    table = ascii.read(lines, format="latex", **_AS_TEXT)
-    for column in table.itercols():
-        table[column.name] = [_cell_text(cell).replace("percent", "%") for cell in column]
-    return table
-
-
-def _columns(text: str, test: HeaderTest) -> Table | None:
-    """Text whose cells are set apart by spaces."""
-    tight = re.sub(r"[ \t]*(±|\+/-)[ \t]*", "±", re.sub(r"([<>≤≥])[ \t]+(?=[\d.])", r"\1", text))
-    lines, aligned = tight.expandtabs().split("\n"), text.expandtabs().split("\n")
-    headers = {}
-    for start, line in enumerate(lines[:MOST_TITLE_LINES]):
-        headings = re.findall(r"[^\s(\[#]+(?: ?[(\[][^)\]]*[)\]])?", line)
-        if score := test([Column.of(heading) for heading in headings]):
-            headers[score, not line.lstrip().startswith("#"), -start] = start, headings
-    if not headers:
-        return None
-    start, headings = headers[max(headers)]
-    if start + 1 < len(lines) and re.fullmatch(r"[-= ]*[-=] +[-=][-= ]*", lines[start + 1]):
-        return ascii.read(
-            aligned[start:], format="fixed_width_two_line", position_char=lines[start + 1].strip()[0], **_AS_TEXT
-        )
-    below = [line for line in lines[start + 1 :] if line.strip(" -=")]
-    if below and below[0].lstrip().startswith("#") and any(mark in below[0] for mark in ("%", "rad", "Hz", "m/s")):
-        words = below[0].lstrip("# ").split()
-        if all(is_empty(word) or parse_unit(word) is not None for word in words):
-            if len(words) not in (len(headings), len(headings) - 1):
-                raise ValueError("its row of units has fewer cells than the header; put - where there is no unit")
-            below[0] = " ".join(["-"] * (len(headings) - len(words)) + words)
-    return ascii.read(below, format="no_header", names=headings, **_AS_TEXT) if below else Table(names=headings)
-
-
-def _declared(path: PathLike, encoding: str | None) -> Table | str:
-    """The table, if the file shows its own format, and else its text."""
-    place = local_path(path)
-    if place.is_file() and place.stat().st_size <= _MOST_BYTES:
-        with open(place, "rb") as file:
-            opening = file.read(2000)
-        if opening.startswith(b"SIMPLE  =") or place.name.lower().endswith(".fits.gz"):
-            return Table.read(place, format="fits")
-        if b"<VOTABLE" in opening.upper():
-            return Table.read(place, format="votable", use_names_over_ids=True)
-    text = read_text(path, _MOST_BYTES, encoding)
-    lines = text.split("\n")
-    if text.lstrip().startswith("# %ECSV"):
-        return ascii.read(text.strip().split("\n"), format="ecsv")
-    if "byte-by-byte description" in text.lower():
-        return ascii.read(lines, format="cds")
-    if (place.parent / "ReadMe").is_file() and f"{place.name} " in read_text(place.parent / "ReadMe"):
-        return ascii.read(str(place), format="cds", readme=str(place.parent / "ReadMe"))
-    if re.search(r"\\begin\{(tabular|deluxetable|longtable)", text):
-        return _latex(text)
-    if re.match(r"(\\.*\n|\s*\n)*(\|.*\|\s*\n){1,4}(?!\|) ", text):
-        return ascii.read(lines, format="ipac")
-    return text
-
-
-def _with_units_row(sheet: Sheet) -> Sheet:
-    """Take a first row that holds only units into the header."""
-    if not sheet.rows:
-        return sheet
-    cells = [cell.lstrip("# ") for cell in sheet.rows[0][1]]
-    stated = {n: cell for n, cell in enumerate(cells) if cell in ("%", "°") or not is_empty(cell)}
-    units = {n: cell for n, cell in stated.items() if not re.match(r"[-+.<>\d]", cell) and parse_unit(cell) is not None}
-    # The first cell may be a word such as "units"; a feature called "A" or "m" is no unit.
-    if not units.keys() - {0} or any(re.match(r"[-+.<>]?\d", cell) for cell in stated.values()):
-        return sheet
-    columns = [replace(column, unit=stated.get(n, column.unit)) for n, column in enumerate(sheet.columns)]
-    return replace(sheet, columns=columns, rows=sheet.rows[1:])
-
-
-def read_sheet(table: Observed, encoding: str | None, test: HeaderTest, wanted: str) -> Sheet:
-    """`test` finds the header of plain text, and `wanted` describes it."""
-    if isinstance(table, pd.DataFrame):
-        return _frame_sheet(table)
-    if isinstance(table, Table):
-        return _table_sheet(table, "the table")
+@contextlib.contextmanager
+def reading(path: PathLike, kind: str) -> Iterator[None]:
+    """Around astropy's readers, each of which has its own exceptions and warnings."""
     try:
         with warnings.catch_warnings(action="ignore"):
-            found = _declared(table, encoding)
-            sheet = delimited_sheet(found, str(table), test) if isinstance(found, str) else None
-            found = _columns(found, test) if isinstance(found, str) and sheet is None else found
+            yield
     except BadInput:
         raise
     except Exception as error:
-        # Each of astropy's readers has its own exceptions.
-        raise BadInput(f"{table} cannot be read as a table: {' '.join(str(error).split())[:300]}") from error
-    if found is None:
-        raise BadInput(f"{table} has no header row with {wanted}.")
-    sheet = _with_units_row(sheet or _table_sheet(found, str(table)))
-    rows = [(number, cells) for number, cells in sheet.rows if any(cells) and not re.match(r"#(?!\d)", cells[0])]
-    return replace(sheet, rows=rows)
+        raise BadInput(f"{path} cannot be read as {kind}: {' '.join(str(error).split())[:300]}") from error
+
+
+def opening_bytes(path: Path) -> bytes:
+    """The start of a file, unpacked if it is gzipped. Empty if there is no such file."""
+    if not path.is_file():
+        return b""
+    with open(path, "rb") as file:
+        opening = file.read(2000)
+    if opening.startswith(GZIP_START):
+        with gzip.open(path) as unpacked:
+            return unpacked.read(2000)
+    return opening
+
+
+def is_fits(path: Path) -> bool:
+    return opening_bytes(path).startswith(b"SIMPLE  =")
+
+
+def _fits_tables(path: Path) -> list[tuple[str, Table]]:
+    tables = []
+    with fits.open(path, memmap=False) as extensions:
+        for extension in extensions:
+            if isinstance(extension, fits.BinTableHDU | fits.TableHDU):
+                table = Table.read(extension, unit_parse_strict="silent")
+                for key in ("RESTFRQ", "RESTFREQ"):
+                    if key in extensions[0].header:
+                        table.meta.setdefault(key, extensions[0].header[key])
+                tables.append((extension.name, table))
+    if not tables:
+        raise ValueError("it has no table extension")
+    return tables
+
+
+def _binary_tables(path: PathLike) -> list[tuple[str, Table]] | None:
+    """The named tables of a FITS file or a VOTable, and None for any other file."""
+    place = local_path(path)
+    is_votable = b"<VOTABLE" in opening_bytes(place).upper()
+    if not is_votable and not is_fits(place):
+        return None
+    if place.stat().st_size > _MOST_BYTES:
+        raise BadInput(f"{path} is larger than the limit of {_MOST_BYTES // 10**6} MB for a table.")
+    if not is_votable:
+        return _fits_tables(place)
+    elements = votable.parse(place).iter_tables()
+    return [(element.name or "", element.to_table(use_names_over_ids=True)) for element in elements]
+
+
+def _ecsv_lines(text: str, source: str, notes: list[str]) -> list[str]:
+    """astropy writes the name #12 bare, and then reads its row as a comment."""
+    lines = []
+    is_data = False
+    for number, line in enumerate(text.split("\n"), 1):
+        if is_data and COMMENT.match(line):
+            notes.append(f"{source}, line {number} starts with #, and is not read.")
+        elif is_data:
+            line = _NUMBERED_NAME.sub(r'"\g<0>"', line)
+        is_data |= bool(line.strip()) and not line.lstrip().startswith("#")
+        if line.strip():
+            lines.append(line)
+    return lines
+
+
+def _described_table(path: PathLike, text: str, notes: list[str]) -> Table | None:
+    """The table, if the text declares the types of its columns."""
+    place = local_path(path)
+    readme = place.parent / "ReadMe"
+    if text.lstrip().startswith("# %ECSV"):
+        return ascii.read(_ecsv_lines(text, str(path), notes), format="ecsv")
+    if "byte-by-byte description" in text.lower():
+        return ascii.read(text.split("\n"), format="cds")
+    if readme.is_file() and f"{place.name} " in read_text(readme):
+        return ascii.read(str(place), format="cds", readme=str(readme))
+    if _IPAC.match(text):
+        return ascii.read(text.split("\n"), format="ipac")
+    return None
+
+
+def _latex_sheets(text: str, source: str, headings: Headings) -> list[Sheet]:
+    with reading(source, "a table"):
+        tables = [lines for lines in latex_tables(text) if lines]
+    layout = Layout(source, headings, needs_header=True, is_latex=True)
+    sheets = []
+    unread = []
+    for lines in tables:
+        found = layout.sheets(lines)
+        if not found and headings.has_numbers:
+            found = list(filter(None, [layout.sheet_without_header(lines)]))
+        if not found:
+            unread.append(lines[0].number)
+        sheets += found
+    if sheets:
+        for number in unread:
+            warn(f"{source}: the table at line {number} has no header with a known column, and is not read.")
+    return sheets
+
+
+def _text_sheets(text: str, source: str, headings: Headings, needs_header: bool) -> list[Sheet]:
+    if TABLE_START.search(text):
+        return _latex_sheets(text, source, headings)
+    texts = text.split("\n")
+    delimited = Layout(source, headings, needs_header and not headings.has_numbers)
+    header = header_delimiter(texts, headings)
+    if header:
+        sheets = delimited.sheets(delimited_lines(texts, source, *header))
+        if sheets:
+            return sheets
+
+    layout = replace(delimited, is_spaced=True)
+    lines = spaced_lines(texts)
+    delimiter = data_delimiter(texts)
+    # Where commas set the numbers apart, spaces only part the words of a title.
+    if layout.needs_header or delimiter in (None, "\t"):
+        sheets = layout.sheets(lines)
+        if sheets or layout.needs_header:
+            return sheets
+    if delimiter:
+        layout = delimited
+        lines = delimited_lines(texts, source, delimiter)
+    return list(filter(None, [layout.sheet_without_header(lines)]))
+
+
+def _with_continued_joined(sheets: list[Sheet]) -> list[Sheet]:
+    """A table goes on under the same headings, often without its row of units."""
+    joined = sheets[:1]
+    for sheet in sheets[1:]:
+        before = joined[-1]
+        is_same = sheet.columns == before.columns
+        lacks_units = not is_same and sheet.columns == [Column.of(column.heading) for column in before.columns]
+        if lacks_units:
+            warn(f"{sheet.name} has no row of units, and is read in those of {before.title}.")
+        # Comments between two tables may say how they differ.
+        if lacks_units or (is_same and not sheet.comments):
+            joined[-1] = replace(before, rows=before.rows + sheet.rows)
+        else:
+            joined.append(sheet)
+    return joined
+
+
+def _file_sheets(path: PathLike, encoding: str | None, headings: Headings, needs_header: bool) -> list[Sheet]:
+    source = str(path)
+    with reading(path, "a table"):
+        tables = _binary_tables(path)
+    if tables is not None:
+        sheets = []
+        for number, (name, table) in enumerate(tables, 1):
+            title = f"table {number}"
+            if name:
+                title += f" ({name})"
+            sheets.append(table_sheet(table, source, title))
+        return sheets
+
+    text = read_text(path, _MOST_BYTES, encoding)
+    notes: list[str] = []
+    with reading(path, "a table"):
+        described = _described_table(path, text, notes)
+    for note in notes[:MOST_SHOWN]:
+        warn(note)
+    if described is not None:
+        return [table_sheet(described, source)]
+    return _with_continued_joined(_text_sheets(text, source, headings, needs_header))
+
+
+def read_sheets(table: Observed, encoding: str | None, headings: Headings, needs_header: bool = True) -> list[Sheet]:
+    """Every table of a source; none if plain text has no header that `headings` knows.
+
+    Text is read without a header if the user gives columns by number, or if `needs_header` is false.
+    """
+    if isinstance(table, pd.DataFrame):
+        return [frame_sheet(table)]
+    if isinstance(table, Table):
+        return [table_sheet(table, "the table")]
+    sheets = _file_sheets(table, encoding, headings, needs_header)
+    if len(sheets) == 1:
+        return [replace(sheets[0], title="")]
+    return sheets

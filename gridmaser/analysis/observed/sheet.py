@@ -1,122 +1,156 @@
-"""A table as text cells, whatever format it came in, and the numbers and units in them."""
+"""A table as columns and rows of cells, whatever format it came in."""
 
-import math
 import re
-import unicodedata
-from collections.abc import Iterable
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, field
 
-from astropy import units as u
+from gridmaser.analysis.observed.cells import Content
+from gridmaser.analysis.observed.typography import plain
+from gridmaser.analysis.observed.units import LOGARITHM, POWER_OF_TEN, WrittenUnit, is_unit
+from gridmaser.errors import GridmaserWarning
 
-_EMPTY = re.compile(r"|nan|na|n/a|#n/a|null|none|nodata|nd|n\.d\.|masked|[-–—]+|\.{2,}|…|\*+|\?", re.IGNORECASE)
-_NUMBER = r"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][+-]?\d+)?"
-_CELL = re.compile(
-    rf"'?(?P<limit>[<>]=?|[≤≥≲≳]|±|~)?\s*(?P<value>{_NUMBER})\s*(?P<mark>[%°]?)"
-    rf"(?:\s*(?:±|\+/?-)\s*(?P<error>{_NUMBER})\s*(?P<error_mark>[%°]?))?"
-)
-_SPELLINGS = {
-    **dict.fromkeys(("percent", "pct", "%"), "%"),
-    **dict.fromkeys(("degree", "degrees", "deg", "°"), "deg"),
-    **dict.fromkeys(("radian", "radians", "rad"), "rad"),
-    **dict.fromkeys(("fraction", "isat", "1"), "1"),
-    **dict.fromkeys(("km/s", "kms1", "kms^1", "kms"), "km/s"),
-    **dict.fromkeys(("ksr", "k.sr"), "K sr"),
-}
-_SIDES = {"<": 1, "≤": 1, "≲": 1, ">": -1, "≥": -1, "≳": -1}
+MOST_SHOWN = 10
+# A pair of brackets, which may hold one more.
+GROUP = r"[(\[](?:[^()\[\]]|[(\[][^()\[\]]*[)\]])*[)\]]"
+
+_LONGEST_HEADING = 100
+_GROUP = re.compile(GROUP)
+_FOOTNOTE = re.compile(r"\^\(?[a-z*†‡](?:,[a-z])*\)?(?![a-z])|[*†‡§]+(?= |$)|(?<=[)\]])\^\d$|\(ref\. [^()]*\)")
+_ERROR_OF = re.compile(rf"^(?P<word>σ|sigma|err|error|e)(?P<group>{GROUP})", re.IGNORECASE)
+_ERROR_PREFIX = r"(?:(?:e|l|err|error|sigma)[_ ]|σ[_ ]?)?"
+_LOGARITHM_OF = re.compile(rf"^(?P<word>{_ERROR_PREFIX}{LOGARITHM}) ?(?P<group>{GROUP})", re.IGNORECASE)
+_LOGARITHM_FIRST = re.compile(rf"(?P<before>{_ERROR_PREFIX})(?P<word>{LOGARITHM})[_ ]*(?P<after>.+)", re.IGNORECASE)
+_LOGARITHM_LAST = re.compile(rf"(?P<before>.+?)[_ ](?P<word>{LOGARITHM}|dex)(?P<after>[_ ].*|)", re.IGNORECASE)
+_POWER_FIRST = re.compile(rf"(?P<power>{POWER_OF_TEN}) ?[×x*·]? ?(?P<name>[^\W\d].*)")
+_POWER_LAST = re.compile(rf"(?P<name>.+?)(?: ?[×*·] ?|[ _]x ?|[ _])(?P<power>{POWER_OF_TEN}.*)")
+_OVER_UNIT = re.compile(r"(?P<name>.+?) ?(?:/|,| in ) ?(?P<unit>.*)")
+# v_rad is a radial velocity, and no V in radians.
+_UNIT_LAST = re.compile(r"(?!v_?rad$)(?P<name>.+?)(?P<unit>%|°|percent|pct|deg|rad)", re.IGNORECASE)
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, GridmaserWarning, stacklevel=2)
+
+
+def listed(items: list[str]) -> str:
+    """The first few, and how many more there are."""
+    text = ", ".join(items[:MOST_SHOWN])
+    if len(items) > MOST_SHOWN:
+        text += f" and {len(items) - MOST_SHOWN:,} more"
+    return text
 
 
 @dataclass(frozen=True)
 class Column:
-    """`unit` is as written, or empty."""
+    """`name` is the heading without its `units`: all that the table says of the unit, power of ten and logarithm."""
 
     heading: str
     name: str
-    unit: str
+    units: tuple[WrittenUnit, ...] = ()
 
     @classmethod
-    def of(cls, heading: str, unit: str = "") -> "Column":
-        """Split a unit off a heading such as `m_l (%)`, `EVPA [deg]` or `m_l%`."""
-        pattern = r"[\s#]*(.*?)(?:[(\[](.*)[)\]]|(%|°|percent|pct|deg|rad))?\s*"
-        found = re.fullmatch(pattern, unicodedata.normalize("NFKC", heading[:100]), re.DOTALL | re.IGNORECASE)
-        assert found is not None
-        return cls(heading, found[1].strip(" _") or heading, unit or (found[2] or found[3] or "").strip())
+    def of(cls, heading: str, *units: WrittenUnit) -> "Column":
+        """Take apart a heading such as `m_l (%)`, `EVPA [deg]`, `log(T/K sr)` or `p_c × 10^3`."""
+        name = plain(heading[:_LONGEST_HEADING]).lstrip("# ")
+        name = _FOOTNOTE.sub("", name)
+        name = _ERROR_OF.sub(_without_brackets, name)
+        name = _LOGARITHM_OF.sub(_without_brackets, name)
+        found = _GROUP.findall(name)
+        name = " ".join(_GROUP.sub(" ", name).split())
+
+        over = _OVER_UNIT.fullmatch(name)
+        if over and (not over["unit"] or is_unit(over["unit"])):
+            name = over["name"]
+            found.append(over["unit"])
+        power = _POWER_FIRST.fullmatch(name) or _POWER_LAST.fullmatch(name)
+        if power:
+            name = power["name"]
+            found.append("×" + power["power"])
+        logarithm = _LOGARITHM_FIRST.fullmatch(name) or _LOGARITHM_LAST.fullmatch(name)
+        if logarithm:
+            name = logarithm["before"] + logarithm["after"]
+            found.append(logarithm["word"])
+        suffix = _UNIT_LAST.fullmatch(name)
+        if suffix:
+            name = suffix["name"]
+            found.append(suffix["unit"])
+        return cls(heading, name.strip(" _") or heading, (*filter(None, found), *units))
+
+    @property
+    def unit(self) -> str:
+        """The units as text, for messages and labels."""
+        texts = []
+        for written in self.units:
+            text = str(written)
+            if _GROUP.fullmatch(text):
+                text = text[1:-1].strip()
+            texts.append(text)
+        return " ".join(dict.fromkeys(texts))
+
+    @property
+    def label(self) -> str:
+        """The heading, with the units that it does not show itself."""
+        own = Column.of(self.heading).units
+        others = Column("", "", tuple(written for written in self.units if str(written) not in own)).unit
+        if others in self.heading:
+            return self.heading
+        return f"{self.heading} ({others})"
+
+
+def _without_brackets(found: re.Match[str]) -> str:
+    """log(T) is the logarithm of T, and σ(T) its error; but the brackets of σ(%) hold a unit."""
+    inside = found["group"][1:-1]
+    if len(inside) > 1 and is_unit(inside):
+        return found[0]
+    if inside in ("%", "°"):
+        return found[0]
+    return f"{found['word']}_{inside}"
+
+
+@dataclass(frozen=True)
+class Row:
+    """`number` is the line in a text file, or else the row's number. `section` is the last heading within the table."""
+
+    number: int
+    cells: list[Content]
+    section: str = ""
+
+    def cell(self, place: int | None) -> Content:
+        """Empty if there is no such column, or if the row ends before it."""
+        if place is None or place >= len(self.cells):
+            return ""
+        return self.cells[place]
 
 
 @dataclass(frozen=True)
 class Sheet:
-    """`rows` hold their line in a text file, or else their number, and their cells."""
+    """`title` tells the tables of one file apart, and `comments` holds the text or keywords above this one."""
 
     source: str
     columns: list[Column]
-    rows: list[tuple[int, list[str]]]
+    rows: list[Row]
     counts: str = "line"
+    title: str = ""
+    comments: list[str] = field(default_factory=list)
+    is_spaced: bool = False
 
-    def place(self, number: int) -> str:
-        return f"{self.source}, {self.counts} {number}"
+    @property
+    def name(self) -> str:
+        if self.title:
+            return f"{self.source}, {self.title}"
+        return self.source
 
+    def place(self, row: Row) -> str:
+        if self.counts == "line":
+            return f"{self.source}, line {row.number}"
+        return f"{self.name}, row {row.number}"
 
-def folded(name: str) -> str:
-    """Without case, spaces and separators."""
-    return re.sub(r"[\s_#-]", "", name.lower())
-
-
-def is_empty(cell: str) -> bool:
-    return bool(_EMPTY.fullmatch(cell.lstrip("'±").rstrip("%° ")))
-
-
-def parse_unit(text: str) -> u.UnitBase | None:
-    """None if it is no unit. Fractions and I_sat are dimensionless."""
-    text = re.sub(r"^in ", "", text.strip("()[] "))
-    for form in ("generic", "cds"):
-        unit = u.Unit(_SPELLINGS.get(folded(text), text), format=form, parse_strict="silent")
-        if not isinstance(unit, u.UnrecognizedUnit):
-            return unit
-    return None
-
-
-def limit_side(mark: str) -> int:
-    """+1 for an upper limit, −1 for a lower one, and else 0."""
-    return _SIDES.get(mark[:1], 0)
-
-
-@dataclass(frozen=True)
-class Cell:
-    """`16.4`, `16.4 ± 1.0%` or `<0.5`. `mark` is the unit in the cell, and `digits` the value as written."""
-
-    value: float
-    error: float | None
-    side: int
-    mark: str
-    digits: str
-
-
-class Numbers:
-    """Reads cells, taking the decimal mark from those of the table that leave no doubt about it."""
-
-    def __init__(self, cells: Iterable[str]) -> None:
-        found = (number for cell in cells for number in re.findall(_NUMBER, cell[:200]))
-        self.decimal_marks = {mark for text in found for mark in ",." if mark in text and not _may_be_thousands(text)}
-
-    def _number(self, text: str) -> float:
-        if _may_be_thousands(text) and self.decimal_marks not in ({text[-4]}, set() if text[-4] == "." else None):
-            raise ValueError("could have a decimal or a thousands mark; write it without the latter")
-        if not math.isfinite(value := float(text.replace(",", "."))):
-            raise ValueError("is not a number")
-        return value
-
-    def read(self, text: str, name: str) -> Cell | None:
-        """None for an empty cell. Raises ValueError."""
-        if is_empty(text):
-            return None
-        try:
-            if not (found := _CELL.fullmatch(text[:200])):
-                raise ValueError("is not a number")
-            error = self._number(found["error"]) if found["error"] else None
-            mark = found["mark"] or found["error_mark"] or ""
-            return Cell(self._number(found["value"]), error, limit_side(found["limit"] or ""), mark, found["value"])
-        except ValueError as fault:
-            raise ValueError(f"{name} = {text[:40]} {fault}") from None
-
-
-def _may_be_thousands(text: str) -> bool:
-    return bool(re.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", text))
+    def check_length(self, row: Row) -> None:
+        """Raises ValueError if the row's cells may stand under the wrong headings."""
+        counts = f"it has {len(row.cells)} cells for {len(self.columns)} headings"
+        if self.is_spaced and len(row.cells) > len(self.columns):
+            raise ValueError(f'{counts}; spaces part the cells, so put a name with spaces in quotes: "R Cas"')
+        if self.is_spaced and len(row.cells) < len(self.columns):
+            raise ValueError(f"{counts}; write - where there is no data, and # before a line that is no row")
+        if any(cell != "" for cell in row.cells[len(self.columns) :]):
+            raise ValueError("it has more cells than the header; put decimal commas and names with commas in quotes")

@@ -1,32 +1,54 @@
-"""An observed Stokes spectrum."""
+"""An observed Stokes spectrum, put together from one file or several."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+import operator
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
-from astropy import units as u
 
-from gridmaser.analysis.observed.formats import Observed, read_sheet
+from gridmaser.analysis.observed.channels import (
+    HANDS,
+    PARAMETERS,
+    UNNAMED,
+    Channels,
+    Profile,
+    parameter_called,
+    parameter_in_file_name,
+)
+from gridmaser.analysis.observed.formats import Observed, is_fits, read_sheets, reading
+from gridmaser.analysis.observed.hands import with_hands_as_stokes
 from gridmaser.analysis.observed.headings import Headings
-from gridmaser.analysis.observed.sheet import Column, Numbers, Sheet, parse_unit
+from gridmaser.analysis.observed.sheet import Column, warn
+from gridmaser.analysis.observed.spectrum_cube import Pixel, cube_channels
+from gridmaser.analysis.observed.spectrum_table import WANTED, holds_a_spectrum, spectrum_headings, table_channels
+from gridmaser.analysis.observed.units import flux_factor
 from gridmaser.errors import BadInput
+from gridmaser.files import local_path
 from gridmaser.physics.line import radio_velocity
 
-PARAMETERS = ("I", "Q", "U", "V")
-_SPELLINGS = {"velocity": ("velocity", "vel", "vlsr", "vrad"), "frequency": ("frequency", "freq", "nu")}
-_SPELLINGS |= {name: (name, f"stokes{name}") for name in PARAMETERS}
+__all__ = ["PARAMETERS", "Spectrum", "read_spectrum"]
+
 _FEWEST_CHANNELS = 6
 # How far a table's frequencies may lie from the line's, as a share of it.
 _MOST_REDSHIFT = 0.2
+# Two files have the same channels if these agree to this share of a channel, which allows for rounding.
+_CHANNEL_TOLERANCE = 0.02
+# No spectrometer has channels this narrow, in km/s.
+_NARROWEST_CHANNEL_KMS = 5e-4
+_SAME_COLUMN = "To name the same column in each parameter's file, write --column flux=2."
 
-Noise = float | str | Mapping[str, float] | None
+Noise: TypeAlias = float | str | Mapping[str, float] | None
+Sources: TypeAlias = Observed | Sequence[Observed] | Mapping[str, Observed]
 
 
 @dataclass(frozen=True)
 class Spectrum:
-    """`flux` and `noise` are (4, channels), NaN where not measured. `axis` is velocity in km/s, or frequency.
+    """`flux` and `noise` are (4, channels), for I, Q, U, V. `axis` rises: radio velocity in km/s, or frequency.
 
-    Frequencies are in Hz if the table gave their unit, and else in whichever unit suits the line.
+    `flux` is NaN where it was not measured, and `noise` also where nobody gave one. Frequencies are in Hz if the
+    table gave their unit, and else in whichever unit suits the line. `rest_frequency` is in Hz, if a file states it.
     """
 
     source: str
@@ -35,6 +57,7 @@ class Spectrum:
     flux: np.ndarray
     noise: np.ndarray
     unit: str
+    rest_frequency: float | None = None
 
     def velocities(self, line_frequency: float) -> np.ndarray:
         """Radio velocities in km/s."""
@@ -49,87 +72,228 @@ class Spectrum:
 
 
 def _noise_levels(noise: Noise) -> dict[str, float]:
-    """One number for all, or `I=0.1,V=0.02`."""
-    try:
-        if isinstance(noise, str) and "=" in noise:
-            noise = {
-                name.strip(): float(level) for name, _, level in (part.partition("=") for part in noise.split(","))
-            }
-        given = {} if noise is None else noise if isinstance(noise, Mapping) else dict.fromkeys(PARAMETERS, noise)
-        levels = {name.upper(): float(level) for name, level in given.items()}
-        if not levels.keys() <= set(PARAMETERS) or not all(0 < level < np.inf for level in levels.values()):
-            raise ValueError
-    except ValueError:
-        raise BadInput(
-            f"--noise {noise} should be a positive number, or one for each parameter: I=0.1,V=0.02."
-        ) from None
+    """One number for I, Q, U and V, or `I=0.1,V=0.02`, or one for each hand."""
+    if noise is None:
+        return {}
+    refusal = BadInput(f"--noise {noise} should be a positive number, or one for each parameter: I=0.1,V=0.02.")
+    given: list[tuple[str, float | str]] = []
+    if isinstance(noise, Mapping):
+        given += noise.items()
+    elif isinstance(noise, str) and "=" in noise:
+        given += [part.partition("=")[::2] for part in noise.split(",")]
+    else:
+        given += [(name, noise) for name in PARAMETERS]
+    levels = {}
+    for name, written in given:
+        parameter = parameter_called(name)
+        try:
+            level = float(written)
+        except ValueError:
+            raise refusal from None
+        if parameter is None or not 0 < level < np.inf:
+            raise refusal
+        levels[parameter] = level
     return levels
 
 
-class _Reader:
-    def __init__(self, sheet: Sheet, places: dict[str, int]) -> None:
-        self.sheet, self.places = sheet, places
-        self.numbers = Numbers(cell for _, cells in sheet.rows for n, cell in enumerate(cells) if n in places.values())
-
-    def unit(self, role: str) -> str:
-        return self.sheet.columns[self.places[role]].unit
-
-    def values(self, role: str, target: str, otherwise: str = "") -> np.ndarray:
-        """(value, error in the cell) by row, in the `target` unit if the column has one, or `otherwise` gives it."""
-        found = np.full((2, len(self.sheet.rows)), np.nan)
-        for row, (number, cells) in enumerate(self.sheet.rows):
-            try:
-                if any(cells[len(self.sheet.columns) :]):
-                    raise ValueError("it has more cells than the header; put decimal commas in quotes")
-                cell = self.numbers.read("".join(cells[self.places[role] :][:1]), role)
-                if cell and (cell.side or cell.mark):
-                    raise ValueError(f"{role} should be a plain number")
-            except ValueError as error:
-                raise BadInput(f"{self.sheet.place(number)}: {error}.") from None
-            if cell:
-                found[:, row] = cell.value, np.nan if cell.error is None else cell.error
-        if not (own := self.unit(role) or otherwise) or own == target:
-            return found
-        one, other = parse_unit(own), parse_unit(target)
-        if one is None or other is None or not one.is_equivalent(other):
-            raise BadInput(f"{self.sheet.source}: {role} is in {own}, and should be in {target or 'the unit of I'}.")
-        return np.asarray(found * u.Quantity(1, one).to_value(other))
-
-    def parameter(self, name: str, level: float | None) -> np.ndarray:
-        """(flux, noise) by row. A given `level` replaces the table's."""
-        flux, noise = self.values(name, self.unit("I"))
-        if f"{name}_err" in self.places:
-            noise = self.values(f"{name}_err", self.unit("I"), otherwise=self.unit(name))[0]
-        noise = noise if level is None else np.full_like(flux, level)
-        if (lacking := np.isfinite(flux) & ~(noise > 0)).any():
-            place = self.sheet.place(self.sheet.rows[lacking.argmax()][0])
-            raise BadInput(f"{place}: {name} needs a positive error; add the column {name}_err, or give --noise.")
-        return np.array([flux, np.where(np.isfinite(flux), noise, np.nan)])
+def _checked_pixel(pixel: Pixel | str | None) -> Pixel | None:
+    """Two whole numbers, or the command's `X,Y`."""
+    if pixel is None:
+        return None
+    try:
+        if isinstance(pixel, str):
+            x, y = map(int, pixel.split(","))
+        else:
+            x, y = map(operator.index, pixel)
+    except (TypeError, ValueError):
+        raise BadInput(f"--pixel {pixel} should be two whole numbers, X,Y, which count from 0.") from None
+    return x, y
 
 
-def read_spectrum(table: Observed, noise: Noise, encoding: str | None, columns: Mapping[str, str] | None) -> Spectrum:
-    headings, levels = Headings(_SPELLINGS, columns or {}), _noise_levels(noise)
+def _labelled(sources: Sources) -> list[tuple[str | None, Observed]]:
+    """Each source, with the parameter that the user says it holds. In a list, that is written `V=file`."""
+    labelled: list[tuple[str | None, Observed]] = []
+    if isinstance(sources, Mapping):
+        for name, source in sources.items():
+            if parameter_called(name) is None:
+                raise BadInput(f"A spectrum cannot hold {name}; name one of {', '.join(PARAMETERS + HANDS)}.")
+            labelled.append((parameter_called(name), source))
+        return labelled
+    if isinstance(sources, str) or not isinstance(sources, Sequence):
+        sources = [sources]
+    for source in sources:
+        if isinstance(source, str | os.PathLike) and not os.path.exists(source):
+            name, _, path = os.fspath(source).partition("=")
+            if path and parameter_called(name):
+                labelled.append((parameter_called(name), path))
+                continue
+        labelled.append((None, source))
+    return labelled
 
-    def header_score(found: list[Column]) -> int:
-        roles = set(headings.roles(found))
-        return 2 * ("I" in roles and bool(roles & {"velocity", "frequency"}))
 
-    wanted = "velocity or frequency, and I; name other headings with --column I=HEADING"
-    sheet = read_sheet(table, encoding, header_score, wanted)
-    if not header_score(sheet.columns):
-        raise BadInput(f"{sheet.source} needs the columns {wanted}.")
-    reader = _Reader(sheet, headings.places(sheet.columns, sheet.source))
-    is_frequency = "velocity" not in reader.places
-    axis = reader.values(*(("frequency", "Hz") if is_frequency else ("velocity", "km/s")))[0]
-    flux, errors = np.full((2, 4, axis.size), np.nan)
+def _read_source(
+    source: Observed, encoding: str | None, headings: Headings, pixel: Pixel | None, noise_given: set[str]
+) -> list[Channels]:
+    if isinstance(source, str | os.PathLike):
+        with reading(source, "a spectrum"):
+            may_be_cube = is_fits(local_path(source))
+        cubes = []
+        if may_be_cube:
+            cubes = cube_channels(source, pixel)
+        if cubes and headings.chosen:
+            raise BadInput(f"{source} is an image, and has no columns for --column to name.")
+        if cubes:
+            return cubes
+
+    sheets = read_sheets(source, encoding, headings, needs_header=False)
+    if not sheets:
+        raise BadInput(f"{source} has no header row with {WANTED}.")
+    if pixel is not None:
+        raise BadInput(f"{sheets[0].source} is a table, and --pixel is for a FITS cube.")
+    spectra = [sheet for sheet in sheets if holds_a_spectrum(sheet, headings)] or sheets[:1]
+    for sheet in sheets:
+        if not any(sheet is one for one in spectra):
+            warn(f"{sheet.name} holds no spectrum, and is not read.")
+    for sheet in spectra:
+        headings.require_chosen(sheet.columns, sheet.name)
+    return [table_channels(sheet, headings, noise_given) for sheet in spectra]
+
+
+def _named(part: Channels, label: str | None, is_alone: bool) -> Channels:
+    """With the user's `label`, or else a name for a flux that has none."""
+    profiles = dict(part.profiles)
+    if label and label in profiles:
+        return replace(part, profiles={label: profiles[label]})
+    if label and UNNAMED in profiles:
+        return replace(part, profiles={label: profiles[UNNAMED]})
+    if label:
+        raise BadInput(f"{part.source} is given as {label}, and is read as {', '.join(profiles)}. {_SAME_COLUMN}")
+    if UNNAMED not in profiles:
+        return part
+    name: str | None = "I"
+    if not is_alone and len(profiles) == 1:
+        name = parameter_in_file_name(part.source)
+    if name is None:
+        raise BadInput(f"{part.source} does not say which Stokes parameter it holds; give it as V={part.source}.")
+    profiles[name] = profiles.pop(UNNAMED)
+    return replace(part, profiles=profiles)
+
+
+def _in_order(part: Channels) -> Channels:
+    """Along a rising axis."""
+    kept = np.flatnonzero(np.isfinite(part.axis))
+    steps = np.diff(part.axis[kept])
+    if min((steps > 0).sum(), (steps < 0).sum()) > steps.size / 4:
+        warn(f"{part.source}: its channels are in no order; check that the right column is read as their axis.")
+    kept = kept[np.argsort(part.axis[kept])]
+    axis = part.axis[kept]
+    repeated = axis[1:][np.diff(axis) == 0]
+    if repeated.size:
+        raise BadInput(f"{part.source} has the channel {repeated[0]:g} twice; give one feature's spectrum.")
+    if axis.size < _FEWEST_CHANNELS:
+        raise BadInput(f"{part.source} has fewer than {_FEWEST_CHANNELS} channels.")
+    if not part.is_frequency and np.median(np.diff(axis)) < _NARROWEST_CHANNEL_KMS:
+        warn(f"{part.source}: its channels are read as {np.median(np.diff(axis)):.3g} km/s wide; check their unit.")
+    profiles = {name: replace(one, flux=one.flux[kept], noise=one.noise[kept]) for name, one in part.profiles.items()}
+    return replace(part, axis=axis, profiles=profiles)
+
+
+def _described(part: Channels) -> str:
+    unit = "km/s"
+    if part.is_frequency:
+        unit = "in frequency"
+    return f"{part.source} has {part.axis.size} from {part.axis[0]:.10g} to {part.axis[-1]:.10g} {unit}"
+
+
+def _joined(parts: list[Channels]) -> Channels:
+    """Nothing is interpolated, since that would tie the noise of neighbouring channels together."""
+    first = parts[0]
+    profiles: dict[str, Profile] = {}
+    holders: dict[str, str] = {}
+    tolerance = _CHANNEL_TOLERANCE * np.diff(first.axis).min()
+    for part in parts:
+        is_alike = part.is_frequency == first.is_frequency and part.axis.size == first.axis.size
+        if not is_alike or abs(part.axis - first.axis).max() > tolerance:
+            raise BadInput(f"The channels differ: {_described(first)}, and {_described(part)}. Export them alike.")
+        for name, profile in part.profiles.items():
+            if name in profiles:
+                raise BadInput(f"{holders[name]} and {part.source} both hold {name}; give one of each. {_SAME_COLUMN}")
+            profiles[name] = profile
+            holders[name] = part.source
+    stated = [part.rest_frequency for part in parts if part.rest_frequency]
+    if stated and not np.allclose(stated, stated[0], rtol=1e-7, atol=0):
+        raise BadInput(f"The files' rest frequencies differ: {', '.join(f'{hz:.10g} Hz' for hz in stated)}.")
+    source = holders.get("I", first.source)
+    return Channels(source, first.axis, first.is_frequency, profiles, next(iter(stated), None))
+
+
+def _in_one_unit(whole: Channels) -> dict[str, Profile]:
+    """That of I, or else of the right hand."""
+    units = (whole.profiles.get("I") or whole.profiles["RCP"]).units
+    profiles = {}
+    for name, profile in whole.profiles.items():
+        factor = flux_factor(profile.units, units)
+        if factor is None:
+            own = Column("", name, profile.units).unit
+            wanted = Column("", "I", units).unit or "the unit of I"
+            raise BadInput(f"{whole.source}: {name} is in {own}, and should be in {wanted}, as a plain flux.")
+        profiles[name] = Profile(profile.flux * factor, profile.noise * factor, units)
+    return profiles
+
+
+def _with_noise(profiles: dict[str, Profile], levels: Mapping[str, float]) -> dict[str, Profile]:
+    """The user's levels replace the file's errors."""
+    changed = dict(profiles)
+    for name in profiles.keys() & levels.keys():
+        changed[name] = replace(profiles[name], noise=np.full_like(profiles[name].flux, levels[name]))
+    return changed
+
+
+def read_spectrum(
+    table: Sources,
+    noise: Noise = None,
+    encoding: str | None = None,
+    columns: Mapping[str, str | int] | None = None,
+    pixel: Pixel | str | None = None,
+) -> Spectrum:
+    """One feature's spectrum.
+
+    Parameters
+    ----------
+    table
+        A table or a FITS image; or several, as a list or by the parameter that each holds.
+    noise
+        Each channel's 1σ in the unit of I, for all parameters or by their names.
+    encoding
+        The code page of a text file that is not Unicode.
+    columns
+        The table's own heading, or the column's number from 1, for the axis, a parameter or its `_err`.
+    pixel
+        (x, y) in a cube, counted from 0.
+    """
+    levels = _noise_levels(noise)
+    headings = spectrum_headings(columns or {})
+    place = _checked_pixel(pixel)
+    sources = _labelled(table)
+    if not sources:
+        raise BadInput("No spectrum is given.")
+    parts = []
+    for label, source in sources:
+        for part in _read_source(source, encoding, headings, place, set(levels)):
+            parts.append(_in_order(_named(part, label, is_alone=len(sources) == 1)))
+    whole = _joined(parts)
+    if "I" not in whole.profiles and not set(HANDS) <= whole.profiles.keys():
+        raise BadInput(f"{whole.source} holds {', '.join(whole.profiles)}; a fit also needs I, or both RCP and LCP.")
+
+    profiles = _with_noise(_in_one_unit(whole), levels)
+    profiles = _with_noise(with_hands_as_stokes(profiles, whole.source), levels)
+    flux = np.full((len(PARAMETERS), whole.axis.size), np.nan)
+    errors = flux.copy()
     for number, name in enumerate(PARAMETERS):
-        if name in reader.places:
-            flux[number], errors[number] = reader.parameter(name, levels.get(name))
-    kept = np.flatnonzero(np.isfinite(axis))[np.argsort(axis[np.isfinite(axis)])]
-    if np.isfinite(flux[0, kept]).sum() < _FEWEST_CHANNELS:
-        raise BadInput(f"{sheet.source} has fewer than {_FEWEST_CHANNELS} channels with a value of I.")
-    if (repeated := np.diff(axis[kept]) == 0).any():
-        raise BadInput(
-            f"{sheet.source} has the channel {axis[kept][1:][repeated][0]:g} twice; give one feature's spectrum."
-        )
-    return Spectrum(sheet.source, axis[kept], is_frequency, flux[:, kept], errors[:, kept], reader.unit("I"))
+        if name in profiles:
+            flux[number] = profiles[name].flux
+            errors[number] = np.where(np.isfinite(flux[number]), profiles[name].noise, np.nan)
+    if np.isfinite(flux[0]).sum() < _FEWEST_CHANNELS:
+        raise BadInput(f"{whole.source} has fewer than {_FEWEST_CHANNELS} channels with a value of I.")
+    unit = Column("", "I", profiles["I"].units).unit
+    return Spectrum(whole.source, whole.axis, whole.is_frequency, flux, errors, unit, whole.rest_frequency)
