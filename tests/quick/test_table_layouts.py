@@ -41,6 +41,9 @@ LAYOUTS = {
     "header-repeated": tabular("ID & $m_l$", r"& (\%)", A, "ID & $m_l$", r"& (\%)", B),
     "one-line": rf"\begin{{tabular}}{{lc}}\hline ID & $m_l$ \\ & (\%) \\[2pt] \hline {A} \\ {B} \end{{tabular}}",
     "centred-headings": tabular(r"ID & \multicolumn{1}{c}{$m_l$}", r"& \multicolumn{1}{c}{(\%)}", A, B),
+    "sections-beside-the-names": tabular(
+        HEAD + "& x", r"& \multicolumn{2}{c}{Epoch 1}", A, r"& \multicolumn{2}{c}{Epoch 2}", B
+    ),
     "column-numbers": tabular("(1) & (2)", HEAD, "(1) & (2)", A, B),
     "spanning-above": tabular(
         r"\multirow{2}{*}{ID} & \multicolumn{2}{c}{Polarization (\%)}", r"\cmidrule(lr){2-3} & $m_l$ & $m_c$",
@@ -140,6 +143,9 @@ def test_what_is_not_read_is_named(text, message, read):
         ("Title\nSource m_l m_l_err\nZZ Foo 0.1 0.01", "line 3: it has 4 cells for 3 headings.*name with spaces"),
         ("Source m_l m_l_err evpa evpa_err\na 0.1 0.01 1 1\nb 1 1", "line 3: it has 3 cells for 5"),
         ('name,m_l,note\na,0.1±0.01,"odd\nb,0.2±0.01,even', "line 2: .*quote left open"),
+        ("name,m_l,m_l_err\na,0.1,0.01\n,%,%\nb,0.5,0.05", "line 3: the units change"),
+        (tabular(HEAD, "a & 16% ± 1", B), "line 3: it has 3 cells for 2 headings.*write %"),
+        ("Source m_l\nZZ Foo 0.1 ± 0.01", "line 2: .*name with spaces"),
         ("name,m_l\n,0.1±0.01", "line 2: the name is empty"),
         (tabular(HEAD, A, "b & {18", B), "braces of the row at line 4"),
         (tabular(HEAD, A, r"b & high $\pm$ 1"), "line 4: m_l = high"),
@@ -152,6 +158,12 @@ def test_what_is_not_read_is_named(text, message, read):
 def test_a_broken_layout_is_refused_with_its_line(text, message, read):
     with pytest.raises(BadInput, match=message):
         read(text)
+
+
+def test_a_legacy_code_page_is_named(tmp_path):
+    (tmp_path / "table.csv").write_bytes("name,i,i_err,fwhm\na,1,1,0.8 ± 0.1".encode("cp1252"))
+    with pytest.raises(BadInput, match=r"line 2: fwhm.*--encoding"):
+        read_observations(tmp_path / "table.csv")
 
 
 def test_rows_that_resemble_a_header_are_features(read):

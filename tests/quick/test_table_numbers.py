@@ -234,6 +234,9 @@ def test_logarithms_wherever_they_are_written(columns):
         ("name\tlogT\te_logT\n \t[K.sr]\t[K.sr]\n----\t----\t----\na\t8.1\t0.2", {"columns": {"tb_omega": "logT"}}),
         ("#RESOURCE=yCat_0\nname;T;e_T\n;[K.sr];[K.sr]\n--;--;--\na;8.1;0.2", {"columns": {"tb_omega": "T"}}),
         ("name,T_b,log T_b,e_T_b,e_log T_b\na,1,8.1,1,0.2", {"columns": {"tb_omega": "log T_b"}}),
+        ("name,tb_omega,e_tb_omega\n,[K.sr],[K.sr]\na,8.1,0.2", {}),
+        ("name,log(Tb),σ(log Tb)\na,8.1,0.2", {"columns": {"tb_omega": "log(Tb)"}}),
+        ("name,T,e_T\na,8.1,0.2", {"columns": {"tb_omega": "T (log K sr)"}}),
         ("name log tb_omega (K sr)\na 8.1 ± 0.2", {}),
         ("name,log tb_omega\na,8.1", {"errors": {"tb_omega": "0.2dex"}}),
     ],
@@ -249,6 +252,13 @@ def test_a_power_of_ten_in_the_row_of_units(units, tmp_path):
     assert feature.measured["tb_omega"][:2] == pytest.approx((1.2e8, 2e7))
 
 
+def test_square_brackets_outside_cds_hold_a_plain_unit(tmp_path):
+    (feature,) = read(tmp_path, "name,tb_omega,fwhm\n,[K.sr],[km/s]\na,1e8±1e7,0.8±0.1")
+    assert [one.value for one in feature.measured.values()] == [1e8, 0.8]
+    with pytest.warns(GridmaserWarning, match="fwhm is read as plain"):
+        read(tmp_path, "name,m_l,fwhm\n,%,[km/s]\na,1±1,0.8±0.1")
+
+
 def test_heading_and_units_row_complete_each_other_but_must_agree(tmp_path):
     (feature,) = read(tmp_path, "name,tb_omega/10^8\n,K sr\na,1.2 ± 0.2")
     assert feature.measured["tb_omega"].value == pytest.approx(1.2e8)
@@ -258,9 +268,14 @@ def test_heading_and_units_row_complete_each_other_but_must_agree(tmp_path):
 
 @pytest.mark.parametrize(
     ("columns", "message"),
-    [({"tb_omega [K sr]": "8.1 ± 0.2"}, "no likely brightness"), ({"tb_omega": 1e8, "e_tb_omega": 0.2}, "tiny error")],
+    [
+        ({"tb_omega [K sr]": "8.1 ± 0.2"}, "no likely brightness"),
+        ({"fwhm": "-0.1 ± 0.02"}, "is negative"),
+        ({"tb_omega (10^6 K sr)": "2e6 ± 1e5"}, "both are applied"),
+        ({"tb_omega": 1e8, "e_tb_omega": 0.2}, "tiny error"),
+    ],
 )
-def test_a_brightness_that_lost_its_mark_gets_a_warning(columns, message):
+def test_a_number_that_lost_its_mark_gets_a_warning(columns, message):
     with pytest.warns(GridmaserWarning, match=message):
         only(columns)
 
@@ -293,6 +308,7 @@ def test_a_typed_table_keeps_its_numbers_and_units(form, tmp_path):
         {"E_evpa": 3, "e_evpa": 1},
         {"evpa_err_hi": 3, "evpa_err_lo": -1},
         {"evpa_errm": 1, "evpa_errp": 3},
+        {"evpa_err+": 3, "evpa_err-": 1},
         {"evpa_err": "+3/-1"},
     ],
 )

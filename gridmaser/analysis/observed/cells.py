@@ -9,9 +9,12 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from gridmaser.analysis.observed.typography import plain
+from gridmaser.files import UNREADABLE
 
 # Text, or the number itself where a typed table holds one.
 Content: TypeAlias = str | float | np.number
+
+NOT_UNICODE = "is not UTF-8; give the table's code page, such as --encoding cp1252"
 
 _LONGEST_CELL = 200
 _EMPTY = re.compile(
@@ -65,7 +68,9 @@ _LOOSE_SIGN = re.compile(r"(?<=[-+^_]) (?=[-+\d.])| (?=[\^_])")
 _DASH_FOR_MINUS = re.compile(r"^--(?=[\d.]*\d)")
 _MAY_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _SIDES = {"<": 1, "≤": 1, "≲": 1, ">": -1, "≥": -1, "≳": -1}
-_FLAG_WORDS = {"upper": 1, "ul": 1, "lower": -1, "ll": -1} | dict.fromkeys(("=", "~", "0", "0.0", "false", "no"), 0)
+_FLAG_WORDS = {"upper": 1, "ul": 1, "lower": -1, "ll": -1} | dict.fromkeys(
+    ("=", "~", ":", "0", "0.0", "false", "no"), 0
+)
 
 
 class Spread(NamedTuple):
@@ -274,6 +279,8 @@ class Numbers:
         return [self._term(written[place]) for place in ("first", "second") if written.get(place)]
 
     def _cell(self, text: str) -> Cell:
+        if UNREADABLE in text:
+            raise ValueError(NOT_UNICODE)
         limit = _LIMIT.match(text)
         if limit:
             return replace(self._cell(text[limit.end() :]), side=_SIDES.get(text[0], 0))

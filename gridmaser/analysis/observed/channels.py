@@ -21,7 +21,8 @@ Convention = Literal["radio", "optical", "relativistic"]
 
 _OTHER_NAMES = {"RR": "RCP", "RHCP": "RCP", "LL": "LCP", "LHCP": "LCP"}
 PARAMETER_NAME = "|".join([*HANDS, *_OTHER_NAMES, *PARAMETERS])
-_IN_FILE_NAME = re.compile(rf"(?:^|[-_. ]|[Ss]tokes)({PARAMETER_NAME})(?=[-_. ]|$)")
+# Only at the end, since U_Her and RR_Aql are stars.
+_IN_FILE_NAME = re.compile(rf"(?:^|[-_. ]|[Ss]tokes)({PARAMETER_NAME})$")
 
 
 @dataclass(frozen=True)
@@ -55,9 +56,9 @@ def parameter_called(name: str) -> str | None:
 
 def parameter_in_file_name(path: str) -> str | None:
     """V, for a file such as source_V.txt."""
-    found = set(_IN_FILE_NAME.findall(Path(path).name))
-    if len(found) == 1:
-        return parameter_called(found.pop())
+    found = _IN_FILE_NAME.search(Path(path.removesuffix(".gz")).stem)
+    if found:
+        return parameter_called(found[1])
     return None
 
 

@@ -6,11 +6,12 @@ from typing import TypeAlias
 
 from astropy import units as u
 
-from gridmaser.analysis.observed.cells import Numbers, Spread, is_empty
+from gridmaser.analysis.observed.cells import NOT_UNICODE, Numbers, Spread, is_empty
+from gridmaser.analysis.observed.doubts import warn_of_doubts
 from gridmaser.analysis.observed.fluxes import FLUX_SPELLINGS, FLUXES, FluxColumns
 from gridmaser.analysis.observed.formats import Observed, read_sheets
 from gridmaser.analysis.observed.headings import Headings, quantity_of
-from gridmaser.analysis.observed.measured_column import MeasuredColumn, warn_of_doubts
+from gridmaser.analysis.observed.measured_column import MeasuredColumn
 from gridmaser.analysis.observed.measurement import Feature, Measurement
 from gridmaser.analysis.observed.quantities import QUANTITIES
 from gridmaser.analysis.observed.sheet import MOST_SHOWN, Row, Sheet, listed, warn
@@ -59,10 +60,21 @@ def _headings(columns: Mapping[str, str | int], fwhm: tuple[str, ...] = ("fwhm",
     return Headings(spellings, columns, telling=QUANTITIES)
 
 
+def _check_name(name: str) -> None:
+    if UNREADABLE in name:
+        raise ValueError(f"the name {NOT_UNICODE}")
+    if "\n" in name:
+        raise ValueError("a quote in the name is left open")
+    if not name:
+        raise ValueError("the name is empty, and no row above has one")
+
+
 class _TableReader:
     """Finds what one table measures. Raises BadInput if that is nothing, or cannot be fitted."""
 
     def __init__(self, sheet: Sheet, choices: Mapping[str, str | int], given_errors: Mapping[str, Spread]) -> None:
+        if not sheet.rows:
+            raise BadInput(f"{sheet.name} has no feature below its header.")
         self.sheet = sheet
         self.given_errors = given_errors
         self.headings = self._suitable_headings(choices)
@@ -110,9 +122,14 @@ class _TableReader:
     def _flux_columns(self) -> FluxColumns | None:
         """A table's own fractions come first, unless the user names the fluxes."""
         is_asked = any(quantity_of(role) in FLUX_SPELLINGS for role in self.headings.chosen)
-        if not is_asked and set(self.headings.roles(self.sheet.columns)) & set(_POLARIZATION):
+        roles = set(self.headings.roles(self.sheet.columns))
+        if not is_asked and roles & set(_POLARIZATION):
             return None
         fluxes = FluxColumns(self.sheet, self.headings, self.given_errors)
+        has_others = bool(roles & QUANTITIES.keys() - {"i"})
+        if fluxes.parameters and has_others and not is_asked and not fluxes.has_errors:
+            warn(f"{self.sheet.name}: the Stokes fluxes are carried along and not fitted, since they have no rms.")
+            return None
         if fluxes.parameters:
             return fluxes
         if is_asked:
@@ -181,18 +198,12 @@ class _TableReader:
             label = next((cell for cell in row.cells if not is_empty(cell)), "")
         return bool(_SUMMARY.fullmatch(str(label)))
 
-    def _name(self, row: Row, earlier: list[Feature], first_number: int) -> str:
+    def _name(self, row: Row, name_above: str, number: int) -> str:
         if self.name_place is None:
-            return str(first_number + len(earlier))
+            return str(number)
         name = _NAME_FOOTNOTE.sub("", str(row.cell(self.name_place)))
-        if UNREADABLE in name:
-            raise ValueError("the name is not UTF-8; give the table's code page, such as --encoding cp1252")
-        if "\n" in name:
-            raise ValueError("a quote in the name is left open")
-        if _DITTO.fullmatch(name) and earlier:
-            return earlier[-1].name
-        if not name:
-            raise ValueError("the name is empty, and no row above has one")
+        if _DITTO.fullmatch(name):
+            return name_above
         return name
 
     def _measured(self, row: Row) -> dict[str, Measurement]:
@@ -218,15 +229,17 @@ class _TableReader:
         features: list[Feature] = []
         problems = []
         summaries = []
+        name = ""
         for row in self.sheet.rows:
             if self._is_summary(row):
                 summaries.append(f"{self.sheet.counts} {row.number}")
                 continue
             if self.name_place is not None and all(cell == "" for cell in row.cells):
                 continue
+            name = self._name(row, name, first_number + len(features))
             try:
                 self.sheet.check_length(row)
-                name = self._name(row, features, first_number)
+                _check_name(name)
                 features.append(Feature(name, row.number, self._measured(row), self._carried(row)))
             except ValueError as error:
                 problems.append(f"{self.sheet.place(row)}: {error}.")
@@ -237,7 +250,7 @@ class _TableReader:
 
         if summaries:
             warn(f"{self.sheet.name}: a total or a mean is no feature, and is not fitted: {listed(summaries)}.")
-        warn_of_doubts(self.columns)
+        warn_of_doubts(self.sheet.name, [column.doubts for column in self.columns])
         if self.fluxes:
             self.fluxes.warn()
         return features

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 
-from gridmaser.analysis.observed.cells import Numbers, Spread, is_nines
+from gridmaser.analysis.observed.cells import Numbers, Spread, flag_side, is_nines
 from gridmaser.analysis.observed.headings import Headings
 from gridmaser.analysis.observed.measurement import Measurement
-from gridmaser.analysis.observed.sheet import Row, Sheet, listed, warn
+from gridmaser.analysis.observed.sheet import Row, Sheet, listed, unit_text, warn
+from gridmaser.analysis.observed.typography import plain
 from gridmaser.analysis.observed.units import flux_factor
 
 # Stokes I has the role of the quantity i.
@@ -42,6 +42,29 @@ def linear_polarization(i: Measurement, q: Measurement, u: Measurement) -> dict[
     return found
 
 
+def _parameters(sheet: Sheet, headings: Headings) -> list[str]:
+    """The roles of the table's Stokes fluxes, I first. V is as often a velocity, and q beside I a fraction."""
+    roles = headings.roles(sheet.columns)
+    columns = {role: headings.column(role, sheet.columns, place) for place, role in enumerate(roles) if role}
+    if "i" not in columns:
+        return []
+    intensity = columns["i"]
+    names = []
+    for name in ("Q", "U", "V"):
+        if name not in columns:
+            continue
+        has_same_case = columns[name].name[-1].isupper() == intensity.name[-1].isupper() or "i" in headings.chosen
+        has_flux_unit = flux_factor(columns[name].units, intensity.units) is not None
+        if name in headings.chosen or (has_same_case and has_flux_unit):
+            names.append(name)
+    if "Q" in names and "U" in names:
+        return ["i", *names]
+    # Without Q and U, a bare V needs more to show that it is a flux.
+    if "V" in names and (columns["V"].units or "V" in headings.chosen or len(columns["V"].name) > 1):
+        return ["i", "V"]
+    return []
+
+
 class FluxColumns:
     """The columns I, and Q and U or V or all three. `given_errors` are the user's, for rows that have none."""
 
@@ -50,39 +73,18 @@ class FluxColumns:
         self.given_errors = given_errors
         self.faint: list[str] = []
         self.unmeasured: list[str] = []
-        self.chosen = headings.chosen
-        roles = headings.roles(sheet.columns)
+        self.parameters = _parameters(sheet, headings)
         self.places: dict[str, int] = {}
-        self.parameters: list[str] = []
-        if "i" not in roles:
-            return
-        self.unit = headings.column("i", sheet.columns, roles.index("i"))
-        columns = {role: headings.column(role, sheet.columns, n) for n, role in enumerate(roles) if role}
-
-        # V is as often a velocity, and q beside I a fraction.
-        names = [name for name in ("Q", "U", "V") if name in columns]
-        for name in list(names):
-            is_alike = columns[name].name[-1].isupper() == self.unit.name[-1].isupper() or "i" in self.chosen
-            is_flux = flux_factor(columns[name].units, self.unit.units) is not None
-            if name not in self.chosen and not (is_alike and is_flux):
-                names.remove(name)
-        if not {"Q", "U"} <= set(names):
-            is_marked = "V" in names and (columns["V"].units or "V" in self.chosen or len(columns["V"].name) > 1)
-            names = ["V"] * bool(is_marked)
-        if names:
-            self.parameters = ["i", *names]
+        if self.parameters:
             self.places = headings.places(sheet.columns, sheet.name, [*self.parameters, "rms"])
         self.columns = {role: headings.column(role, sheet.columns, place) for role, place in self.places.items()}
 
     @property
-    def quantities(self) -> list[str]:
-        """What these fluxes give."""
-        found = []
-        if "Q" in self.parameters:
-            found += ["m_l", "evpa"]
-        if "V" in self.parameters:
-            found.append("m_c_ipeak")
-        return found
+    def has_errors(self) -> bool:
+        if self.given_errors.keys() & FLUX_SPELLINGS.keys() or self.places.keys() - {"i_err", *self.parameters}:
+            return True
+        cells = [row.cell(self.places[name]) for row in self.sheet.rows for name in self.parameters[1:]]
+        return any("±" in plain(str(cell)).replace("+/-", "±") for cell in cells)
 
     def _factor(self, role: str, mark: str, unmarked_as: str = "i") -> float:
         """To the unit of I. An error without a unit has that of its flux."""
@@ -91,10 +93,10 @@ class FluxColumns:
             units = self.columns[role].units
         if mark:
             units = (mark,)
-        factor = flux_factor(units, self.unit.units)
+        factor = flux_factor(units, self.columns["i"].units)
         if factor is None:
-            unit = replace(self.unit, units=units).unit
-            raise ValueError(f"{role} is in {unit}, and should be in {self.unit.unit or 'the unit of I'}")
+            wanted = self.columns["i"].unit or "the unit of I"
+            raise ValueError(f"{role} is in {unit_text(units)}, and should be in {wanted}")
         return factor
 
     def _error(self, name: str, row: Row, numbers: Numbers) -> float:
@@ -113,8 +115,11 @@ class FluxColumns:
         cell = numbers.read(row.cell(self.places[name]), shown)
         if cell is None:
             return None
-        if cell.side or cell.is_exponent or row.cell(self.places.get(f"{name}_limit")) not in ("", "-"):
-            raise ValueError(f"{shown} should be a plain flux; give a limit as one of m_l or m_c")
+        if cell.is_exponent:
+            raise ValueError(f"{shown} should be a plain flux")
+        if cell.side or flag_side(row.cell(self.places.get(f"{name}_limit"))):
+            self.unmeasured.append(f"a limit on {shown} in {self.sheet.counts} {row.number}")
+            return None
         if cell.spread:
             factor = self._factor(name, cell.mark or cell.spread.mark)
             error = (cell.spread.above + cell.spread.below) / 2 * self._factor(name, cell.spread.mark or cell.mark)

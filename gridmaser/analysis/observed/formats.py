@@ -78,7 +78,8 @@ def _fits_tables(path: Path) -> list[tuple[str, Table]]:
 def _binary_tables(path: PathLike) -> list[tuple[str, Table]] | None:
     """The named tables of a FITS file or a VOTable, and None for any other file."""
     place = local_path(path)
-    is_votable = b"<VOTABLE" in opening_bytes(place).upper()
+    # UTF-16 has a zero byte beside each letter.
+    is_votable = b"<VOTABLE" in opening_bytes(place).replace(b"\0", b"").upper()
     if not is_votable and not is_fits(place):
         return None
     if place.stat().st_size > _MOST_BYTES:

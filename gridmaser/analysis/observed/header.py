@@ -10,8 +10,8 @@ from gridmaser.analysis.observed.sheet import GROUP, Column
 from gridmaser.analysis.observed.typography import plain
 from gridmaser.analysis.observed.units import POWER_OF_TEN, as_cds, is_unit
 
-# #12 is a feature's name, and #N/A a spreadsheet's empty cell.
-COMMENT = re.compile(r"\s*#(?!\d|N/A)")
+# #12 is a feature's name, and #N/A and #DIV/0! are a spreadsheet's cells.
+COMMENT = re.compile(r"\s*#(?!\d|N/A|DIV/0|[A-Z]+[!?])")
 
 _GROUP = re.compile(GROUP)
 _RULE = re.compile(r"[-:=`+]*(?:--|==|``)[-:=`+]*")
@@ -47,7 +47,8 @@ class Line:
     @property
     def numbers_the_columns(self) -> bool:
         """(1) (2) (3)"""
-        return len(self.filled) > 1 and all(_COLUMN_NUMBER.fullmatch(cell) for cell in self.filled)
+        found = [cell[1:-1] for cell in self.filled if _COLUMN_NUMBER.fullmatch(cell)]
+        return len(found) > 1 and found == [str(number) for number in range(1, len(self.filled) + 1)]
 
     def over_columns(self, count: int) -> list[str]:
         """The text that stands over each column."""

@@ -21,10 +21,11 @@ def _one_sided(*words: str) -> tuple[str, ...]:
 
 _FORMS = {
     "_err": ("{}err", "{}error", "e{}", "err{}", "error{}", "sigma{}", "{}sigma", "{}unc", "{}uncertainty"),
-    "_err_above": _one_sided("above", "up", "upper", "hi", "high", "plus", "pos", "p", "+"),
-    "_err_below": _one_sided("below", "down", "lower", "lo", "low", "minus", "neg", "m"),
+    "_err_above": ("{}errp", *_one_sided("above", "up", "upper", "hi", "high", "plus", "pos")),
+    "_err_below": ("{}errm", *_one_sided("below", "down", "lower", "lo", "low", "minus", "neg")),
     "_limit": ("l{}", "{}limit", "{}lim"),
 }
+_SIGN_WORDS = {"+": "plus", "-": "minus"}
 _PREFIX = re.compile(r"[a-zA-Z]+[_ -]|σ")
 # Such a heading belongs to the column on its left.
 _BARE_ERROR = re.compile(r"err\.?|error|unc\.?|uncertainty|±|\+/?-", re.IGNORECASE)
@@ -124,7 +125,11 @@ class Headings:
 
         roles: list[str | None] = [None] * len(columns)
         for place, column in enumerate(columns):
-            role, is_prefixed = by_heading.get(folded(column.name), ("", False))
+            # Folding would lose the sign of m_l_err-.
+            name = column.name
+            if name[-1:] in _SIGN_WORDS:
+                name = name[:-1] + _SIGN_WORDS[name[-1]]
+            role, is_prefixed = by_heading.get(folded(name), ("", False))
             # A prefix needs its separator: "el" is no error of "l".
             if role and role not in self.chosen and (not is_prefixed or _PREFIX.match(column.name)):
                 roles[place] = role
@@ -193,6 +198,9 @@ class Headings:
     def column(self, role: str, columns: list[Column], place: int) -> Column:
         """With any unit that the user adds, as in `velocity=2 (m/s)`. A bare "error" has that of its value."""
         column = columns[place]
+        if role not in self.chosen and not column.units:
+            # An error shares the unit that the user gives its quantity.
+            role = quantity_of(role)
         if role in self.chosen:
             added = [written for written in self.chosen[role].units if written not in column.units]
             column = replace(column, units=(*column.units, *added))

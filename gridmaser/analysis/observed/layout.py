@@ -7,6 +7,7 @@ from gridmaser.analysis.observed.cells import Content, is_empty
 from gridmaser.analysis.observed.header import Line, columns_of, holds_units
 from gridmaser.analysis.observed.headings import Headings
 from gridmaser.analysis.observed.sheet import Column, Row, Sheet, listed, warn
+from gridmaser.analysis.observed.units import is_unit
 from gridmaser.errors import BadInput
 
 MOST_TITLE_LINES = 1000
@@ -155,8 +156,9 @@ class Layout:
     def _continues_header(self, line: Line, main: Line) -> bool:
         if line.numbers_the_columns:
             return True
-        if self.is_latex and not line.numbers and not _is_section(line):
-            names_columns = self.headings.score(line.cells) > 0 or not line.cells[0] or not main.cells[0]
+        if self.is_latex and not line.numbers:
+            lacks_name = not line.cells[0] or not main.cells[0]
+            names_columns = self.headings.score(line.cells) > 0 or (lacks_name and not _is_section(line))
             if names_columns and not any(is_empty(cell) for cell in line.filled):
                 return True
         if self.is_spaced and len(line.cells) == len(main.cells) - 1:
@@ -178,7 +180,7 @@ class Layout:
     def _sheet(self, block: _Block) -> Sheet:
         header = [block.main]
         if self.is_latex:
-            above = [line for line in block.above if not line.numbers and not _is_section(line)]
+            above = [line for line in block.above if not line.numbers and not (_is_section(line) and line.cells[0])]
             header = [line for line in above if not line.numbers_the_columns] + header
         body = [line for line in block.below if line.filled and not line.is_rule and not line.numbers_the_columns]
         for line in body[:_MOST_LINES_TO_DATA]:
@@ -191,11 +193,23 @@ class Layout:
         comments = [" ".join(line.filled) for line in block.above if line.filled]
         is_cds = any(_VIZIER.search(comment) for comment in comments) or _has_cds_units(header, block)
         columns = columns_of(header, block.main, self.headings, is_cds)
+        if not is_cds:
+            self._warn_of_brackets(header, columns)
         repeated = [line.cells for line in header]
         rows = self._rows([line for line in body if line.cells not in repeated], columns)
         title = f"the table at line {block.main.number}"
-        sheet = Sheet(self.source, columns, rows, title=title, comments=comments, is_spaced=self.is_spaced)
+        sheet = Sheet(
+            self.source, columns, rows, title=title, comments=comments, is_spaced=self.is_spaced, is_latex=self.is_latex
+        )
         return _with_spans_joined(sheet, block.main)
+
+    def _warn_of_brackets(self, header: list[Line], columns: list[Column]) -> None:
+        """One unit in square brackets among bare ones may have come from CDS, where it marks a logarithm."""
+        if len(header) != 2 or not _has_bare_units(header[1]):
+            return
+        for role, cell in zip(self.headings.roles(columns), header[1].cells, strict=False):
+            if role in ("m_l", "p_c", "i", "fwhm") and cell.startswith("["):
+                warn(f"{self.source}: {role} is read as plain {cell}; if it is a logarithm, write log {cell[1:-1]}.")
 
     def _rows(self, body: list[Line], columns: list[Column]) -> list[Row]:
         roles = self.headings.roles(columns)
@@ -208,6 +222,10 @@ class Layout:
                     passed_over.append(f"{line.number} (a row that starts with #)")
             elif _is_section(line):
                 section = line.filled[0]
+                if "±" in section:
+                    passed_over.append(f"{line.number} ({section[:40]})")
+            elif not line.cells[0] and not line.numbers and _has_a_measured_unit(line, roles):
+                raise BadInput(f"{self.source}, line {line.number}: the units change; repeat the header above them.")
             elif _is_remark(line, roles):
                 section = " ".join(line.filled)
                 passed_over.append(f"{line.number} ({section[:40]})")
@@ -225,7 +243,15 @@ def _is_keyword(line: Line) -> bool:
 
 def _is_section(line: Line) -> bool:
     """A heading that LaTeX sets across the table."""
-    return len(line.filled) == 1 and any(span.start == 0 and line.cells[0] for span in line.spans)
+    if len(line.filled) != 1 or not any(line.cells[span.start] for span in line.spans):
+        return False
+    # Beside the names, a spanning cell may also be a unit, a value or a mark for no data.
+    text = line.filled[0]
+    return bool(line.cells[0]) or not (line.numbers or is_empty(text) or Column.of(text).units or is_unit(text))
+
+
+def _has_a_measured_unit(line: Line, roles: list[str | None]) -> bool:
+    return any(role not in (None, "name") and is_unit(cell) for role, cell in zip(roles, line.cells, strict=False))
 
 
 def _is_remark(line: Line, roles: list[str | None]) -> bool:
@@ -259,7 +285,11 @@ def _has_cds_units(header: list[Line], block: _Block) -> bool:
     """VizieR's text without its comments: bare units, some in brackets, and then a rule."""
     if len(header) != 2 or len(block.below) < 2 or not block.below[1].is_rule:
         return False
-    return any(cell[0] not in "[(-" for cell in header[1].filled)
+    return _has_bare_units(header[1])
+
+
+def _has_bare_units(line: Line) -> bool:
+    return any(is_unit(cell) and not cell.startswith(("[", "(")) for cell in line.filled)
 
 
 def _with_spans_joined(sheet: Sheet, main: Line) -> Sheet:

@@ -2,30 +2,30 @@
 
 import functools
 import math
-from collections import defaultdict
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 
 from astropy import units as u
 
-from gridmaser.analysis.observed.cells import Cell, Numbers, Spread, flag_side, is_nines, is_number
+from gridmaser.analysis.observed.cells import NOT_UNICODE, Cell, Numbers, Spread, flag_side, is_nines, is_number
+from gridmaser.analysis.observed.doubts import Doubts, is_impossible
 from gridmaser.analysis.observed.headings import ERROR_SUFFIXES, Headings
 from gridmaser.analysis.observed.measurement import Measurement
 from gridmaser.analysis.observed.quantities import Quantity
-from gridmaser.analysis.observed.sheet import Row, Sheet, listed, warn
+from gridmaser.analysis.observed.sheet import Row, Sheet
+from gridmaser.analysis.observed.typography import plain
 from gridmaser.analysis.observed.units import Scale, scale_of
-from gridmaser.errors import counted
+from gridmaser.files import UNREADABLE
 
 # How sharply a limit with no error of its own cuts off, as a share of its value.
 _LIMIT_WIDTH = 0.02
-_WIDEST_KMS = 100
-_LARGEST_EVPA = 720
 # No quantity's logarithm, and no error of one, is further from 0.
 _LARGEST_LOGARITHM = 50
 _LARGEST_LOG_ERROR = 10
-# A T_b ΔΩ outside this range, in K sr, or known better than this, has probably lost or gained a power of ten.
-_LIKELY_BRIGHTNESS = (100, 1e16)
-_LEAST_BRIGHTNESS_ERROR = 1e-4
+_CDS_LOG_BRIGHTNESS = "[K.sr]"
+# A legacy code page makes ± unreadable.
+_ERROR_SIGN = re.compile(rf"[±<>≤≥({UNREADABLE}]|\+.*-")
 
 
 @functools.lru_cache(maxsize=1000)
@@ -62,16 +62,15 @@ class MeasuredColumn:
         self.columns = {
             suffix: headings.column(name + suffix, sheet.columns, place) for suffix, place in self.places.items()
         }
-        self.nines: list[str] = []
-        self.zeros: list[str] = []
-        self.doubts: dict[str, list[str]] = defaultdict(list)
-        self.unmarked: list[Measurement] = []
-        self.has_percentages = False
+        self.doubts = Doubts(name)
 
     @functools.cached_property
     def has_errors(self) -> bool:
         """Or limits, which need none."""
         if self.given_error or self.places.keys() - {""}:
+            return True
+        # Such a row is refused with its own cause, and its errors may have moved to the next column.
+        if any(row.cell(len(self.sheet.columns)) != "" for row in self.sheet.rows):
             return True
         contents = [row.cell(self.places.get("")) for row in self.sheet.rows]
         numbers = Numbers(contents)
@@ -80,7 +79,7 @@ class MeasuredColumn:
                 cell = numbers.read(content, self.name)
             except ValueError:
                 # It is refused later, with its line, if it was meant to hold an error.
-                if is_number(content) or any(sign in str(content) for sign in ("±", "+/-", "<", ">", "(")):
+                if is_number(content) or _ERROR_SIGN.search(plain(str(content))):
                     return True
                 continue
             if cell and (cell.spread or cell.side):
@@ -111,6 +110,8 @@ class MeasuredColumn:
     def _scale(self, suffix: str) -> Scale:
         column = self.columns[suffix]
         wanted = self.quantity.unit or "% or no unit"
+        if UNREADABLE in column.unit:
+            raise ValueError(f"the unit of {column.name} {NOT_UNICODE}")
         try:
             scale = scale_of(column.units)
         except ValueError as fault:
@@ -118,6 +119,8 @@ class MeasuredColumn:
         is_relative = suffix != "" and scale.unit == u.percent and self.quantity.is_size
         if scale.unit is not None and not is_relative and _size(scale.unit, self.quantity.unit) is None:
             raise ValueError(f"{column.heading} is in {column.unit}, and should be in {wanted}")
+        if _CDS_LOG_BRIGHTNESS in column.units and self._has_only_small_values():
+            scale = replace(scale, base=10.0)
         if scale.base and self.quantity.is_signed:
             raise ValueError(f"{column.heading} is a logarithm, and {self.name} has a sign")
         if scale.multiplier == 1:
@@ -132,6 +135,16 @@ class MeasuredColumn:
             f"{column.heading} may have been multiplied or divided by its power of ten; write that as part of the "
             f"unit, such as (10^-3 {self.quantity.unit or '%'})"
         )
+
+    def _has_only_small_values(self) -> bool:
+        """Too small for a brightness, so that brackets copied from a CDS table still mean a logarithm."""
+        contents = [row.cell(self.places[""]) for row in self.sheet.rows]
+        numbers = Numbers(contents)
+        for content in filter(is_number, contents):
+            cell = numbers.read(content, self.name)
+            if cell and cell.value > _LARGEST_LOGARITHM and not is_nines(cell.digits):
+                return False
+        return True
 
     def _factor(self, scale: Scale) -> float:
         """From a scale to the fit's unit."""
@@ -172,16 +185,15 @@ class MeasuredColumn:
             spread = numbers.read_error(row.cell(self.places.get(suffix)), self.name + suffix)
             if spread:
                 found[suffix] = spread
-        if found.keys() <= {"_err"}:
-            return next(((spread, self.scales["_err"]) for spread in found.values()), None)
-        above = found.get("_err_above")
+        if not found:
+            return None
+        if list(found) == ["_err"]:
+            return found["_err"], self.scales["_err"]
+        above = found.get("_err_above", found.get("_err"))
         below = found.get("_err_below", found.get("_err"))
-        if above is None and below is not None and "_err_above" in self.places:
-            # CDS leaves the upper error out where it equals the lower one.
-            is_cds = self.columns["_err_above"].name.startswith("E_")
-            above = found.get("_err")
-            if is_cds:
-                above = below
+        # CDS leaves the upper error out where it equals the lower one.
+        if above is None and "_err_above" in self.columns and self.columns["_err_above"].name.startswith("E_"):
+            above = below
         if above is None or below is None:
             raise ValueError(f"{self.name} has an error on one side only")
         scales = {scale for suffix, scale in self.scales.items() if suffix}
@@ -206,17 +218,18 @@ class MeasuredColumn:
 
         error = self._error_in_cell(cell, scale) or self._own_error(row, numbers)
         if self._is_placeholder(cell, scale, error):
-            self.nines.append(f"{self.name} = {cell.digits} in {where}")
+            self.doubts.nines.append(f"{self.name} = {cell.digits} in {where}")
             return None
         if error and error[0].above == error[0].below == 0:
             error = None
         if cell.value == 0 and error is None and not side:
             # With no error of the table's own, only a size is sure not to be 0.
             if self.given_error is None or self.quantity.is_size or self.places.keys() & set(ERROR_SUFFIXES):
-                self.zeros.append(f"{self.name} in {where}")
+                self.doubts.zeros.append(f"{self.name} in {where}")
                 return None
-            self.doubts["is 0, which is taken as measured; leave the cell empty if it was not"].append(where)
+            self.doubts.remarks["is 0, which is taken as measured; leave the cell empty if it was not"].append(where)
 
+        self.doubts.check_power(cell.value, scale.factor, where)
         value = self._value(cell, scale)
         if error:
             found = self._with_error(value, side, scale, *error)
@@ -226,7 +239,7 @@ class MeasuredColumn:
             found = self._with_given_error(value, scale, self.given_error)
         else:
             raise ValueError(f"{self.name} needs a positive {self.name}_err, or --error {self.name}=VALUE")
-        self._check(found, scale, where)
+        self.doubts.check(found, scale, where)
         return found
 
     def _error_in_cell(self, cell: Cell, scale: Scale) -> tuple[Spread, Scale] | None:
@@ -251,7 +264,7 @@ class MeasuredColumn:
             )
         if spread.mark == "%" and self.quantity.is_fraction and not scale.is_stated:
             # If the table is in per cent too, it has not said so.
-            self.has_percentages = True
+            self.doubts.has_percentages = True
             scale = Scale(unit=u.one)
         return self._with_error(value, 0, scale, spread, Scale(unit=scale_of([self.quantity.unit]).unit))
 
@@ -291,69 +304,4 @@ class MeasuredColumn:
             return True
         if scale.base:
             return cell.value < -9 or cell.value > _LARGEST_LOGARITHM
-        value = cell.value * self._factor(scale)
-        if self.name == "evpa":
-            return abs(value) > 360
-        if self.quantity.unit == "km/s" and abs(value) > 0.9 * _WIDEST_KMS:
-            return True
-        # Noise can make a debiased m_l a little negative, and some authors give p_c a sign.
-        least = {"m_l": -0.05, "p_c": -0.9}.get(self.name, -self.quantity.largest)
-        if self.quantity.is_size:
-            least = 0
-        return not least <= value <= self.quantity.largest
-
-    def _check(self, found: Measurement, scale: Scale, where: str) -> None:
-        name = self.name
-        value = found.value
-        if abs(value) > self.quantity.largest and (value > 0 or name != "m_l"):
-            raise ValueError(f"{name} = {value:g} is more than full polarization; mark percentages with %")
-        if name == "fwhm" and scale.unit is None and value > _WIDEST_KMS:
-            raise ValueError(
-                f"fwhm = {value:g} is no maser's width in km/s. If it is in s⁻¹, as gridmaser's own is, give it in "
-                "km/s, or fit an exported table's with --column fwhm=fwhm_kms"
-            )
-        if name == "splitting" and scale.unit is None and abs(value) > _WIDEST_KMS:
-            raise ValueError(f"splitting = {value:g} is no maser's in km/s; if it is in m/s, head it splitting (m/s)")
-        if name == "evpa" and found.side:
-            raise ValueError("evpa cannot be a limit")
-        if name == "evpa" and abs(value) > _LARGEST_EVPA:
-            raise ValueError(f"evpa = {value:g}° is no position angle")
-        if name == "tb_omega" and not _LIKELY_BRIGHTNESS[0] < value < _LIKELY_BRIGHTNESS[1]:
-            doubt = (
-                "is no likely brightness in K sr; if it is a logarithm or has a power of ten, head it log tb_omega "
-                "or tb_omega (10^8 K sr)"
-            )
-            self.doubts[doubt].append(f"{value:.4g} in {where}")
-        elif name == "tb_omega" and found.error < _LEAST_BRIGHTNESS_ERROR * value:
-            self.doubts["has a tiny error; if that is in dex or in per cent, mark it so"].append(where)
-        self.has_percentages |= scale.unit == u.percent
-        if self.quantity.is_fraction and not scale.is_stated:
-            self.unmarked.append(found)
-
-
-def warn_of_doubts(columns: list[MeasuredColumn]) -> None:
-    """Once all the rows of a table are read."""
-    if not columns:
-        return
-    source = columns[0].sheet.name
-    nines = [place for column in columns for place in column.nines]
-    if nines:
-        warn(f"{source}: {counted(len(nines), 'value')} of nines taken as missing: {listed(nines)}.")
-    zeros = [place for column in columns for place in column.zeros]
-    if zeros:
-        warn(f"{source}: a zero without an error is taken as not measured: {listed(zeros)}.")
-    has_percentages = any(column.has_percentages for column in columns)
-    for column in columns:
-        for doubt, places in column.doubts.items():
-            warn(f"{source}: {column.name} {doubt} ({listed(places)}).")
-        if not column.unmarked:
-            continue
-        name = column.name
-        first = column.unmarked[0].value
-        is_large = name != "m_l" and max(abs(found.value) for found in column.unmarked) >= 0.5
-        is_vague = max(found.error for found in column.unmarked) >= 0.1
-        if has_percentages or is_large or is_vague:
-            warn(
-                f"{source}: {name} has no unit, so {first:g} is read as {100 * first:g}%. "
-                f"If the % mark is missing, head the columns {name} (%); if not, {name} (fraction)."
-            )
+        return is_impossible(self.name, cell.value * self._factor(scale))

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from gridmaser.analysis.observed.cells import Content
@@ -24,6 +25,8 @@ _LOGARITHM_LAST = re.compile(rf"(?P<before>.+?)[_ ](?P<word>{LOGARITHM}|dex)(?P<
 _POWER_FIRST = re.compile(rf"(?P<power>{POWER_OF_TEN}) ?[×x*·]? ?(?P<name>[^\W\d].*)")
 _POWER_LAST = re.compile(rf"(?P<name>.+?)(?: ?[×*·] ?|[ _]x ?|[ _])(?P<power>{POWER_OF_TEN}.*)")
 _OVER_UNIT = re.compile(r"(?P<name>.+?) ?(?:/|,| in ) ?(?P<unit>.*)")
+# astropy knows many more, such as Tb for a terabit.
+_USUAL_UNIT = re.compile(r"%|°|deg|rad|dex|k?m/s|k?m s.*|m?K(?:.?sr)?|m?Jy(?:/beam)?|10\^.*")
 # v_rad is a radial velocity, and no V in radians.
 _UNIT_LAST = re.compile(r"(?!v_?rad$)(?P<name>.+?)(?P<unit>%|°|percent|pct|deg|rad)", re.IGNORECASE)
 
@@ -38,6 +41,17 @@ def listed(items: list[str]) -> str:
     if len(items) > MOST_SHOWN:
         text += f" and {len(items) - MOST_SHOWN:,} more"
     return text
+
+
+def unit_text(units: Iterable[WrittenUnit]) -> str:
+    """For messages and labels."""
+    texts = []
+    for written in units:
+        text = str(written)
+        if _GROUP.fullmatch(text):
+            text = text[1:-1].strip()
+        texts.append(text)
+    return " ".join(dict.fromkeys(texts))
 
 
 @dataclass(frozen=True)
@@ -78,20 +92,13 @@ class Column:
 
     @property
     def unit(self) -> str:
-        """The units as text, for messages and labels."""
-        texts = []
-        for written in self.units:
-            text = str(written)
-            if _GROUP.fullmatch(text):
-                text = text[1:-1].strip()
-            texts.append(text)
-        return " ".join(dict.fromkeys(texts))
+        return unit_text(self.units)
 
     @property
     def label(self) -> str:
         """The heading, with the units that it does not show itself."""
         own = Column.of(self.heading).units
-        others = Column("", "", tuple(written for written in self.units if str(written) not in own)).unit
+        others = unit_text(written for written in self.units if str(written) not in own)
         if others in self.heading:
             return self.heading
         return f"{self.heading} ({others})"
@@ -100,9 +107,7 @@ class Column:
 def _without_brackets(found: re.Match[str]) -> str:
     """log(T) is the logarithm of T, and σ(T) its error; but the brackets of σ(%) hold a unit."""
     inside = found["group"][1:-1]
-    if len(inside) > 1 and is_unit(inside):
-        return found[0]
-    if inside in ("%", "°"):
+    if _USUAL_UNIT.fullmatch(inside):
         return found[0]
     return f"{found['word']}_{inside}"
 
@@ -133,6 +138,7 @@ class Sheet:
     title: str = ""
     comments: list[str] = field(default_factory=list)
     is_spaced: bool = False
+    is_latex: bool = False
 
     @property
     def name(self) -> str:
@@ -152,5 +158,8 @@ class Sheet:
             raise ValueError(f'{counts}; spaces part the cells, so put a name with spaces in quotes: "R Cas"')
         if self.is_spaced and len(row.cells) < len(self.columns):
             raise ValueError(f"{counts}; write - where there is no data, and # before a line that is no row")
-        if any(cell != "" for cell in row.cells[len(self.columns) :]):
+        has_more = any(cell != "" for cell in row.cells[len(self.columns) :])
+        if has_more and self.is_latex:
+            raise ValueError(rf"{counts}; end each row with \\, and write % as \% and & as \&")
+        if has_more:
             raise ValueError("it has more cells than the header; put decimal commas and names with commas in quotes")

@@ -20,7 +20,7 @@ from gridmaser.analysis.observed.channels import (
 from gridmaser.analysis.observed.formats import Observed, is_fits, read_sheets, reading
 from gridmaser.analysis.observed.hands import with_hands_as_stokes
 from gridmaser.analysis.observed.headings import Headings
-from gridmaser.analysis.observed.sheet import Column, warn
+from gridmaser.analysis.observed.sheet import unit_text, warn
 from gridmaser.analysis.observed.spectrum_cube import Pixel, cube_channels
 from gridmaser.analysis.observed.spectrum_table import WANTED, holds_a_spectrum, spectrum_headings, table_channels
 from gridmaser.analysis.observed.units import flux_factor
@@ -234,8 +234,8 @@ def _in_one_unit(whole: Channels) -> dict[str, Profile]:
     for name, profile in whole.profiles.items():
         factor = flux_factor(profile.units, units)
         if factor is None:
-            own = Column("", name, profile.units).unit
-            wanted = Column("", "I", units).unit or "the unit of I"
+            own = unit_text(profile.units)
+            wanted = unit_text(units) or "the unit of I"
             raise BadInput(f"{whole.source}: {name} is in {own}, and should be in {wanted}, as a plain flux.")
         profiles[name] = Profile(profile.flux * factor, profile.noise * factor, units)
     return profiles
@@ -295,5 +295,5 @@ def read_spectrum(
             errors[number] = np.where(np.isfinite(flux[number]), profiles[name].noise, np.nan)
     if np.isfinite(flux[0]).sum() < _FEWEST_CHANNELS:
         raise BadInput(f"{whole.source} has fewer than {_FEWEST_CHANNELS} channels with a value of I.")
-    unit = Column("", "I", profiles["I"].units).unit
+    unit = unit_text(profiles["I"].units)
     return Spectrum(whole.source, whole.axis, whole.is_frequency, flux, errors, unit, whole.rest_frequency)
