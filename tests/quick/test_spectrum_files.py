@@ -152,6 +152,13 @@ def test_a_cube_that_cannot_be_read_says_why(axes, pixel, message, tmp_path):
         read_spectrum(image(tmp_path / "a.fits", data, *axes), pixel=pixel)
 
 
+def test_a_file_that_was_cut_short(tmp_path):
+    path = image(tmp_path / "a.fits", STOKES_I, RADIO)
+    path.write_bytes(path.read_bytes()[: 2880 + 64])
+    with pytest.raises(BadInput, match="cut short"):
+        read_spectrum(path)
+
+
 @pytest.mark.parametrize("as_one_row", [False, True])
 def test_a_fits_table(as_one_row, tmp_path):
     columns = {"FREQ": FREQUENCY / 1e6 * u.MHz, "I": STOKES_I * u.Jy, "V": STOKES_V * 1000 * u.mJy}

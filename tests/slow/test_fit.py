@@ -5,6 +5,7 @@ import csv
 import numpy as np
 import pandas as pd
 import pytest
+from astropy.io import fits
 from helpers import ROOT, cli
 
 import gridmaser
@@ -160,6 +161,45 @@ def test_limits_are_one_sided_and_the_result_repeats_the_table(sweep):
     direct = gridmaser.solve(theta=first.theta, tau_f=first.tau_f, B=3, **GRID).maser.exit().maser
     assert first.tb_omega == pytest.approx(float(direct.tb_omega.max()), rel=0.01)
     assert first.R0_over_g_omega == pytest.approx(float(direct.R0_over_g_omega()), rel=0.02)
+
+
+def test_unequal_errors_widen_one_side_of_the_interval(sweep):
+    i = observe({"i": 0}, theta=70, tau_f=18, B=3)["i"]
+    rows = [{"i": f"{i} {errors}"} for errors in ("+0.6 -0.6", "+0.6 -0.15")]
+    even, uneven = (fit(sweep, row, B=3, theta=70).squeeze() for row in rows)
+    assert (uneven.observed_i_err_above, uneven.observed_i_err_below) == (0.6, 0.15)
+    assert even.tau_f_high - 18 == pytest.approx(18 - even.tau_f_low, rel=0.25)
+    assert uneven.tau_f_high - 18 > 4 * (18 - uneven.tau_f_low)
+
+
+def test_what_is_read_but_cannot_be_fitted_is_refused(sweep):
+    with pytest.raises(BadInput, match="cannot model a splitting"):
+        fit(sweep, {"splitting": "1.7±0.1"})
+    with pytest.raises(BadInput, match=r"I needs a positive error.*--noise"):
+        gridmaser.fit_spectrum(sweep, pd.DataFrame({"velocity": np.arange(8) / 10, "I": 1.0}))
+
+
+def test_the_commands_pass_on_their_reading_options(quickstart_store, tmp_path):
+    (tmp_path / "in.csv").write_text("name,m_l (%)\na,10\n")
+    cli(
+        "fit",
+        quickstart_store,
+        tmp_path / "in.csv",
+        "-o",
+        tmp_path / "out.csv",
+        "--error",
+        "m_l=0.5%",
+        "--sel",
+        "n_e=0",
+    )
+    assert set(pd.read_csv(tmp_path / "out.csv").observed_m_l_err) == {0.005}
+
+    axis = fits.Header({"CTYPE3": "VRAD", "CUNIT3": "km/s", "CRVAL3": 0.0, "CDELT3": 0.1})
+    for name in "ab":
+        fits.writeto(tmp_path / f"{name}.fits", np.ones((8, 2, 2)), axis)
+    words = "fit-spectrum", quickstart_store, "I=a.fits", "V=b.fits", "--pixel", "1,0", "--noise", "I=0.1"
+    assert "V needs a positive error" in cli(*words, "-o", "out.csv", "--sel", "n_e=0", cwd=tmp_path, expect=2)
+    assert "is the table of observations" in cli(*words, "-o", "b.fits", cwd=tmp_path, expect=2)
 
 
 def test_nothing_fits_names_the_measurement(sweep):

@@ -166,6 +166,8 @@ def _may_fit_between_nodes(lattice: Lattice, measured: Measured) -> bool:
 
 
 def no_fit_note(lattices: Sequence[Lattice], feature: Feature) -> str:
+    if not feature.measured:
+        return "nothing fits (the row has no measurement)"
     if not (measured := constraints(feature)):
         return "nothing fits (nothing but an EVPA is given)"
     causes = [cause for name, seen in measured.items() if (cause := _beyond_reach(lattices, name, seen))]

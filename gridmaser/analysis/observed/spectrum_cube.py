@@ -147,7 +147,10 @@ def _flux(image: Image, axes: _Axes, place: list[int]) -> np.ndarray:
     index: list[int | slice] = list(place)
     index[axes.spectral] = slice(None)
     in_numpy_order = tuple(reversed(index[: len(image.shape)]))
-    flux = np.array(image.section[in_numpy_order], dtype=float).ravel()
+    try:
+        flux = np.array(image.section[in_numpy_order], dtype=float).ravel()
+    except (ValueError, TypeError) as error:
+        raise ValueError("its data end before its header says; is the file cut short?") from error
     flux[~np.isfinite(flux)] = np.nan
     return flux
 
