@@ -84,7 +84,7 @@ def fit_spectrum(
     spectra: Annotated[
         list[str],
         Argument(
-            metavar="SPECTRUM...",
+            metavar="SPECTRUM",
             help="A FITS spectrum or cube, or a table of velocity or frequency with I, Q, U, V or RCP, LCP. "
             "Or a file for each parameter, as V=FILE if it does not say which.",
         ),
