@@ -43,7 +43,15 @@ def numpy_run(keys: dict) -> tuple[float, float]:
     chain, half = job.parameters((0, 0, 0)), job.grid.varpi_bins // 2
     reach, found = round(2.8 * half), []
     varpi = np.arange(-reach, reach + 1) * job.grid.varpi_step / 2
-    problem = [part[:6] for part in chain.line], varpi, keys["tau_f"], 30, chain.doppler_width, chain.loss_rate, chain.coherent
+    problem = (
+        [part[:6] for part in chain.line],
+        varpi,
+        keys["tau_f"],
+        30,
+        chain.doppler_width,
+        chain.loss_rate,
+        chain.coherent,
+    )
     seconds = best_seconds(lambda: found.append(plain_numpy.exit_stokes(*problem, tolerance=1e-5)), 1)
     face = solve(**keys).maser.exit()
     ours = np.array([face[f"stokes_{name}"] for name in "iquv"])

@@ -30,25 +30,30 @@ def best_seconds(work: Callable[[], object], repeats: int = 5) -> float:
 
 @dataclass
 class Usage:
-    """Wall seconds, and the peak resident megabytes of a command and of its largest child."""
+    """Wall seconds, and the peak resident megabytes of a command, of its largest child, and of them all together."""
 
     seconds: float
     driver: float
     worker: float
+    total: float
 
 
 def python(*words: object) -> Usage:
-    start, driver, worker = time.perf_counter(), 0, 0
+    start = time.perf_counter()
+    driver = worker = total = 0
     process = psutil.Popen([sys.executable, *map(str, words)], stdout=subprocess.DEVNULL)
     while process.poll() is None:
         with contextlib.suppress(psutil.Error):
-            driver = max(driver, process.memory_info().rss)
-            worker = max([worker, *(child.memory_info().rss for child in process.children())])
+            own = process.memory_info().rss
+            children = [child.memory_info().rss for child in process.children()]
+            driver = max(driver, own)
+            worker = max([worker, *children])
+            total = max(total, own + sum(children))
         with contextlib.suppress(psutil.TimeoutExpired):
             process.wait(0.1)
     if process.returncode:
         raise SystemExit(f"{words} ended with {process.returncode}")
-    return Usage(time.perf_counter() - start, driver / 1e6, worker / 1e6)
+    return Usage(time.perf_counter() - start, driver / 1e6, worker / 1e6, total / 1e6)
 
 
 def gridmaser(*words: object) -> Usage:

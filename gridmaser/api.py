@@ -1,5 +1,6 @@
 """The public functions. Each imports what it needs, so that a first `solve` does not wait for dask or Zarr."""
 
+import os
 import warnings
 from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from gridmaser.analysis.observed.spectrum import Sources
+    from gridmaser.fitting.spectra.observation import VelocityRange
 
 
 def solve(**keys: Any) -> "xr.Dataset":
@@ -94,21 +96,48 @@ def fit(
     columns: Mapping[str, str | int] | None = None,
     errors: "Mapping[str, float | str | Quantity] | None" = None,
     free: Collection[str] = (),
+    leak: bool = False,
+    confirm: bool = True,
+    workers: int | None = None,
     **selection: Any,
 ) -> "pd.DataFrame":
-    """Every (θ, τ_f, B, …) that matches each observed feature, a row each, as `gridmaser fit` writes them.
+    """Find every (θ, τ_f, B, …) that matches each observed feature, as `gridmaser fit` does.
 
-    `columns` maps quantities to the table's headings, or to its columns' numbers from 1. `errors` gives those that
-    the table lacks, such as {"m_l": "0.5%"}, and `free` names axes to fit however coarse they are.
-    Each other keyword fixes or bounds an axis with a value or a slice.
+    Parameters
+    ----------
+    sweep
+        A store, or a dataset of solutions.
+    observations
+        A table with a row for each feature.
+    encoding
+        The table's code page, if it is not Unicode.
+    columns
+        The table's own heading for a quantity, or its column's number from 1: ``{"m_l": "Pl"}``.
+    errors
+        The 1σ of rows that have none: ``{"m_l": "0.5%"}``.
+    free
+        Keys to fit too, however coarsely they were swept, if at all.
+    leak
+        Whether p_c was measured after the best multiple of I had been removed from V.
+    confirm
+        Whether the solver refines each solution. Without it, the results are only interpolated.
+    workers
+        How many cores to use; by default, all.
+    **selection
+        A value or a slice that fixes or bounds an axis, in its own unit: ``B=slice(1, 5)``.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each solution of each feature, with angles in degrees and fields in G.
     """
-    from gridmaser.analysis.fitting.families import families
-    from gridmaser.analysis.fitting.results import fit_features, lattices_for, with_numbers
     from gridmaser.analysis.observed.features import read_observations
+    from gridmaser.fitting.features.table import with_numbers
+    from gridmaser.fitting.fits import FeaturesFit, Request
 
     features = read_observations(observations, encoding, columns, errors)
-    models = lattices_for(families(_dataset(sweep), selection, free), features)
-    return with_numbers(fit_features(models, features), features)
+    request = Request(_dataset(sweep), _name_of(sweep), selection, free, leak, confirm, workers)
+    return with_numbers(FeaturesFit(request, features).table, features)
 
 
 def fit_spectrum(
@@ -121,29 +150,62 @@ def fit_spectrum(
     encoding: str | None = None,
     columns: Mapping[str, str | int] | None = None,
     pixel: tuple[int, int] | None = None,
+    range: "VelocityRange" = None,
+    baseline: int | None = None,
+    smoothing: str | None = None,
     free: Collection[str] = (),
+    confirm: bool = True,
+    workers: int | None = None,
     **selection: Any,
 ) -> "pd.DataFrame":
-    """Every solution that matches one feature's Stokes spectra, as `gridmaser fit-spectrum` writes them.
+    """Find every solution that matches one feature's Stokes spectra, as `gridmaser fit-spectrum` does.
 
-    `spectrum` is a table or a FITS image, or several: a list, or a mapping such as {"I": "i.txt", "V": "v.txt"}.
-    `pixel` is (x, y) in a cube, counted from 0.
-    `noise` is each channel's 1σ, for all parameters or by their names. `leak` frees a share of I in V, and
-    `plot` is a file for the data, models and residuals. The rest is as for `fit`.
+    Parameters
+    ----------
+    sweep
+        A store, or a dataset of solutions.
+    spectrum
+        A table or a FITS image, or several: a list, or a mapping such as ``{"I": "i.txt", "V": "v.txt"}``.
+    noise
+        Each channel's 1σ in the unit of I, for all parameters or by their names. By default it is the file's own,
+        or else measured in the empty channels.
+    leak
+        Whether to fit a share of I in V.
+    plot
+        A file for the data, the models and the residuals.
+    pixel
+        (x, y) in a cube, counted from 0.
+    range
+        (low, high): the radio velocities to fit, in km/s.
+    baseline
+        The degree of a polynomial to fit beneath each Stokes parameter.
+    smoothing
+        ``"hanning"``, if the channels were smoothed so.
+    free
+        As for `fit`; and ``"heights"`` frees the ratio of a Zeeman pair's two heights.
+    encoding, columns, confirm, workers, **selection
+        As for `fit`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each solution, with angles in degrees, fields in G and velocities in km/s.
     """
-    from gridmaser.analysis.fitting.families import families
-    from gridmaser.analysis.fitting.spectrum_fit import find_solutions, spectrum_table
     from gridmaser.analysis.observed.spectrum import read_spectrum
+    from gridmaser.fitting.fits import Request, SpectrumFit
 
     observed = read_spectrum(spectrum, noise, encoding, columns, pixel)
-    models = families(_dataset(sweep), selection, free)
-    solutions = find_solutions(models, observed, leak)
+    request = Request(_dataset(sweep), _name_of(sweep), selection, free, leak, confirm, workers)
+    result = SpectrumFit(request, observed, range, baseline, smoothing)
     if plot is not None:
         from gridmaser.analysis.plots.saving import save
-        from gridmaser.analysis.plots.spectrum import draw_spectrum
 
-        save(draw_spectrum(solutions), local_path(plot))
-    return spectrum_table(models, solutions, Path(observed.source).stem)
+        save(result.figure(), local_path(plot))
+    return result.table
+
+
+def _name_of(sweep: "PathLike | xr.Dataset") -> str:
+    return str(sweep) if isinstance(sweep, str | os.PathLike) else "STORE"
 
 
 def _dataset(sweep: Any) -> "xr.Dataset":

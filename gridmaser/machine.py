@@ -1,4 +1,4 @@
-"""Facts about this process: how much memory it may use, and whether it is a worker."""
+"""Facts about this process: how much memory and how many cores it may use, and whether it is a worker."""
 
 import contextlib
 from collections.abc import Iterator
@@ -26,3 +26,10 @@ def _cgroup_limits() -> Iterator[int]:
 def memory_limit() -> int:
     """In bytes: the machine's memory, or less in a container or a batch job."""
     return min([psutil.virtual_memory().total, *_cgroup_limits()])
+
+
+def usable_cores() -> int:
+    """Within this process's affinity and its cgroup's quota."""
+    from dask.system import cpu_count
+
+    return int(cpu_count())

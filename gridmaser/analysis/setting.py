@@ -10,6 +10,7 @@ import xarray as xr
 
 from gridmaser.analysis.origins import Value, origins_of
 from gridmaser.errors import BadInput
+from gridmaser.job.job import Job
 from gridmaser.job.parameters import Parameters, parameters_of
 from gridmaser.job.sections import SECTION_OF, Grid
 
@@ -105,6 +106,15 @@ class Setting:
     def each(self, function: Callable[[Parameters], Any]) -> xr.DataArray:
         """The same, for a function that needs no grid."""
         return self.each_described(lambda chain: function(chain.parameters))
+
+    def first_chain(self) -> tuple[Job, dict[str, Value]]:
+        """Its job, and the value of each of that job's axes and joined keys, but for θ and τ_f."""
+        self.each(hash)  # refuses if a dropped coordinate matters
+        keys: dict[str, Value] = {
+            key: values.values.ravel().tolist()[0] for key, values in self._chain_coordinates.items()
+        }
+        dropped = {axis: self._dropped[axis][0] for axis in self._dropped_of_chains}
+        return self._origins.job_at(keys), dropped | keys
 
     def largest(self, function: Callable[[ChainDescription], float]) -> float:
         """Of a function over every chain that the dataset may hold."""

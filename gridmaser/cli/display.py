@@ -3,7 +3,7 @@
 import contextlib
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from gridmaser.errors import counted
@@ -34,6 +34,11 @@ def say(text: str) -> None:
         print(text, flush=True)
 
 
+def _pause(elapsed: float) -> float:
+    """Seconds between two lines of a log."""
+    return min(max(5, elapsed / 10), 300)
+
+
 class _Lines(Observer):
     """A line when the workers change, and otherwise ever more rarely."""
 
@@ -50,7 +55,7 @@ class _Lines(Observer):
 
     def update(self, progress: Progress) -> None:
         summary, now = self.summary(progress), time.monotonic()
-        pause = 1 if progress.workers != self.workers else min(max(5, (now - self.began) / 10), 300)
+        pause = 1 if progress.workers != self.workers else _pause(now - self.began)
         if now - self.printed > pause or (progress.workers and not self.workers):
             say(f"{time.strftime('%H:%M:%S')} {summary}")
             self.printed, self.workers = now, progress.workers
@@ -84,6 +89,27 @@ def progress_display() -> Iterator[Observer]:
     )
     with progress.Progress(*columns, refresh_per_second=4, transient=True) as bar:
         yield _Bar(bar)
+
+
+@contextlib.contextmanager
+def activity_display() -> Iterator[Callable[[str], None]]:
+    """For work whose length is not known: a function that shows what is being done."""
+    if sys.stdout.isatty():
+        from rich.status import Status
+
+        with Status("starting") as status:
+            yield status.update
+        return
+    began = printed = time.monotonic()
+
+    def tell(words: str) -> None:
+        nonlocal printed
+        now = time.monotonic()
+        if now - printed > _pause(now - began):
+            say(f"{time.strftime('%H:%M:%S')} {words}")
+            printed = now
+
+    yield tell
 
 
 def validity_lines(summary: dict[str, Any]) -> list[str]:

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from gridmaser.cli.display import say
+from gridmaser.cli.display import activity_display, say
 from gridmaser.cli.options import Output, Selection, StoreSource, as_local
 from gridmaser.errors import BadInput, counted
 from gridmaser.files import local_path
@@ -16,13 +16,19 @@ Columns = Annotated[
         "--column", metavar="QUANTITY=HEADING", help="The table's own heading for a quantity, or its number from 1."
     ),
 ]
-Free = Annotated[list[str] | None, Option("--free", metavar="AXIS", help="Fit this axis too, however coarse it is.")]
+Free = Annotated[
+    list[str] | None,
+    Option("--free", metavar="KEY", help="Fit this key too, however coarsely it was swept, if at all."),
+]
+Confirm = Annotated[bool, Option("--confirm/--no-confirm", help="Refine each solution with the solver.")]
+Cores = Annotated[int | None, Option("--workers", min=1, help="Cores to use; by default all.")]
 Encoding = Annotated[str | None, Option(help="The table's code page, if it is not Unicode.")]
 
 
-def _spare(table: Path, *outputs: Path | None) -> None:
-    for output in filter(None, outputs):
-        if output.resolve() == table.resolve():
+def _check_outputs(tables: list[Path], outputs: list[Path]) -> None:
+    """Before the fit, which may take minutes."""
+    for output in outputs:
+        if output.resolve() in [table.resolve() for table in tables]:
             raise BadInput(f"{output} is the table of observations; name another file for the result.")
 
 
@@ -40,42 +46,46 @@ def fit(
         Option("--error", metavar="QUANTITY=VALUE", help="The 1σ of rows that have none: m_l=0.5%. Repeatable."),
     ] = None,
     free: Free = None,
+    leak: Annotated[
+        bool, Option("--leak", help="p_c was measured after the best multiple of I had been removed from V.")
+    ] = False,
+    confirm: Confirm = True,
+    workers: Cores = None,
     encoding: Encoding = None,
 ) -> None:
     """Find every angle, depth and field that matches observed polarization."""
-    from gridmaser.analysis.fitting.families import families
-    from gridmaser.analysis.fitting.reporting import summary_lines, write_results
-    from gridmaser.analysis.fitting.results import fit_features, lattices_for
     from gridmaser.analysis.observed.features import feature_named, read_observations
     from gridmaser.analysis.observed.headings import parse_columns, parse_pairs
     from gridmaser.api import open_sweep
-    from gridmaser.job.recorded import warn_of_same_bins
+    from gridmaser.fitting.fits import FeaturesFit, Request
+    from gridmaser.fitting.reporting import assumed_lines, note_counts, write_results
     from gridmaser.store.selection import parse_selection
 
-    _spare(observations, output)
     given_errors = parse_pairs(errors or (), "--error", "QUANTITY=VALUE, such as m_l=0.5%")
     features = read_observations(observations, encoding, parse_columns(columns or ()), given_errors)
-    drawn = [
-        (feature_named(features, name), Path(file)) for name, _, file in (text.rpartition("=") for text in plots or ())
-    ]
-    sweep = open_sweep(store)
-    warn_of_same_bins(sweep.attrs, store)
-    models = lattices_for(families(sweep, parse_selection(selection or ()), free or ()), features)
-    table = fit_features(models, features)
-    write_results(table, output)
-    found = table[table["solution"] > 0]
+    drawn = []
+    for text in plots or ():
+        name, _, file = text.rpartition("=")
+        drawn.append((feature_named(features, name), local_path(file)))
+    _check_outputs([observations], [output, *(file for _, file in drawn)])
+    with activity_display() as tell:
+        chosen = parse_selection(selection or ())
+        result = FeaturesFit(
+            Request(open_sweep(store), store, chosen, free or (), leak, confirm, workers, tell), features
+        )
+    write_results(result.table, output)
+    found = result.table[result.table["solution"] > 0]
     say(
         f"Wrote {output}: {counted(len(found), 'solution')} for {(found['solution'] == 1).sum():,} "
         f"of {counted(len(features), 'feature')}."
     )
     if carried := dict.fromkeys(name for feature in features for name in feature.carried):
         say(f"Carried along, and not fitted: {', '.join(carried)}.")
-    say("\n".join(summary_lines([lattice.family for lattice in models], table)))
+    say("\n".join([*assumed_lines(result.families), *note_counts(result.table)]))
     for feature, file in drawn:
-        from gridmaser.analysis.plots.likelihood import draw_likelihood
         from gridmaser.analysis.plots.saving import save
 
-        save(draw_likelihood(models, feature), file)
+        save(result.figure(feature), file)
         say(f"Wrote {file}")
 
 
@@ -90,7 +100,9 @@ def fit_spectrum(
         ),
     ],
     output: Output,
-    noise: Annotated[str | None, Option(help="Each channel's 1σ, in the unit of I: 0.1, or I=0.1,V=0.02.")] = None,
+    noise: Annotated[
+        str | None, Option(help="Each channel's 1σ in the unit of I: 0.1, or I=0.1,V=0.02. By default it is measured.")
+    ] = None,
     leak: Annotated[bool, Option("--leak", help="Also fit a share of I that leaks into V.")] = False,
     plot: Annotated[
         Path | None, Option(metavar="FILE", help="Draw data, model and residuals.", callback=as_local)
@@ -98,38 +110,42 @@ def fit_spectrum(
     selection: Selection = None,
     columns: Columns = None,
     pixel: Annotated[str | None, Option(metavar="X,Y", help="The pixel of a cube, counted from 0.")] = None,
-    free: Free = None,
+    velocity_range: Annotated[
+        str | None, Option("--range", metavar="LOW:HIGH", help="Fit only these radio velocities, in km/s.")
+    ] = None,
+    baseline: Annotated[
+        int | None, Option(metavar="DEGREE", help="Also fit a polynomial beneath each Stokes parameter.")
+    ] = None,
+    smoothing: Annotated[str | None, Option(metavar="hanning", help="How the channels were smoothed.")] = None,
+    free: Annotated[
+        list[str] | None,
+        Option("--free", metavar="KEY", help="Fit this key too, swept or not; or a Zeeman pair's heights."),
+    ] = None,
+    confirm: Confirm = True,
+    workers: Cores = None,
     encoding: Encoding = None,
 ) -> None:
     """Find every angle, depth and field that matches one feature's Stokes spectra."""
-    from gridmaser.analysis.fitting.families import families
-    from gridmaser.analysis.fitting.reporting import summary_lines, write_results
-    from gridmaser.analysis.fitting.spectrum_fit import find_solutions, spectrum_table
     from gridmaser.analysis.observed.headings import parse_columns
     from gridmaser.analysis.observed.spectrum import read_spectrum
     from gridmaser.api import open_sweep
-    from gridmaser.job.recorded import warn_of_same_bins
+    from gridmaser.fitting.fits import Request, SpectrumFit
+    from gridmaser.fitting.reporting import assumed_lines, solution_lines, write_results
     from gridmaser.store.selection import parse_selection
 
-    for spectrum in spectra:
-        _spare(local_path(spectrum), output, plot)
-        # It may be written V=FILE.
-        _spare(local_path(spectrum.partition("=")[2]), output, plot)
+    # Each may be written V=FILE.
+    sources = [local_path(name) for spectrum in spectra for name in (spectrum, spectrum.partition("=")[2])]
+    _check_outputs(sources, [output] if plot is None else [output, plot])
     observed = read_spectrum(spectra, noise, encoding, parse_columns(columns or ()), pixel)
-    sweep = open_sweep(store)
-    warn_of_same_bins(sweep.attrs, store)
-    models = families(sweep, parse_selection(selection or ()), free or ())
-    solutions = find_solutions(models, observed, leak)
-    table = spectrum_table(models, solutions, Path(observed.source).stem)
-    write_results(table, output)
-    say(f"Wrote {output}: {counted(int((table['solution'] > 0).sum()), 'solution')}.")
-    for row in table.itertuples():
-        fitted = f"θ = {row.theta:.1f}°, B = {row.B:.3g} G ({row.B_low:.3g} to {row.B_high:.3g})"
-        say(f"  {row.solution}: {fitted}, χ² = {row.chi2:.1f} for {row.dof}" if row.solution else f"  {row.notes}")
-    say("\n".join(summary_lines(models, table[table["solution"] > 0])))
+    with activity_display() as tell:
+        chosen = parse_selection(selection or ())
+        request = Request(open_sweep(store), store, chosen, free or (), leak, confirm, workers, tell)
+        result = SpectrumFit(request, observed, velocity_range, baseline, smoothing)
+    write_results(result.table, output)
+    say(f"Wrote {output}: {counted(int((result.table['solution'] > 0).sum()), 'solution')}.")
+    say("\n".join([*solution_lines(result.table), *assumed_lines(result.families)]))
     if plot:
         from gridmaser.analysis.plots.saving import save
-        from gridmaser.analysis.plots.spectrum import draw_spectrum
 
-        save(draw_spectrum(solutions), plot)
+        save(result.figure(), plot)
         say(f"Wrote {plot}")

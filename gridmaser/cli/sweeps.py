@@ -19,8 +19,8 @@ _CLUSTER_HELP = "slurm or pbs (your dask-jobqueue configuration), or a YAML file
 def plan(job: JobSource, workers: WorkerCount = None, settings: Settings = None) -> None:
     """Count a job's solutions and estimate its disk, memory and time from a few sample points."""
     from gridmaser.api import load_job
-    from gridmaser.cluster.local import usable_cores
     from gridmaser.job.effort import slow_chains_warning
+    from gridmaser.machine import usable_cores
     from gridmaser.sweep.plan import make_plan
 
     loaded = load_job(job, settings or ())

@@ -25,14 +25,7 @@ from gridmaser.cluster.tls import new_credentials
 from gridmaser.cluster.tuning import WORKER_ARGUMENTS, WORKER_ENVIRONMENT, scheduler_settings
 from gridmaser.cluster.workers import Needs, Workers
 from gridmaser.errors import GridmaserWarning
-from gridmaser.machine import memory_limit
-
-
-def usable_cores() -> int:
-    """Within this process's affinity and its cgroup's quota."""
-    from dask.system import cpu_count
-
-    return int(cpu_count())
+from gridmaser.machine import memory_limit, usable_cores
 
 
 class _Subprocesses(Launcher):

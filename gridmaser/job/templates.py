@@ -13,6 +13,15 @@ _METHANOL_KEYS = """\
 # preferred = {preferred}   # the one that is split the most; gridmaser lines {name} numbers them
 # preferred_pump = 10
 """
+_GRID = {
+    "angles": "[{start = 0, stop = 50, step = 5}, 54, 56, {start = 60, stop = 90, step = 5}]",
+    "depths": "[2, 3, 4, 5, 6, 8, 10, 13, 16, 20, 25, 32, 40, 50]",
+}
+# With hyperfine components, each angle takes seconds, and more the deeper it goes.
+_SMALLER_GRID = {
+    "angles": "[0, 15, 30, 42, 54.7, 66, 78, 90]",
+    "depths": "[2, 3, 4, 5, 6, 7, 8, 10, 13, 16, 20, 25, 32]",
+}
 
 
 def template(name: str) -> str:
@@ -52,5 +61,7 @@ def line_job(name: str) -> str:
         line_keys = "# These belong to your source. A fitted B is proportional to the width.\n" + line_keys
     if is_methanol(chain.frequency):
         line_keys += _methanol_keys(name, chain)
-    text = template("line-template.toml")
-    return text.format(title=preset.title, name=name, fields=list(preset.fields), axes=axes, line_keys=line_keys)
+    grid = _SMALLER_GRID if len(chain.components) > 1 else _GRID
+    return template("line-template.toml").format(
+        title=preset.title, name=name, fields=list(preset.fields), axes=axes, line_keys=line_keys, **grid
+    )

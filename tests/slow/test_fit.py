@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from astropy.io import fits
+from gridmaser.analysis.fitting.families import families
+from gridmaser.analysis.fitting.results import lattices_for
+from gridmaser.analysis.plots.likelihood import draw_likelihood
 from helpers import ROOT, cli
 
 import gridmaser
 from gridmaser import BadInput, Job
-from gridmaser.analysis.fitting.families import families
-from gridmaser.analysis.fitting.results import lattices_for
 from gridmaser.analysis.observed.features import read_observations
-from gridmaser.analysis.plots.likelihood import draw_likelihood
 
 pytestmark = pytest.mark.xdist_group("fit")
 GRID = {"varpi_step": 7404.8, "varpi_bins": 301, "tau_points": 2}

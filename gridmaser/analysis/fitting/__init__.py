@@ -1,1 +1,0 @@
-"""Fitting observed polarization against a sweep."""

@@ -1,0 +1,1 @@
+"""Fitting observations: the store finds every candidate, and the solver confirms it."""

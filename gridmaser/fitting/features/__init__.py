@@ -1,0 +1,1 @@
+"""Fitting a table of features, each a few measured numbers."""

@@ -1,0 +1,53 @@
+"""Picking one component out of a resolved Zeeman pattern. Profiles are (row, bin)."""
+
+import numpy as np
+
+from gridmaser.fitting.model.light import Light
+from gridmaser.job.parameters import Parameters
+from gridmaser.physics.levels import GROUPS, transitions
+
+# In Doppler widths. An unsaturated line is narrow, and splits long before its components lie a width apart.
+_LEAST_SPLITTING = 0.1
+# From here on, the π components stand apart from the σ ones.
+_APART = 0.7
+
+
+def may_be_resolved(chain: Parameters) -> bool:
+    return chain.regime.splitting > _LEAST_SPLITTING
+
+
+def nearer_to_pi(light: Light) -> np.ndarray:
+    """The bins that belong to π components; none, unless those stand apart."""
+    chain = light.chain
+    if abs(chain.zeeman_shift) < _APART * chain.doppler_width:
+        return np.zeros(light.varpi.size, bool)
+    distance = {}
+    for group in GROUPS:
+        resonances = [resonance for resonance, _ in transitions(chain.line, group)]
+        distance[group] = abs(np.subtract.outer(light.varpi, resonances)).min(axis=1)
+    return np.asarray(distance[0] < np.minimum(distance[1], distance[-1]))
+
+
+def _between(is_start: np.ndarray, is_stop: np.ndarray) -> np.ndarray:
+    """From each row's last start to its first stop, or else to the band's ends."""
+    bins = np.arange(is_start.shape[-1])
+    first = np.where(is_start, bins, 0).max(axis=-1, keepdims=True)
+    last = np.where(is_stop, bins, bins[-1]).min(axis=-1, keepdims=True)
+    return np.asarray((bins >= first) & (bins <= last))
+
+
+def brightest_component(profile: np.ndarray, is_avoided: np.ndarray) -> np.ndarray:
+    """The bins around the highest peak, up to the nearest dips below half of it.
+
+    A peak in the bins that are avoided counts only if there is no other. Of two equal peaks, it is that of the higher
+    frequency.
+    """
+    bins = np.arange(profile.shape[-1])
+    padded = np.pad(profile, ((0, 0), (1, 1)), mode="edge")
+    before, after = padded[:, :-2], padded[:, 2:]
+    is_allowed = (profile > before) & (profile >= after) & ~is_avoided
+    heights = np.where(is_allowed | ~is_allowed.any(axis=-1, keepdims=True), profile, 0)
+    highest = heights.max(axis=-1, keepdims=True)
+    peak = np.where(heights >= highest * (1 - 1e-6), bins, 0).max(axis=-1, keepdims=True)
+    is_dip = (profile < highest / 2) & (profile <= before) & (profile <= after)
+    return _between(is_dip & (bins < peak), is_dip & (bins > peak))

@@ -1,0 +1,231 @@
+"""A sweep as families: a fit moves freely along the fitted axes, and takes each value of the others on its own."""
+
+import itertools
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from gridmaser.analysis.context import select, with_all_axes
+from gridmaser.analysis.origins import Value
+from gridmaser.analysis.setting import Setting
+from gridmaser.errors import BadInput, suggestion
+from gridmaser.fitting.model.ranges import OutOfRange, Range, Wanted, swept_range, unswept_range
+from gridmaser.job.document import with_keys
+from gridmaser.job.effort import symmetries
+from gridmaser.job.job import Job
+from gridmaser.job.parameters import Parameters, parameters_of
+from gridmaser.job.sections import EXTRA_AXES
+from gridmaser.physics.polarization import to_field_frame
+from gridmaser.store.schema import Status
+
+# Every family's axes start with these, and a place's columns likewise.
+ALWAYS_FITTED = ("theta", "tau_f", "B")
+THETA, TAU_F, FIELD = range(3)
+_NEVER_FITTED = ("rays", "upper", "lower", "preferred", "phi", "field_angle")
+_MOST_FREE_AXES = 6
+# An axis with a larger ratio between two neighbours is fitted only if it is freed.
+_WIDEST_STEP = 5.0
+
+
+@dataclass(frozen=True)
+class Family:
+    """The solutions that share one value of each axis that is not fitted.
+
+    A *place* is a row with a value for each of the `ranges`. `data` spans their nodes, and `held` has the values of
+    the other axes. `keys` are the `job`'s at the first node.
+    """
+
+    held: dict[str, Value]
+    data: xr.Dataset
+    ranges: list[Range]
+    angle_is_bounded: bool
+    job: Job
+    keys: dict[str, Value]
+
+    @property
+    def names(self) -> list[str]:
+        return [axis.name for axis in self.ranges]
+
+    @cached_property
+    def done(self) -> np.ndarray:
+        """Which nodes are solved."""
+        return self.table("status") == Status.DONE
+
+    def table(self, record: str) -> np.ndarray:
+        """One of the store's numbers for each solution, over the nodes."""
+        values = self.data[record]
+        values = values.expand_dims([name for name in self.names if name not in values.dims])
+        return np.asarray(values.transpose(*self.names).values)
+
+    @cached_property
+    def node_places(self) -> np.ndarray:
+        """(*nodes, axis)."""
+        return np.stack(np.meshgrid(*(axis.nodes for axis in self.ranges), indexing="ij"), axis=-1)
+
+    def keys_at(self, place: np.ndarray) -> dict[str, Value]:
+        return self.keys | dict(zip(self.names, place.tolist(), strict=True))
+
+    def chain_at(self, place: np.ndarray) -> Parameters:
+        return parameters_of(self.job.fixed | self.keys_at(place))
+
+    def job_at(self, place: np.ndarray) -> Job:
+        """The job of that one solution."""
+        document = self.job.resolved() | {"skip": []}
+        return Job.exactly(with_keys(document, self.keys_at(place)))
+
+    def column(self, places: np.ndarray, name: str, otherwise: float) -> np.ndarray:
+        """A key's value at each place, whether it is fitted or not."""
+        if name in self.names:
+            return places[..., self.names.index(name)]
+        return np.full(places.shape[:-1], otherwise)
+
+    @cached_property
+    def corners(self) -> list[Parameters]:
+        """The chains at the ends of the ranges, the lowest first and the highest last."""
+        ends = [sorted({axis.low, axis.high}) for axis in self.ranges[FIELD:]]
+        point = [axis.low for axis in self.ranges[:FIELD]]
+        return [self.chain_at(np.array([*point, *corner])) for corner in itertools.product(*ends)]
+
+    @property
+    def chain(self) -> Parameters:
+        """For whatever the fitted axes do not change."""
+        return self.corners[-1]
+
+    @cached_property
+    def is_symmetric(self) -> bool:
+        """Whether i is even in ϖ, and v odd."""
+        return all(symmetries(chain)[0] for chain in self.corners)
+
+    @cached_property
+    def can_reverse(self) -> bool:
+        """Whether the fit may take 180° − θ from θ, by reversing w, v and any turn of the field."""
+        if self.angle_is_bounded:
+            return False
+        turns = {chain.field_angle_change for chain in self.corners}
+        return min(turns) == -max(turns) and all(map(_mirrors_with_the_field, self.corners))
+
+
+def _mirrors_with_the_field(chain: Parameters) -> bool:
+    # Ray 2 sees the sky from behind.
+    for (i, q, u, v), phi in [(chain.seed, chain.phi), (chain.counter_seed, -chain.phi)][: chain.rays]:
+        _, w = to_field_frame(q, u, phi)
+        if abs(w) + abs(v) > 1e-9 * i:
+            return False
+    return chain.pump.theta in (None, 90) and chain.pump.phi % 180 == 0
+
+
+def _is_fine(values: np.ndarray) -> bool:
+    """Whether an axis can be interpolated: three values or more, and no leap between two of them."""
+    positive = values[values > 0]
+    return values.size >= 3 and bool((positive[1:] <= _WIDEST_STEP * positive[:-1]).all())
+
+
+def _picks_nodes(values: np.ndarray, wanted: Wanted) -> bool:
+    if isinstance(wanted, slice):
+        return False
+    if np.ndim(wanted) > 0:
+        return True
+    try:
+        return bool(np.isclose(values, float(wanted), rtol=1e-9, atol=0).any())  # type: ignore[arg-type]
+    except ValueError:
+        return True  # The selection names the fault.
+
+
+def _numeric_axes(sweep: xr.Dataset) -> list[str]:
+    """Those beyond θ, τ_f and B along which a fit could move."""
+    dims = [str(dim) for dim in sweep["status"].dims if dim in EXTRA_AXES and dim not in _NEVER_FITTED]
+    return [dim for dim in dims if dim in sweep.coords and sweep[dim].dtype.kind in "fi" and sweep.sizes[dim] > 1]
+
+
+def _checked_names(free: Collection[str]) -> list[str]:
+    """Each freed key once, in its proper spelling, but for those that are always fitted."""
+    known = [key for key in (*ALWAYS_FITTED, *EXTRA_AXES) if key not in _NEVER_FITTED]
+    by_folded = {key.lower(): key for key in known}
+    for name in free:
+        if name.lower() not in by_folded:
+            raise BadInput(f"{name} is no numeric axis that can be fitted. {suggestion(name, known)}")
+    names = dict.fromkeys(by_folded[name.lower()] for name in free)
+    return [name for name in names if name not in ALWAYS_FITTED]
+
+
+def _swept_axes(sweep: xr.Dataset, selection: Mapping[str, Wanted], free: Collection[str]) -> list[str]:
+    """The sweep's own axes that are fitted."""
+    fitted = list(ALWAYS_FITTED)
+    for name in _numeric_axes(sweep):
+        values = sweep[name].values
+        if _picks_nodes(values, selection.get(name, slice(None))):
+            continue
+        if name in free or _is_fine(values):
+            fitted.append(name)
+    return fitted
+
+
+def _family(
+    data: xr.Dataset, held: dict[str, Value], swept: list[str], unswept: list[str], selection: Mapping[str, Wanted]
+) -> Family:
+    done = data["status"] == Status.DONE
+    ranges = []
+    for name in swept:
+        # A value that the job skipped throughout is no gap in the grid.
+        is_used = done.any([other for other in swept if other != name]).values
+        nodes = data[name].values.astype(float)[is_used]
+        ranges.append(swept_range(name, nodes, selection.get(name.lower(), slice(None))))
+    data = data.sel({axis.name: axis.nodes for axis in ranges})
+    if not (data["status"] == Status.DONE).any():
+        raise OutOfRange("No solved points surround the selection.")
+    job, keys = Setting(data).first_chain()
+    chain = parameters_of(job.fixed | keys)
+    ranges += [unswept_range(name, chain, selection.get(name, slice(None))) for name in unswept]
+    free = [axis.name for axis in ranges if axis.is_free]
+    if len(free) > _MOST_FREE_AXES:
+        raise BadInput(f"A fit takes at most {_MOST_FREE_AXES} free axes; fix some of {', '.join(free)} with --sel.")
+    family = Family(held, data, ranges, "theta" in selection, job, keys)
+    if unswept:
+        _check_ranges(family)
+    return family
+
+
+def _check_ranges(family: Family) -> None:
+    """A job must allow both ends of a key that no job has swept."""
+    for end in ("low", "high"):
+        place = family.node_places.reshape(-1, len(family.ranges))[0].copy()
+        for number, axis in enumerate(family.ranges[FIELD + 1 :], FIELD + 1):
+            if not axis.is_swept:
+                place[number] = getattr(axis, end)
+        family.job_at(place)
+
+
+def families(sweep: xr.Dataset, selection: Mapping[str, Wanted], free: Collection[str] = ()) -> list[Family]:
+    """One for each solved combination of the axes that are not fitted. `free` keys are fitted, swept or not."""
+    sweep = with_all_axes(sweep)
+    selection = {key.lower(): value for key, value in selection.items()}
+    if "B" not in sweep.dims:
+        raise BadInput("A fit needs the coordinate B; select it without drop=True.")
+    free = _checked_names(free)
+    swept = _swept_axes(sweep, selection, free)
+    unswept = [name for name in free if name not in _numeric_axes(sweep)]
+    fitted = {name.lower() for name in (*swept, *unswept)}
+    sweep, _ = select(sweep, {key: value for key, value in selection.items() if key not in fitted})
+    if sweep.sizes.get("name", 1) > 1:
+        lines = sweep["name"].values.tolist()
+        raise BadInput(f"The sweep has the lines {', '.join(lines)}; say which was observed: --sel name={lines[0]}.")
+    sweep = sweep.assign({name: sweep[name].compute() for name in ("status", "peak_i", "peak_rate")})
+    others = [str(dim) for dim in sweep["status"].dims if dim not in swept]
+    found = []
+    obstacle = BadInput("No point of this selection is solved.")
+    for values in itertools.product(*(sweep[dim].values.tolist() for dim in others)):
+        position = dict(zip(others, values, strict=True))
+        data = sweep.sel(position)
+        if not (data["status"] == Status.DONE).any():
+            continue
+        held = {name: value for name, value in position.items() if name not in unswept}
+        try:
+            found.append(_family(data, held, swept, unswept, selection))
+        except OutOfRange as error:
+            obstacle = error
+    if not found:
+        raise obstacle
+    return found

@@ -1,0 +1,160 @@
+"""The part of an axis that a fit explores, and its prior."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridmaser.errors import BadInput
+from gridmaser.job.parameters import Parameters
+
+Wanted = float | str | slice | list[float] | list[str]
+
+# Axes whose prior is uniform in the logarithm, if their range does not reach 0.
+_SCALES = (
+    "tau_f",
+    "B",
+    "n_e",
+    "doppler_width",
+    "doppler_width_kms",
+    "loss_rate",
+    "pump_rate",
+    "seed_intensity",
+    "einstein_a",
+    "preferred_pump",
+)
+# A cubic needs this many nodes beyond each end of a range.
+_SPARE_NODES = 2
+_SAME_VALUE = 1e-9
+
+
+class OutOfRange(BadInput):
+    """A family has no solution within the selection."""
+
+
+@dataclass(frozen=True)
+class Range:
+    """A key is fitted from `low` to `high`, in its own unit. The store has solutions at its `nodes`."""
+
+    name: str
+    nodes: np.ndarray
+    low: float
+    high: float
+
+    @property
+    def is_free(self) -> bool:
+        return self.low < self.high
+
+    @property
+    def is_swept(self) -> bool:
+        """Whether the store shows how the light changes along it."""
+        return self.nodes.size > 1
+
+    @property
+    def is_scale(self) -> bool:
+        return self.low > 0 and self.name in _SCALES
+
+    def at_share(self, share: np.ndarray) -> np.ndarray:
+        """The values at these shares of the way from `low` to `high`, which for a scale is taken in the logarithm."""
+        if self.is_scale:
+            values = self.low * (self.high / self.low) ** share
+        else:
+            values = self.low + (self.high - self.low) * share
+        return np.asarray(values.clip(self.low, self.high))
+
+    def share_of(self, values: np.ndarray) -> np.ndarray:
+        """The reverse of `at_share`."""
+        if self.is_scale:
+            return np.asarray(np.log(values / self.low) / np.log(self.high / self.low))
+        return (values - self.low) / (self.high - self.low)
+
+    def smooth(self, values: np.ndarray) -> np.ndarray:
+        """The coordinate in which the light is interpolated."""
+        if self.is_scale and self.nodes[0] > 0:
+            return np.asarray(np.log(values))
+        return values
+
+    def from_smooth(self, coordinates: np.ndarray) -> np.ndarray:
+        if self.is_scale and self.nodes[0] > 0:
+            return np.asarray(np.exp(coordinates))
+        return coordinates
+
+    def uniform(self, values: np.ndarray) -> np.ndarray:
+        """A rising function of the axis in which its prior is uniform. The field's direction is isotropic."""
+        if self.name == "theta":
+            return np.asarray(-np.cos(np.radians(values)))
+        if self.is_scale:
+            return np.asarray(np.log(values))
+        return values
+
+    def is_open_at(self, end: float) -> bool:
+        """Whether an end merely stops. The model mirrors itself at some angles, so nothing new lies beyond them."""
+        return self.name != "theta" or end not in (0, 90, 180)
+
+
+def _ends(name: str, wanted: Wanted, least: float, most: float) -> tuple[float, float]:
+    """Of a selection. An open end is `least` or `most`."""
+    try:
+        if not isinstance(wanted, slice):
+            return float(wanted), float(wanted)  # type: ignore[arg-type]
+        low = least if wanted.start is None else float(wanted.start)
+        high = most if wanted.stop is None else float(wanted.stop)
+    except (TypeError, ValueError):
+        raise BadInput(f"A fit takes one number for {name}, or a range such as {name}=1:5.") from None
+    return low, high
+
+
+def swept_range(name: str, nodes: np.ndarray, wanted: Wanted) -> Range:
+    """The selected part of an axis, with only the nodes that it needs."""
+    low, high = _ends(name, wanted, -np.inf, np.inf)
+    outside = OutOfRange(f"The selected {name} lies outside the solved range, {nodes[0]:g} to {nodes[-1]:g}.")
+    if low == high:
+        on_node = nodes[np.isclose(nodes, low, rtol=_SAME_VALUE, atol=0)]
+        if on_node.size:
+            return Range(name, on_node[:1], float(on_node[0]), float(on_node[0]))
+    if not low <= high or low > nodes[-1] or high < nodes[0]:
+        raise outside
+    if name in ("tau_f", "B") and nodes.size > 1:
+        # Their priors are uniform in the logarithm.
+        nodes = nodes[nodes > 0]
+    if low < high:
+        low = max(low, nodes[0])
+        high = min(high, nodes[-1])
+    if low > high:
+        raise outside
+    first = nodes.searchsorted(low, side="right") - 1 - _SPARE_NODES
+    last = nodes.searchsorted(high, side="left") + _SPARE_NODES
+    return Range(name, nodes[max(first, 0) : last + 1], float(low), float(high))
+
+
+def value_in(chain: Parameters, name: str) -> float | None:
+    """Of a job's key; None if the chain has no single number for it."""
+    if name == "seed_intensity":
+        is_plain = not any(chain.seed[1:]) and chain.counter_seed == chain.seed
+        return chain.seed[0] if is_plain else None
+    value = getattr(chain, name, None)
+    return float(value) if isinstance(value, int | float) else None
+
+
+def _usual_ends(name: str, value: float, chain: Parameters) -> tuple[float, float]:
+    """For a key that the sweep holds at `value`; NaN if nothing is usual."""
+    usual = {
+        "seed_intensity": (value / 100, value * 100),
+        "loss_rate": (value / 10, value * 10),
+        "doppler_width": (value / 2, value * 2),
+        "doppler_width_kms": (value / 2, value * 2),
+        "preferred_pump": (value / 10, value * 10),
+        "velocity_change_kms": (value - 2 * chain.doppler_width_kms, value + 2 * chain.doppler_width_kms),
+        "field_angle_change": (value - 90, value + 90),
+    }
+    return usual.get(name, (np.nan, np.nan))
+
+
+def unswept_range(name: str, chain: Parameters, wanted: Wanted) -> Range:
+    """For a freed key of which the sweep has one value, so that only the solver can explore it."""
+    value = value_in(chain, name)
+    if value is None:
+        raise BadInput(f"The sweep's job has no single {name} to start from; make it an axis of the sweep.")
+    low, high = _ends(name, wanted, *_usual_ends(name, value, chain))
+    if not low <= high:
+        raise BadInput(f"{name} is no axis of the sweep, so give its range: --sel {name}=LOW:HIGH.")
+    return Range(name, np.array([value]), low, high)

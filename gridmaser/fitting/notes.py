@@ -1,0 +1,106 @@
+"""What a user should know of a solution, whatever was fitted."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from gridmaser.fitting.model.families import TAU_F, THETA
+from gridmaser.fitting.search.confirming import Found, Standing
+from gridmaser.fitting.search.problem import Problem
+from gridmaser.fitting.search.solutions import Solution
+from gridmaser.job.presets import METHANOL_NOTE, is_methanol
+from gridmaser.physics.validity import excesses
+
+# The quantiles of ±1σ.
+INTERVAL = (0.158655, 0.841345)
+# A flat posterior's 68% interval covers 68% of the prior.
+_UNCONSTRAINED_SHARE = 0.5
+# A good draw has reached an edge within this share of the posterior's width, and the best point within the second.
+_NEAR, _ON = 0.1, 0.02
+# The field's direction is known if the other has less than this probability.
+_OTHER_DIRECTION = 0.05
+# In σ: an emulator that may be this far off gives intervals that cannot be trusted.
+_COARSE = 2.0
+
+
+def _at_an_edge(problem: Problem, places: np.ndarray, number: int, step: float) -> np.ndarray:
+    """Whether a step along one axis, in its smooth coordinate, leaves its range or enters a gap."""
+    axis = problem.family.ranges[number]
+    moved = places.copy()
+    moved[:, number] = axis.from_smooth(axis.smooth(places[:, number]) + step)
+    end = axis.high if step > 0 else axis.low
+    is_beyond = (moved[:, number] - end) * step > 0
+    moved[is_beyond, number] = end
+    return np.asarray((is_beyond & axis.is_open_at(end)) | ~problem.emulator.covers(moved))
+
+
+def _axis_notes(solution: Solution) -> Iterator[str]:
+    problem = solution.problem
+    places = problem.space.folded(solution.draws).places
+    best, sign = problem.space.folded(solution.best[None])
+    good = places[solution.draws_chi2 <= np.median(solution.draws_chi2)]
+    for number, axis in enumerate(problem.family.ranges):
+        if not axis.is_free:
+            continue
+        width = axis.smooth(places[:, number]).std() + 1e-9
+        reached = [side for side in (-1, 1) if _at_an_edge(problem, good, number, side * _NEAR * width).any()]
+        first, low, high, last = axis.uniform(
+            np.array([axis.low, *np.quantile(places[:, number], INTERVAL), axis.high])
+        )
+        if len(reached) == 2 or ((high - low) / (last - first) > _UNCONSTRAINED_SHARE and not reached):
+            yield f"{axis.name} unconstrained"
+        elif reached:
+            side = reached[0] * (sign[0] if number == THETA else 1)
+            yield f"{axis.name} unconstrained {'above' if side > 0 else 'below'} (fits as well at the grid's edge)"
+        if any(_at_an_edge(problem, best, number, side * _ON * width)[0] for side in (-1, 1)):
+            yield f"best fit on the grid's edge in {axis.name}"
+
+
+def _validity_notes(solution: Solution, uses_circular: bool) -> Iterator[str]:
+    problem = solution.problem
+    place = problem.space.folded(solution.best[None]).places[0]
+    peak = problem.peak(solution.best[None])
+    regime = problem.family.chain_at(place).regime
+    linear, circular = excesses(regime, place[THETA], place[TAU_F], peak.peak_i[0], peak.peak_rate[0])
+    if linear >= 1:
+        yield "outside the model's validity"
+    elif uses_circular and circular >= 1:
+        yield "outside the model's validity for circular polarization"
+
+
+def _direction_notes(solution: Solution, share_away: float) -> Iterator[str]:
+    space = solution.problem.space
+    family = space.family
+    angles = family.ranges[THETA]
+    if space.has_both_directions or angles.low < 90 < angles.high:
+        if _OTHER_DIRECTION < share_away < 1 - _OTHER_DIRECTION:
+            yield "either direction of the field fits (so B_los may have either sign)"
+    elif family.can_reverse:
+        yield "either direction of the field fits (180° − θ is as good, so B_los may have either sign)"
+    elif not family.angle_is_bounded:
+        yield "the other direction of the field was not tried (this model needs θ swept from 0° to 180°)"
+
+
+def standing_notes(standing: Standing, problem: Problem, point: np.ndarray) -> Iterator[str]:
+    if standing is Standing.CONFIRMED:
+        return
+    yield standing.value
+    if standing is not Standing.BEST_ONLY and not problem.doubt(point[None])[0] < _COARSE:
+        yield "grid too coarse to interpolate"
+
+
+def solution_notes(found: Found, uses_circular: bool, share_away: float) -> Iterator[str]:
+    """`share_away` is the probability that the field points away, over all the observation's solutions."""
+    solution = found.solution
+    family = solution.problem.family
+    yield from standing_notes(found.standing, solution.problem, solution.best)
+    if is_methanol(family.chain.frequency):
+        yield METHANOL_NOTE
+    yield from _axis_notes(solution)
+    yield from _validity_notes(solution, uses_circular)
+    yield from _direction_notes(solution, share_away)
+    if solution.is_rough:
+        yield "rough intervals (the posterior is too thin to be sampled well)"
+    for axis in family.ranges:
+        if axis.is_free and not axis.is_swept:
+            yield f"{axis.name} is no axis of the sweep (so other solutions may be missing)"

@@ -1,0 +1,1 @@
+"""Finding every separate solution of a least-squares problem, with its posterior."""

@@ -1,0 +1,264 @@
+"""The store finds, and the solver confirms.
+
+1. Descend on the emulator, to every minimum.
+2. Solve at each one that may yet be a solution, correct the emulator there, and descend again, until none is in doubt.
+3. Draw from each solution's posterior. Solve at the draws that lie furthest from anything solved, and go back to 2
+   unless the corrected emulator had foretold the solver's residuals.
+4. Solve at each best point, which gives the χ² that is reported.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from enum import Enum
+from typing import NamedTuple
+
+import numpy as np
+
+from gridmaser.errors import BadInput
+from gridmaser.fitting.model.families import Family
+from gridmaser.fitting.model.light import Light
+from gridmaser.fitting.model.solving import seconds_to_solve
+from gridmaser.fitting.search.checks import PASS_MARK, discrepancy, furthest_draws, is_alike
+from gridmaser.fitting.search.minima import group_labels, minima_from
+from gridmaser.fitting.search.problem import Problem
+from gridmaser.fitting.search.solutions import Solution, solutions_near
+
+# The light at each (family, place), or None where the solver fails.
+Solve = Callable[[Sequence[tuple[Family, np.ndarray]]], list[Light | None]]
+
+# A minimum this far above the best χ² has too little weight to matter.
+_CHI2_MARGIN = 16.0
+# The emulator may be wrong by this many times its doubt.
+_DOUBTS = 3.0
+# A minimum is settled once its doubt is below this many σ, or this share of its distance from a good fit.
+_SETTLED, _SETTLED_SHARE = 1.5, 0.03
+_MOST_CANDIDATES, _PROBES = 6, 3
+_MOST_SOLUTIONS, _FEWEST_SOLUTIONS = 200, 15
+# Of one core, for one observation. A model that needs longer for the fewest solutions is too costly.
+_MOST_SECONDS = 300.0
+_MOST_FAILURES = 3
+
+
+class Standing(Enum):
+    """How far the solver has confirmed a result. Each value is the row's note."""
+
+    CONFIRMED = ""
+    BEST_ONLY = "intervals not confirmed by the solver (the sweep is too coarse here; add nodes nearby)"
+    NOT_ASKED = "not confirmed by the solver (--no-confirm)"
+    TOO_COSTLY = "not confirmed by the solver (this model is too costly)"
+    FAILED = "not confirmed by the solver (it finds no steady state here)"
+
+
+class Found(NamedTuple):
+    solution: Solution
+    standing: Standing
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The acceptable solutions, the most probable first. If there is none, the `closest` model shows why."""
+
+    found: list[Found]
+    closest: tuple[Problem, np.ndarray]
+    standing: Standing
+
+
+class _Search:
+    """`minima` are each problem's. They move whenever its emulator is corrected."""
+
+    def __init__(self, problems: Sequence[Problem], solve: Solve | None) -> None:
+        self.minima = {problem: minima_from(problem, problem.starts()) for problem in problems}
+        self.minima = {problem: minima for problem, minima in self.minima.items() if minima.chi2.size}
+        if not self.minima:
+            raise BadInput("No solved points surround the selection.")
+        self.solve = solve
+        self.standing = Standing.NOT_ASKED
+        self.solutions_left = 0
+        self.failures = 0
+        self.trusted: list[Solution] = []
+        if solve is not None:
+            problem, point = self.closest()
+            seconds = seconds_to_solve(problem.family, problem.space.folded(point[None]).places[0])
+            self.solutions_left = min(int(_MOST_SECONDS / seconds), _MOST_SOLUTIONS)
+            self.standing = Standing.CONFIRMED
+            if self.solutions_left < _FEWEST_SOLUTIONS:
+                self.solve = None
+                self.standing = Standing.TOO_COSTLY
+
+    @property
+    def may_solve(self) -> bool:
+        return self.solve is not None and self.solutions_left > 0 and self.failures < _MOST_FAILURES
+
+    def closest(self) -> tuple[Problem, np.ndarray]:
+        problem = min(self.minima, key=lambda problem: self.minima[problem].chi2[0])
+        return problem, self.minima[problem].points[0]
+
+    def _least_chi2(self) -> float:
+        return float(min(minima.chi2[0] for minima in self.minima.values()))
+
+    def _ceiling(self, problem: Problem) -> float:
+        """The χ² above which a minimum is no solution. The best one is never above it."""
+        least = self._least_chi2()
+        return max(min(least + _CHI2_MARGIN, problem.worst_chi2), least)
+
+    def _misfit(self, problem: Problem, chi2: np.ndarray | float) -> np.ndarray:
+        """In σ, beyond what the noise explains."""
+        return np.asarray(np.sqrt(np.maximum(chi2 - min(problem.expected_chi2, self._least_chi2()), 0)))
+
+    def _may_matter(self, problem: Problem) -> np.ndarray:
+        minima = self.minima[problem]
+        at_best = self._misfit(problem, minima.chi2) - _DOUBTS * minima.doubt
+        return at_best <= self._misfit(problem, self._ceiling(problem))
+
+    def doubtful(self) -> list[tuple[Problem, np.ndarray]]:
+        """The best point of each group of minima that may matter and is not yet settled."""
+        candidates = []
+        for problem, minima in self.minima.items():
+            minima = minima[self._may_matter(problem)]
+            is_settled = minima.doubt < np.maximum(_SETTLED, _SETTLED_SHARE * self._misfit(problem, minima.chi2))
+            if is_settled.all():
+                continue
+            groups = group_labels(problem, minima)
+            for group in np.unique(groups):
+                members = np.flatnonzero(groups == group)
+                as_good_as_its_best = minima.chi2[members] < minima.chi2[members[0]] + 1
+                if not is_settled[members[as_good_as_its_best]].any():
+                    candidates.append((minima.chi2[members[0]], problem, minima.points[members[0]]))
+        candidates.sort(key=lambda candidate: candidate[0])
+        return [(problem, point) for _, problem, point in candidates[:_MOST_CANDIDATES]]
+
+    def learn(self, wanted: Sequence[tuple[Problem, np.ndarray]]) -> list[np.ndarray | None]:
+        """Solve at these points. Gives the solver's residuals less those foretold, or None where it fails."""
+        assert self.solve is not None
+        foretold = [problem.residuals(point[None])[0] for problem, point in wanted]
+        lights = self.solve(
+            [(problem.family, problem.space.folded(point[None]).places[0]) for problem, point in wanted]
+        )
+        self.solutions_left -= len(wanted)
+        misses: list[np.ndarray | None] = []
+        for (problem, point), light, expected in zip(wanted, lights, foretold, strict=True):
+            if light is None:
+                self.failures += 1
+                misses.append(None)
+            else:
+                problem.learn(light)
+                misses.append(problem.residuals(point[None])[0] - expected)
+        return misses
+
+    def descend_again(self, problems: Sequence[Problem]) -> None:
+        """From those minima that may matter. The rest wait, in case the best turns out worse than it seemed."""
+        moving = {problem: self._may_matter(problem) for problem in problems}
+        for problem, is_moving in moving.items():
+            minima = self.minima[problem]
+            if is_moving.any():
+                self.minima[problem] = minima_from(problem, minima.points[is_moving]).joined(minima[~is_moving])
+
+    def solutions(self) -> list[Solution]:
+        """Those that fit, by what is known so far."""
+        found = []
+        for problem, minima in self.minima.items():
+            good = minima[minima.chi2 <= self._ceiling(problem)]
+            if good.chi2.size and problem.is_acceptable(good.points[0]):
+                found += solutions_near(problem, good)
+        return [solution for solution in found if solution.problem.is_acceptable(solution.best)]
+
+    def is_trusted(self, solution: Solution) -> bool:
+        return any(is_alike(solution, other) for other in self.trusted)
+
+    def probe(self, solutions: Sequence[Solution]) -> None:
+        """Trust each solution whose outlying draws the emulator had right."""
+        probes = [(solution, point) for solution in solutions for point in furthest_draws(solution, _PROBES)]
+        misses = self.learn([(solution.problem, point) for solution, point in probes])
+        for solution in solutions:
+            own = [(point, miss) for (owner, point), miss in zip(probes, misses, strict=True) if owner is solution]
+            if all(discrepancy(solution, point, miss) < PASS_MARK for point, miss in own):
+                self.trusted.append(solution)
+
+    def at_their_best(self, solutions: Sequence[Solution]) -> list[Found]:
+        """With the solver's χ². A solution whose best point was foretold badly loses its trust."""
+        misses = self.learn([(solution.problem, solution.best) for solution in solutions])
+        found = []
+        for solution, miss in zip(solutions, misses, strict=True):
+            if discrepancy(solution, solution.best, miss) > PASS_MARK / 2:
+                self.trusted = [other for other in self.trusted if not is_alike(solution, other)]
+            if miss is None:
+                standing = Standing.FAILED
+            elif self.is_trusted(solution):
+                standing = Standing.CONFIRMED
+            else:
+                standing = Standing.BEST_ONLY
+            chi2 = float(solution.problem.chi2(solution.best[None])[0])
+            found.append(Found(replace(solution, chi2=chi2), standing))
+        return found
+
+    def explore_unswept_keys(self) -> None:
+        """The store says nothing about a freed key that it does not sweep, so solve along it at the best point."""
+        problem, best = self.closest()
+        wanted = []
+        for column, number in enumerate(problem.space.free):
+            axis = problem.family.ranges[number]
+            if axis.is_free and not axis.is_swept:
+                for share in (0.1, 0.3, 0.5, 0.7, 0.9):
+                    point = best.copy()
+                    point[column] = share
+                    wanted.append((problem, point))
+        if wanted:
+            self.learn(wanted)
+            starts = np.array([*(point for _, point in wanted), *self.minima[problem].points])
+            self.minima[problem] = minima_from(problem, starts)
+
+
+def _problems_of(solutions: Sequence[Solution]) -> list[Problem]:
+    return list(dict.fromkeys(solution.problem for solution in solutions))
+
+
+def _confirmed(search: _Search) -> list[Found]:
+    search.explore_unswept_keys()
+    while True:
+        while search.may_solve and (doubtful := search.doubtful()):
+            search.learn(doubtful)
+            search.descend_again(list(dict.fromkeys(problem for problem, _ in doubtful)))
+        solutions = search.solutions()
+        if not solutions:
+            if _nothing_fits(search):
+                return []
+            continue
+        untrusted = [solution for solution in solutions if not search.is_trusted(solution)]
+        if untrusted and search.may_solve:
+            search.probe(untrusted)
+            search.descend_again(_problems_of(untrusted))
+            continue
+        found = search.at_their_best(solutions)
+        if not search.may_solve or all(one.standing is Standing.CONFIRMED for one in found):
+            return [one for one in found if one.solution.problem.is_acceptable(one.solution.best)]
+        search.descend_again(_problems_of(solutions))
+
+
+def _nothing_fits(search: _Search) -> bool:
+    """Whether the solver agrees, at the closest point."""
+    problem, point = search.closest()
+    before = problem.chi2(point[None])[0]
+    (miss,) = search.learn([(problem, point)])
+    if miss is None:
+        search.standing = Standing.FAILED
+        return True
+    after = problem.chi2(point[None])[0]
+    if abs(after - before) < 1 + _SETTLED_SHARE * (after - problem.expected_chi2):
+        return True
+    if not search.may_solve:
+        search.standing = Standing.BEST_ONLY
+        return True
+    search.descend_again([problem])
+    return False
+
+
+def find_solutions(problems: Sequence[Problem], solve: Solve | None) -> Outcome:
+    """Of one observation, against each family. Without `solve`, they are the emulator's alone."""
+    with np.errstate(all="ignore"):
+        search = _Search(problems, solve)
+        if search.solve is None:
+            found = [Found(solution, search.standing) for solution in search.solutions()]
+        else:
+            found = _confirmed(search)
+    found.sort(key=lambda one: -one.solution.log_evidence)
+    return Outcome(found, search.closest(), search.standing)

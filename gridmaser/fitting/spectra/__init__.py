@@ -1,0 +1,1 @@
+"""Fitting the Stokes spectra of one feature."""
