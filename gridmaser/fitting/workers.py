@@ -57,7 +57,7 @@ class Solver:
         return light
 
     def __call__(self, wanted: Sequence[tuple[Family, np.ndarray]]) -> list[Light | None]:
-        if self._workers == 1 or len(wanted) == 1:
+        if self._workers == 1 or len(wanted) < 2:
             return [self._solve(one) for one in wanted]
         threads = ThreadPoolExecutor(self._workers)
         try:

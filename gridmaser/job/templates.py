@@ -15,12 +15,12 @@ _METHANOL_KEYS = """\
 """
 _GRID = {
     "angles": "[{start = 0, stop = 50, step = 5}, 54, 56, {start = 60, stop = 90, step = 5}]",
-    "depths": "[2, 3, 4, 5, 6, 8, 10, 13, 16, 20, 25, 32, 40, 50]",
+    "depths": "[2, 3, 3.5, 4, 4.5, 5, 6, 7, 8, 10, 13, 16, 20, 25, 32, 40, 50]",
 }
 # With hyperfine components, each angle takes seconds, and more the deeper it goes.
 _SMALLER_GRID = {
     "angles": "[0, 15, 30, 42, 54.7, 66, 78, 90]",
-    "depths": "[2, 3, 4, 5, 6, 7, 8, 10, 13, 16, 20, 25, 32]",
+    "depths": "[2, 3, 4, 4.5, 5, 5.5, 6, 7, 8, 10, 13, 16, 20, 25, 32]",
 }
 
 

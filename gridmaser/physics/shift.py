@@ -11,7 +11,12 @@ def is_whole(bins: float) -> bool:
 
 
 def lagrange_weights(fraction: float | np.ndarray, reach: int = STENCIL_REACH) -> np.ndarray:
-    """Weights of the bins −reach … reach, along a last axis, that interpolate to `fraction` of a bin."""
+    """Weights of the bins −reach … reach, along a last axis, that interpolate to `fraction` of a bin.
+
+    That of bin j is Π (fraction − k) / (j − k), over every other bin k.
+    """
     nodes = np.arange(-reach, reach + 1)
-    offsets = np.subtract.outer(fraction, nodes)
-    return np.stack([np.prod(offsets[..., nodes != j] / (j - nodes[nodes != j]), axis=-1) for j in nodes], axis=-1)
+    every_bin = np.tile(nodes, (nodes.size, 1))
+    others = every_bin[every_bin != nodes[:, None]].reshape(nodes.size, nodes.size - 1)
+    factors = np.subtract.outer(fraction, others) / (nodes[:, None] - others)
+    return np.asarray(factors.prod(axis=-1))

@@ -92,6 +92,7 @@ class FeatureProblem(Problem):
         super().__init__(space, model.emulator, model.describe, model.gain, space.size)
         self.model = model
         self.measured = measured
+        self.is_always_probed = any(axis.is_free and axis.nodes.size < 3 for axis in model.family.ranges)
         self.has_linear_polarization = has_evpa or "m_l" in measured
         self._acceptable_chi2 = float(special.chdtri(len(measured), THREE_SIGMA))
         self.worst_chi2 = self._acceptable_chi2 + _SLACK

@@ -2,48 +2,55 @@
 
 import numpy as np
 
-from gridmaser.fitting.search.descent import slopes_at
+from gridmaser.fitting.search.descent import curvature_of, slopes_at
+from gridmaser.fitting.search.problem import sum_of_squares
 from gridmaser.fitting.search.solutions import Solution
 
-# Of a `discrepancy`. A draw on the posterior's rim is then misplaced by no more than about 0.7σ.
+# Of `discrepancies`. A draw on the posterior's rim is then misplaced by no more than about 0.7σ.
 PASS_MARK = 0.25
+_PROBES = 3
 # A posterior that has moved by more than this many of its widths, or grown by this factor, must be checked afresh.
 _MOST_MOVE, _MOST_GROWTH = 1.5, 1.5
 
 
-def furthest_draws(solution: Solution, count: int) -> np.ndarray:
+def _furthest_draws(solution: Solution) -> np.ndarray:
     """Those about which the solver has said least, and which are unlike each other."""
     problem = solution.problem
     draws = solution.draws[::5]
     places = problem.space.folded(draws).places
     chosen: list[int] = []
-    for _ in range(count if problem.space.size else 1):
+    for _ in range(_PROBES if problem.space.size else 1):
         chosen.append(int(problem.correction.ignorance(places, planned=places[chosen]).argmax()))
     return np.asarray(draws[chosen])
 
 
-def discrepancy(solution: Solution, point: np.ndarray, miss: np.ndarray | None) -> float:
-    """How much it matters that the residuals at a point were foretold wrongly, by `miss` (in σ).
+def discrepancies(solution: Solution, points: np.ndarray, misses: np.ndarray) -> np.ndarray:
+    """How much it matters that the residuals at each point are wrong by `misses` (…, point, datum), in σ.
 
-    A small move δ of the point may explain the miss. This is the least of |miss + J δ|² + Σ (δy / σ_y)², where y runs
+    A small move δ of the point may explain its miss. This is the least of |miss + J δ|² + Σ (δy / σ_y)², where y runs
     over the coordinates and B_los, and σ_y is the posterior's width. So a ridge may be misplaced by more than its
     thickness, if no reported interval would change.
     """
-    if miss is None:
-        return np.inf
     problem = solution.problem
-    points = point[None]
-    slopes = slopes_at(problem.residuals, points, problem.residuals(points))[0]
     field_spread = problem.space.line_of_sight_field(solution.draws).std() + 1e-100
 
     def field(points: np.ndarray) -> np.ndarray:
         return np.asarray(problem.space.line_of_sight_field(points)[:, None] / field_spread)
 
-    penalties = np.hstack([np.diag(1 / solution.spread), slopes_at(field, points, field(points))[0]])
-    system = np.hstack([slopes, penalties]).T
-    target = np.concatenate([miss, np.zeros(penalties.shape[1])])
-    move = np.linalg.lstsq(system, target, rcond=None)[0]
-    return float(((system @ move - target) ** 2).sum())
+    slopes = slopes_at(problem.residuals, points, problem.residuals(points))
+    penalty = np.diag(solution.spread**-2) + curvature_of(slopes_at(field, points, field(points)))
+    pulls = np.einsum("pcd,...pd->...pc", slopes, misses)
+    moves = np.linalg.solve(curvature_of(slopes) + penalty, pulls[..., None])[..., 0]
+    return np.asarray(np.nan_to_num(sum_of_squares(misses) - (pulls * moves).sum(axis=-1), nan=np.inf))
+
+
+def draws_to_probe(solution: Solution) -> np.ndarray:
+    """The furthest draws, but for those at which the emulator is very likely good enough."""
+    points = _furthest_draws(solution)
+    if solution.problem.is_always_probed:
+        return points
+    expected = discrepancies(solution, points, solution.problem.likely_misses(points)).sum(axis=0)
+    return np.asarray(points[expected > PASS_MARK])
 
 
 def is_alike(solution: Solution, checked: Solution) -> bool:

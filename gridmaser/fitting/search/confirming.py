@@ -18,7 +18,7 @@ from gridmaser.errors import BadInput
 from gridmaser.fitting.model.families import Family
 from gridmaser.fitting.model.light import Light
 from gridmaser.fitting.model.solving import seconds_to_solve
-from gridmaser.fitting.search.checks import PASS_MARK, discrepancy, furthest_draws, is_alike
+from gridmaser.fitting.search.checks import PASS_MARK, discrepancies, draws_to_probe, is_alike
 from gridmaser.fitting.search.minima import group_labels, minima_from
 from gridmaser.fitting.search.problem import Problem
 from gridmaser.fitting.search.solutions import Solution, solutions_near
@@ -32,11 +32,13 @@ _CHI2_MARGIN = 16.0
 _DOUBTS = 3.0
 # A minimum is settled once its doubt is below this many σ, or this share of its distance from a good fit.
 _SETTLED, _SETTLED_SHARE = 1.5, 0.03
-_MOST_CANDIDATES, _PROBES = 6, 3
+_MOST_CANDIDATES = 6
 _MOST_SOLUTIONS, _FEWEST_SOLUTIONS = 200, 15
 # Of one core, for one observation. A model that needs longer for the fewest solutions is too costly.
 _MOST_SECONDS = 300.0
 _MOST_FAILURES = 3
+# The `discrepancies` that a best point may have, which is then within about 0.4σ of the true one.
+_BEST_MARK = 0.08
 
 
 class Standing(Enum):
@@ -127,19 +129,17 @@ class _Search:
         candidates.sort(key=lambda candidate: candidate[0])
         return [(problem, point) for _, problem, point in candidates[:_MOST_CANDIDATES]]
 
-    def learn(self, wanted: Sequence[tuple[Problem, np.ndarray]]) -> list[np.ndarray | None]:
-        """Solve at these points. Gives the solver's residuals less those foretold, or None where it fails."""
+    def learn(self, wanted: Sequence[tuple[Problem, np.ndarray]]) -> list[np.ndarray]:
+        """Solve at these points. Gives the solver's residuals less those that were foretold; NaN where it fails."""
         assert self.solve is not None
         foretold = [problem.residuals(point[None])[0] for problem, point in wanted]
-        lights = self.solve(
-            [(problem.family, problem.space.folded(point[None]).places[0]) for problem, point in wanted]
-        )
+        places = [(problem.family, problem.space.folded(point[None]).places[0]) for problem, point in wanted]
         self.solutions_left -= len(wanted)
-        misses: list[np.ndarray | None] = []
-        for (problem, point), light, expected in zip(wanted, lights, foretold, strict=True):
+        misses = []
+        for (problem, point), light, expected in zip(wanted, self.solve(places), foretold, strict=True):
             if light is None:
                 self.failures += 1
-                misses.append(None)
+                misses.append(expected * np.nan)
             else:
                 problem.learn(light)
                 misses.append(problem.residuals(point[None])[0] - expected)
@@ -167,11 +167,12 @@ class _Search:
 
     def probe(self, solutions: Sequence[Solution]) -> None:
         """Trust each solution whose outlying draws the emulator had right."""
-        probes = [(solution, point) for solution in solutions for point in furthest_draws(solution, _PROBES)]
-        misses = self.learn([(solution.problem, point) for solution, point in probes])
-        for solution in solutions:
-            own = [(point, miss) for (owner, point), miss in zip(probes, misses, strict=True) if owner is solution]
-            if all(discrepancy(solution, point, miss) < PASS_MARK for point, miss in own):
+        probes = [draws_to_probe(solution) for solution in solutions]
+        wanted = [(solution.problem, point) for solution, own in zip(solutions, probes, strict=True) for point in own]
+        misses = iter(self.learn(wanted))
+        for solution, points in zip(solutions, probes, strict=True):
+            own = np.array([next(misses) for _ in points])
+            if not len(points) or discrepancies(solution, points, own).max() < PASS_MARK:
                 self.trusted.append(solution)
 
     def at_their_best(self, solutions: Sequence[Solution]) -> list[Found]:
@@ -179,9 +180,9 @@ class _Search:
         misses = self.learn([(solution.problem, solution.best) for solution in solutions])
         found = []
         for solution, miss in zip(solutions, misses, strict=True):
-            if discrepancy(solution, solution.best, miss) > PASS_MARK / 2:
+            if discrepancies(solution, solution.best[None], miss[None])[0] > _BEST_MARK:
                 self.trusted = [other for other in self.trusted if not is_alike(solution, other)]
-            if miss is None:
+            if np.isnan(miss).any():
                 standing = Standing.FAILED
             elif self.is_trusted(solution):
                 standing = Standing.CONFIRMED
@@ -226,8 +227,9 @@ def _confirmed(search: _Search) -> list[Found]:
         untrusted = [solution for solution in solutions if not search.is_trusted(solution)]
         if untrusted and search.may_solve:
             search.probe(untrusted)
-            search.descend_again(_problems_of(untrusted))
-            continue
+            if not all(map(search.is_trusted, untrusted)):
+                search.descend_again(_problems_of(untrusted))
+                continue
         found = search.at_their_best(solutions)
         if not search.may_solve or all(one.standing is Standing.CONFIRMED for one in found):
             return [one for one in found if one.solution.problem.is_acceptable(one.solution.best)]
@@ -239,7 +241,7 @@ def _nothing_fits(search: _Search) -> bool:
     problem, point = search.closest()
     before = problem.chi2(point[None])[0]
     (miss,) = search.learn([(problem, point)])
-    if miss is None:
+    if np.isnan(miss).any():
         search.standing = Standing.FAILED
         return True
     after = problem.chi2(point[None])[0]

@@ -22,6 +22,8 @@ class Problem(ABC):
     batch = 4096
     # Whether the two sides of the van Vleck angle, where the EVPA flips, are separate solutions.
     has_linear_polarization: bool
+    # Whether each posterior is probed with the solver even where the emulator seems good enough.
+    is_always_probed: bool
     # About what χ² a perfect model would have, and above what none is of any interest.
     expected_chi2: float
     worst_chi2: float
@@ -70,17 +72,25 @@ class Problem(ABC):
         numbers = self.emulator.numbers(places, only=("gain", "p", "w", "records"))
         return peak_of(self.correction.applied(numbers, places), self.gain, places, sign)
 
-    def doubt(self, points: np.ndarray) -> np.ndarray:
-        """About how far the residuals may be from the solver's, in σ, all data together."""
+    def likely_misses(self, points: np.ndarray) -> np.ndarray:
+        """(2, point, datum): two guesses at how far the residuals are from the solver's, in σ.
+
+        One is what rougher splines would change, and the other what the solver has changed nearby. Both fade toward
+        the places that have been solved.
+        """
         folded = self.space.folded(points)
         places = folded.places
         plain = self.emulator.numbers(places)
         rougher = self.emulator.numbers(places, rougher=True)
         best = self.residuals_of(points, folded, self.correction.applied(plain, places))
-        without_the_solver = self.residuals_of(points, folded, plain)
         with_rougher_splines = self.residuals_of(points, folded, self.correction.applied(rougher, places))
-        error = np.sqrt(sum_of_squares(without_the_solver - best) + sum_of_squares(with_rougher_splines - best))
-        return np.asarray(error * self.correction.ignorance(places))
+        without_the_solver = self.residuals_of(points, folded, plain)
+        changes = np.array([with_rougher_splines - best, without_the_solver - best])
+        return np.asarray(changes * self.correction.ignorance(places)[:, None])
+
+    def doubt(self, points: np.ndarray) -> np.ndarray:
+        """The size of those, all data together."""
+        return np.asarray(np.sqrt(sum_of_squares(self.likely_misses(points)).sum(axis=0)))
 
     def learn(self, light: Light) -> None:
         """From now on, the numbers at the light's place are the solver's."""

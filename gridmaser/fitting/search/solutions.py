@@ -103,12 +103,15 @@ def _touch(problem: Problem, sample: Sample, one: np.ndarray, other: np.ndarray)
         ends.append(sample.points[good[:: 1 + good.size // _TESTED_DRAWS]])
     # Each group is thin in some directions, so distances are taken in units of its own spread.
     spread = np.cov(np.vstack([points - points.mean(axis=0) for points in ends]).T, bias=True)
-    metric = np.linalg.inv(np.atleast_2d(spread) + 1e-12 * np.eye(problem.size))
-    distances = cdist(ends[0], ends[1], "mahalanobis", VI=metric)
-    rows, columns = np.unravel_index(distances.argsort(axis=None)[:_LINES], distances.shape)
+    root = np.linalg.cholesky(np.atleast_2d(spread) + 1e-12 * np.eye(problem.size))
+    whitening = np.linalg.inv(root).T
+    distances = cdist(ends[0] @ whitening, ends[1] @ whitening)
+    rows = distances.min(axis=1).argsort()[:_LINES]
+    columns = distances[rows].argmin(axis=1)
     first, last = ends[0][rows], ends[1][columns]
-    along = [problem.chi2(first + share * (last - first)) for share in (0.25, 0.5, 0.75)]
-    return bool((np.max(along, axis=0) < ceiling).any())
+    along = np.vstack([first + share * (last - first) for share in (0.25, 0.5, 0.75)])
+    highest = problem.chi2(along).reshape(-1, len(first)).max(axis=0)
+    return bool((highest < ceiling).any())
 
 
 def _separate_groups(problem: Problem, sample: Sample) -> list[np.ndarray]:

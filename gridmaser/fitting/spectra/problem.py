@@ -65,6 +65,7 @@ class SpectrumProblem(Problem):
     """Only the `channels` that the line can reach are modelled. `rows` says which of I, Q, U and V."""
 
     worst_chi2 = np.inf
+    is_always_probed = True
 
     def __init__(
         self, shapes: Shapes, observation: Observation, channels: np.ndarray, leak: bool, heights: bool
