@@ -11,6 +11,7 @@ dependencies:
   - dask-jobqueue
   - distributed
   - h5netcdf
+  - joblib
   - matplotlib-base
   - numba
   - numpy

@@ -22,7 +22,11 @@ from gridmaser.sweep import cost
 from gridmaser.sweep.clouds import clouds_of, numerics_of, solve_into
 from gridmaser.sweep.graph import Workload, sweep_roots
 
-_SAMPLES, _SAMPLING_SECONDS, _START_SECONDS = 64, 3.0, 3.5
+_SAMPLES = 64
+_START_SECONDS = 3.5
+# One costly solution may take thrice as long as the next, so a long job is worth a longer sample.
+_SAMPLED_SHARE = 0.03
+_LEAST_SAMPLING_SECONDS, _MOST_SAMPLING_SECONDS = 3.0, 40.0
 _FIRST_SAMPLE_SECONDS = 20.0
 _TYPICAL_COMPRESSION = 0.7
 
@@ -59,19 +63,27 @@ def _compressed(layout: Layout, block: np.ndarray) -> int:
     return sum(len(encode_shard(field, block.shape[2], layout.depths_per_chunk)) for field in block)
 
 
+def _sampling_seconds(job: Job, points: list[tuple[Chain, int, int]], chains: int) -> float:
+    """How long to sample a job of this many chains, of which these points are typical."""
+    a_chain = np.mean([solve_seconds(job, chain).sum() for chain, _, _ in points])
+    return float(np.clip(_SAMPLED_SHARE * a_chain * chains, _LEAST_SAMPLING_SECONDS, _MOST_SAMPLING_SECONDS))
+
+
 def _sample(job: Job, layout: Layout, chains: list[Chain]) -> tuple[float, float]:
     """Compressed over raw size, and this machine's time over the cost model's, for chains of like rays."""
     # The march stands in for newton-krylov, which would take hours.
     marching = Job.exactly(overridden(job.resolved(), ["solver.method=march"]))
     sizes: list[float] = []
     spent, modelled, compiled = 0.0, 0.0, set()
-    for chain, theta, depth in _sample_points(job, chains):
+    points = _sample_points(job, chains)
+    budget = _sampling_seconds(marching, points, len(chains))
+    for chain, theta, depth in points:
         # Two neighbours in a chunk show what the chunk saves on whatever they share.
         depths = range(max(depth - (layout.block > 1), 0), depth + 1)
         numerics, expected = numerics_of(marching, chain), solve_seconds(marching, chain)[theta]
         marches_through = numerics.transfer == "ordered" and layout.rays(chain) == 1
         solved = list(depths)
-        allowed = _SAMPLING_SECONDS - spent if sizes else _FIRST_SAMPLE_SECONDS
+        allowed = budget - spent if sizes else _FIRST_SAMPLE_SECONDS
         seconds = expected[depths.start : depths.stop].sum()
         if marches_through:
             # The deepest cloud sets the band of the whole march, so a shallow one alone costs far less.

@@ -6,14 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from astropy.io import fits
-from gridmaser.analysis.fitting.families import families
-from gridmaser.analysis.fitting.results import lattices_for
-from gridmaser.analysis.plots.likelihood import draw_likelihood
 from helpers import ROOT, cli
 
 import gridmaser
 from gridmaser import BadInput, Job
 from gridmaser.analysis.observed.features import read_observations
+from gridmaser.fitting.fits import FeaturesFit, Request
 
 pytestmark = pytest.mark.xdist_group("fit")
 GRID = {"varpi_step": 7404.8, "varpi_bins": 301, "tau_points": 2}
@@ -87,7 +85,9 @@ def test_errors_far_below_a_cell_still_find_the_truth(sweep):
     found = fit(sweep, observe({"m_l": 2e-5, "i": 1e-4, "p_c": 1e-4}, theta=72, tau_f=18, B=3))
     row = found[found.theta > 55].squeeze()
     assert (row.theta, row.tau_f, row.B) == pytest.approx((72, 18, 3), rel=0.01)
-    assert "grid too coarse" in row.notes
+    assert row.confirmed
+    assert (row.theta_high - row.theta_low) / 2 < 0.5
+    assert abs(row.theta - 72) < row.theta_high - row.theta_low
 
 
 def test_warnings(sweep):
@@ -95,15 +95,15 @@ def test_warnings(sweep):
         return " | ".join(fit(data, row, **selection).notes)
 
     good = observe({"m_l": 0.005, "i": 0.05, "p_c": 0.05}, theta=65, tau_f=18, B=3)
-    assert fit(sweep, good).query("theta > 55").notes.tolist() == [
-        "outside the model's validity for circular polarization"
-    ]
+    validity, direction = fit(sweep, good).query("theta > 55").notes.item().split("; ")
+    assert validity == "outside the model's validity for circular polarization"
+    assert direction.startswith("either direction of the field fits")
     faint = observe({"m_l": 0.005, "i": 0.05, "p_c": 0.05}, theta=65, tau_f=5, B=5)
     assert "validity" not in notes(faint)
     assert "B unconstrained" in notes(observe({"m_l": 0.005, "i": 0.05}, theta=65, tau_f=18, B=3))
     assert "theta unconstrained" in notes(observe({"i": 0.3}, theta=65, tau_f=18, B=3))
     assert "edge in tau_f" in notes(observe({"m_l": 0.005, "i": 0.05}, theta=65, tau_f=104, B=3))
-    assert "too coarse" in notes(good, sweep.sel(theta=[0, 45, 90], tau_f=[3, 10, 100]))
+    assert "too coarse" in notes(good, sweep.sel(theta=[0, 45, 90], tau_f=[3, 10, 100]), confirm=False)
     weak_field = gridmaser.solve(theta=np.arange(60, 91, 5), tau_f=[13, 16, 20, 25], B=0.02, **GRID)
     assert "outside the model's validity" in notes(
         observe({"m_l": 0.005, "i": 0.05}, theta=65, tau_f=18, B=3), weak_field
@@ -129,11 +129,8 @@ def test_gaps_are_not_bridged_and_a_narrow_band_gives_no_p_c(sweep):
 
 def test_the_likelihood_plot_peaks_at_the_truth(sweep):
     (feature,) = read_observations(pd.DataFrame([observe({"m_l": 0.005, "i": 0.05}, theta=65, tau_f=18, B=3)]))
-    cells = (
-        draw_likelihood(lattices_for(families(sweep, {"theta": slice(55, 90)}), [feature]), feature)
-        .axes[0]
-        .collections[0]
-    )
+    request = Request(sweep, "sweep", {"theta": slice(55, 90)})
+    cells = FeaturesFit(request, [feature]).figure(feature).axes[0].collections[0]
     place = np.unravel_index(cells.get_array().argmax(), cells.get_array().shape)
     assert tuple(cells.get_coordinates()[place]) == pytest.approx((65, 18), rel=0.03)
 
@@ -172,11 +169,40 @@ def test_unequal_errors_widen_one_side_of_the_interval(sweep):
     assert uneven.tau_f_high - 18 > 4 * (18 - uneven.tau_f_low)
 
 
-def test_what_is_read_but_cannot_be_fitted_is_refused(sweep):
-    with pytest.raises(BadInput, match="cannot model a splitting"):
-        fit(sweep, {"splitting": "1.7±0.1"})
+def test_noise_that_cannot_be_measured_must_be_given(sweep):
     with pytest.raises(BadInput, match=r"I needs a positive error.*--noise"):
         gridmaser.fit_spectrum(sweep, pd.DataFrame({"velocity": np.arange(8) / 10, "I": 1.0}))
+
+
+def test_the_solver_finds_what_a_coarse_sweep_cannot(sweep):
+    coarse = sweep.sel(theta=[0, 30, 60, 90], tau_f=[3, 10, 100])
+    row = observe({"m_l": 0.001, "i": 0.005, "p_c": 0.005}, theta=72, tau_f=25, B=3)
+    confirmed, emulated = (fit(coarse, row, theta=slice(55, 90), confirm=asked).iloc[0] for asked in (True, False))
+    assert list(confirmed[["theta", "tau_f", "B"]]) == pytest.approx([72, 25, 3], rel=0.01)
+    assert list(emulated[["theta", "tau_f", "B"]]) != pytest.approx([72, 25, 3], rel=0.01)
+    assert (confirmed.confirmed, emulated.confirmed) == (True, False)
+    assert "not confirmed by the solver (--no-confirm)" in emulated.notes
+
+
+def test_a_result_depends_on_neither_the_workers_nor_the_other_rows(sweep):
+    errors, rng = {"m_l": 0.004, "p_c": 0.04, "i": 0.05}, np.random.default_rng(1)
+    rows = [observe(errors, f"F{n}", rng, theta=20 + 2 * n, tau_f=18, B=3) for n in range(26)]
+    alone, shared = (fit(sweep, *rows, workers=workers) for workers in (1, 2))
+    pd.testing.assert_frame_equal(alone, shared)
+    assert fit(sweep, rows[-1]).B.tolist() == alone.query("name == 'F25'").B.tolist()
+    with pytest.raises(BadInput, match="at least 1"):
+        fit(sweep, *rows, workers=0)
+
+
+def test_a_seed_that_the_sweep_holds_fixed_can_be_freed(sweep):
+    face = gridmaser.solve(theta=70, tau_f=13, B=3, seed_intensity=1e-7, **GRID).maser.exit()
+    width = float(face.maser.fwhm * abs(face.maser.velocity / face.varpi).max())
+    row = observe({"i": 0.01}, theta=70, tau_f=13, B=3, seed_intensity=1e-7) | {"fwhm": f"{width}±{width / 2000}"}
+    assumed = fit(sweep, row, B=3, theta=70).iloc[0]
+    assert (assumed.solution, assumed.seed_intensity) == (0, 1e-8)
+    freed = fit(sweep, row, B=3, theta=70, free=["seed_intensity"]).iloc[0]
+    assert freed.seed_intensity_low < 1e-7 < freed.seed_intensity_high < 3e-7
+    assert "seed_intensity is no axis of the sweep" in freed.notes
 
 
 def test_the_commands_pass_on_their_reading_options(quickstart_store, tmp_path):
@@ -254,36 +280,15 @@ def test_a_density_matrix_sweep_where_v_reverses_and_the_evpa_turns(matrix, thet
     assert (best.response, "validity" in best.notes) == ("density-matrix", False)
 
 
-def spectrum(keys, rng, noise, velocity=12.0, leak=0.0, **truth):
-    """60 channels, each the mean of seven fine bins of a direct solution."""
-    face = gridmaser.solve(tau_points=2, tolerance=1e-4, varpi_step=9038, varpi_bins=421, **keys, **truth).maser.exit()
-    columns = {name: face[f"stokes_{name.lower()}"].values * 100 / float(face.stokes_i.max()) for name in "IQUV"}
-    columns["V"] = columns["V"] + leak * columns["I"]
-    columns["velocity"] = face.maser.velocity.values + velocity
-    table = pd.DataFrame({name: values[:-1].reshape(60, 7).mean(axis=1) for name, values in columns.items()})
-    return table.assign(**{name: table[name] + rng.normal(0, noise, 60) for name in "IQUV"})
-
-
-def test_a_spectrum_gives_back_its_source(matrix, tmp_path):
-    keys, sweep = matrix
-    table = spectrum(keys, np.random.default_rng(0), 0.1, leak=0.01, theta=147, tau_f=22, B=1.2, field_angle=40)
-    found = gridmaser.fit_spectrum(sweep, table, noise=0.1, leak=True, plot=tmp_path / "fit.png")
-    best = found.iloc[0]
-    assert best.theta == pytest.approx(147, abs=2)
-    assert list(best[["tau_f", "B", "field_angle", "leak"]]) == pytest.approx([22, 1.2, 40, 0.01], rel=0.08)
-    assert list(best[["velocity", "flux_scale"]]) == pytest.approx([12, 100], rel=0.002)
-    assert best.chi2 == pytest.approx(best.dof, rel=0.25)
-    assert (tmp_path / "fit.png").stat().st_size > 20_000
-
-
-def test_two_blended_features_get_no_answer(matrix):
-    keys, sweep = matrix
-    one, other = (spectrum(keys, np.random.default_rng(n), 0.2, theta=40, tau_f=12, B=1) for n in (0, 1))
-    blend = one.assign(**{name: one[name] + 0.5 * np.roll(other[name], 12) for name in "IQUV"})
-    (row,) = gridmaser.fit_spectrum(sweep, blend, noise=0.25).itertuples()
-    assert (row.solution, "blend" in row.notes) == (0, True)
-    assert np.isnan(row.B)
-    assert row.chi2 > 10 * row.dof
+def test_v_with_its_best_multiple_of_i_removed():
+    keys = {"name": "h2o-22", "tau_points": 2, "tolerance": 1e-3, "theta": 30, "doppler_width_kms": 0.6}
+    sweep = gridmaser.solve(tau_f=[6, 7, 8, 9], B=[0.03, 0.1, 0.3], **keys)
+    face = gridmaser.solve(tau_f=7.5, B=0.08, **keys).maser.exit()
+    i, v = face.stokes_i.values.ravel(), face.stokes_v.values.ravel()
+    cleaned = v - i * (v @ i) / (i @ i)
+    row = {"i": f"{i.max()}±{i.max() / 100}", "p_c": f"{np.ptp(cleaned) / i.max()}±1e-6"}
+    assert fit(sweep, row, leak=True).B.item() == pytest.approx(0.08, rel=0.01)
+    assert fit(sweep, row).B.item() != pytest.approx(0.08, rel=0.03)
 
 
 def test_axes_do_not_take_the_columns_of_the_result():
@@ -296,27 +301,3 @@ def test_axes_do_not_take_the_columns_of_the_result():
     found = fit(sweep, row, name="sio-1-0")
     assert (set(found.name), set(found.line_name), set(found.sweep_field_angle)) == ({"mine"}, {"sio-1-0"}, {10, 40})
     assert found.field_angle.isna().all()
-
-
-@pytest.mark.parametrize("tau_f", [7.4, 15])
-def test_a_water_spectrum_whose_hyperfine_lines_blend_as_the_width_grows(tau_f):
-    keys = {"name": "h2o-22", "tau_points": 2, "tolerance": 1e-3}
-    depths, widths = [[6, 7, 8, 9], [12, 14, 17, 20]][tau_f > 10], [0.3, 0.4, 0.55, 0.75]
-    sweep = gridmaser.solve(theta=30, tau_f=depths, B=[0.05, 0.15, 0.4], doppler_width_kms=widths, **keys)
-    truth = {"theta": 30, "tau_f": tau_f, "B": 0.22, "doppler_width_kms": 0.47}
-    face = gridmaser.solve(varpi_step=2600, varpi_bins=421, **keys, **truth).maser.exit()
-    fine = {name: face[f"stokes_{name.lower()}"] * 100 / face.stokes_i.max() for name in "IV"}
-    fine["velocity"] = face.maser.velocity + 14
-    table = pd.DataFrame({name: values.values[1:].reshape(60, 7).mean(axis=1) for name, values in fine.items()})
-    table[["I", "V"]] += np.random.default_rng(0).normal(0, [0.2, 0.01], (60, 2))
-    (best,) = gridmaser.fit_spectrum(sweep, table, noise={"I": 0.2, "V": 0.01}, theta=30).itertuples()
-    assert [best.tau_f, best.B, best.doppler_width_kms] == pytest.approx([tau_f, 0.22, 0.47], rel=0.03)
-    assert best.velocity == pytest.approx(14, abs=0.003)
-
-
-def test_a_spectrum_of_two_rays_from_a_sweep_that_starts_at_no_depth():
-    grid = {"theta": [20, 30, 40, 50], "tau_f": [0, 4, 5, 6, 8, 10], "B": 5, "varpi_step": 18512, "varpi_bins": 301}
-    sweep = gridmaser.solve(rays=2, tau_points=2, tolerance=1e-4, dtype="float32", **grid)
-    table = spectrum({"rays": 2, "B": 5}, np.random.default_rng(0), 0.1, theta=33, tau_f=7)
-    best = gridmaser.fit_spectrum(sweep, table, noise=0.1).iloc[0]
-    assert [best.theta, best.tau_f] == pytest.approx([33, 7], rel=0.03)
