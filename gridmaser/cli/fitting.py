@@ -82,11 +82,11 @@ def fit(
     if carried := dict.fromkeys(name for feature in features for name in feature.carried):
         say(f"Carried along, and not fitted: {', '.join(carried)}.")
     say("\n".join([*assumed_lines(result.families), *note_counts(result.table)]))
-    for feature, file in drawn:
+    for feature, path in drawn:
         from gridmaser.analysis.plots.saving import save
 
-        save(result.figure(feature), file)
-        say(f"Wrote {file}")
+        save(result.figure(feature), path)
+        say(f"Wrote {path}")
 
 
 def fit_spectrum(

@@ -13,7 +13,7 @@ _APART = 0.7
 
 
 def may_be_resolved(chain: Parameters) -> bool:
-    return chain.regime.splitting > _LEAST_SPLITTING
+    return bool(chain.regime.splitting > _LEAST_SPLITTING)
 
 
 def nearer_to_pi(light: Light) -> np.ndarray:

@@ -31,12 +31,11 @@ def _tables(family: Family, describe: Describe) -> Numbers:
     """Each block over the nodes, as (*nodes, number). An unsolved node borrows from the nearest solved one."""
     tables: Numbers = {}
     for index, light in stored_light(family):
-        own = (slice(None), slice(None), *index)
         for name, values in describe(light).items():
             if name not in tables:
                 precision = np.float32 if values.shape[1] > _MOST_SHAPES else np.float64
                 tables[name] = np.zeros((*family.done.shape, values.shape[1]), precision)
-            tables[name][own][family.done[own]] = values
+            tables[name][:, :, *index][family.done[:, :, *index]] = values
     if family.done.all():
         return tables
     spacing = np.ones(family.done.ndim)
@@ -81,7 +80,7 @@ class Emulator:
         self.family = family
         self._swept = [number for number, axis in enumerate(family.ranges) if axis.is_swept]
         self._blocks: dict[str, _Block] = {}
-        parts = []
+        parts: list[np.ndarray] = []
         log_sizes = []
         for name, table in _tables(family, describe).items():
             shapes = None

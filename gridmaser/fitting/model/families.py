@@ -73,7 +73,8 @@ class Family:
 
     def job_at(self, place: np.ndarray) -> Job:
         """The job of that one solution."""
-        document = self.job.resolved() | {"skip": []}
+        document = self.job.resolved()
+        document["skip"] = []
         return Job.exactly(with_keys(document, self.keys_at(place)))
 
     def column(self, places: np.ndarray, name: str, otherwise: float) -> np.ndarray:

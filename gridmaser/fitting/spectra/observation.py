@@ -48,6 +48,7 @@ def _ends(velocity_range: VelocityRange) -> tuple[float, float]:
     refusal = BadInput(f"--range {velocity_range} should be LOW:HIGH, two velocities in km/s.")
     if velocity_range is None:
         return -np.inf, np.inf
+    ends: list[str | float | None]
     try:
         if isinstance(velocity_range, str):
             ends = [text.strip() or None for text in velocity_range.replace("−", "-").split(":")]
