@@ -56,8 +56,14 @@ def run(
 
     if store is None and isinstance(job, Job):
         raise BadInput("A Job has no file name to name its store after; give the store's path.")
-    path = local_path(store) if store is not None else default_store(str(job))
-    loaded = job if isinstance(job, Job) else load_job(job)
+    if store is not None:
+        path = local_path(store)
+    else:
+        path = default_store(str(job))
+    if isinstance(job, Job):
+        loaded = job
+    else:
+        loaded = load_job(job)
     start_workers = choose_workers(cluster, workers, client)
     progress = run_sweep(loaded, path, start_workers, Observer(), reuse, local=is_local(cluster, client))
     if progress.tasks_left:
@@ -205,11 +211,15 @@ def fit_spectrum(
 
 
 def _name_of(sweep: "PathLike | xr.Dataset") -> str:
-    return str(sweep) if isinstance(sweep, str | os.PathLike) else "STORE"
+    if isinstance(sweep, str | os.PathLike):
+        return str(sweep)
+    return "STORE"
 
 
 def _dataset(sweep: Any) -> "xr.Dataset":
-    return sweep if isinstance(getattr(sweep, "attrs", None), Mapping) else open_sweep(sweep)
+    if isinstance(getattr(sweep, "attrs", None), Mapping):
+        return sweep
+    return open_sweep(sweep)
 
 
 def _is_store(source: PathLike) -> bool:
@@ -236,4 +246,6 @@ def load_job(source: PathLike, settings: Iterable[str] = ()) -> Job:
 def default_store(source: PathLike) -> Path:
     """A store's folder itself; for any other job, its name with .zarr in the current folder."""
     path = Path(str(source).removeprefix("file://")).expanduser()
-    return path if path.is_dir() else Path(path.stem.removesuffix(".zarr") + ".zarr")
+    if path.is_dir():
+        return path
+    return Path(path.stem.removesuffix(".zarr") + ".zarr")

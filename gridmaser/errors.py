@@ -32,7 +32,9 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     """'Did you mean …?' with the nearest known word, or else the list of them."""
     by_folded = {name.lower(): name for name in known}
     nearest = difflib.get_close_matches(word.lower(), by_folded, n=1, cutoff=0.5)
-    return f"Did you mean {by_folded[nearest[0]]}?" if nearest else f"Known: {', '.join(by_folded.values())}."
+    if nearest:
+        return f"Did you mean {by_folded[nearest[0]]}?"
+    return f"Known: {', '.join(by_folded.values())}."
 
 
 def counted(number: int, noun: str) -> str:

@@ -26,7 +26,8 @@ _MARKS = {
 def local_path(path: PathLike) -> Path:
     """A place on this machine, with ~ expanded. A URL is refused, also after `Path` has merged its slashes."""
     name = re.sub(r"^file:/+(localhost/)?", "/", os.fspath(path))
-    if scheme := re.match(r"([A-Za-z][A-Za-z0-9+.-]+)(:/|::)", name):
+    scheme = re.match(r"([A-Za-z][A-Za-z0-9+.-]+)(:/|::)", name)
+    if scheme:
         raise BadInput(f"A {scheme[1]}: URL cannot be used here; name a local path, and copy to or from it yourself.")
     return Path(os.path.expanduser(name))
 
@@ -42,7 +43,10 @@ def read_text(path: PathLike, most_bytes: int = MOST_SETTINGS_BYTES, encoding: s
         raise BadInput(f"{path} is larger than the limit of {most_bytes // 10**6} MB.")
     encoding = encoding or next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
     if encoding is None and raw[:200].count(0) > len(raw[:200]) / 5:
-        encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
+        if raw[1::2].count(0) > raw[::2].count(0):
+            encoding = "utf-16-le"
+        else:
+            encoding = "utf-16-be"
     try:
         text = raw.decode(encoding or "utf-8", errors="replace")
     except LookupError as error:

@@ -7,20 +7,27 @@ from pathlib import Path
 import psutil
 
 WORKER_VARIABLE = "GRIDMASER_WORKER"
-_OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_OWN_GROUPS = Path("/proc/self/cgroup")
+_GROUPS = Path("/sys/fs/cgroup")
 
 
 def _cgroup_limits() -> Iterator[int]:
     """Those of this process's group and of every group above it, under version 2 or 1. None off Linux."""
-    for line in _OWN_GROUPS.read_text().splitlines() if _OWN_GROUPS.exists() else ():
-        _, controllers, group = line.split(":", 2)
-        if controllers and "memory" not in controllers.split(","):
-            continue
-        root, name = (_GROUPS / "memory", "memory.limit_in_bytes") if controllers else (_GROUPS, "memory.max")
-        own = Path(group.lstrip("/"))
-        for folder in (own, *own.parents):
-            with contextlib.suppress(OSError, ValueError):
-                yield int((root / folder / name).read_text())
+    if _OWN_GROUPS.exists():
+        for line in _OWN_GROUPS.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if controllers and "memory" not in controllers.split(","):
+                continue
+            if controllers:
+                root = _GROUPS / "memory"
+                name = "memory.limit_in_bytes"
+            else:
+                root = _GROUPS
+                name = "memory.max"
+            own = Path(group.lstrip("/"))
+            for folder in (own, *own.parents):
+                with contextlib.suppress(OSError, ValueError):
+                    yield int((root / folder / name).read_text())
 
 
 def memory_limit() -> int:

@@ -94,7 +94,10 @@ class MaserAccessor:
         angle = self.evpa
         # A joined axis may be in any order; one that only falls keeps its own.
         is_mixed = dim in angle.indexes and not angle.indexes[dim].is_monotonic_decreasing
-        order = np.argsort(angle[dim].values, kind="stable") if is_mixed else np.arange(angle.sizes[dim])
+        if is_mixed:
+            order = np.argsort(angle[dim].values, kind="stable")
+        else:
+            order = np.arange(angle.sizes[dim])
         result = along(profiles.unwrapped, dim, angle.isel({dim: order}), new={dim: angle.sizes[dim]})
         result = result.isel({dim: np.argsort(order)})
         return labelled(result.transpose(*angle.dims), "evpa", "EVPA, unwrapped", "degree")
@@ -103,7 +106,8 @@ class MaserAccessor:
         require_dimension(self._data, "varpi", "p_c")
         warn_if_cut_off(self._data, quantity, like="p_c")
         v = self._variable("stokes_v").where(self.interior)
-        highest, lowest = along(profiles.largest, "varpi", v), -along(profiles.largest, "varpi", -v)
+        highest = along(profiles.largest, "varpi", v)
+        lowest = -along(profiles.largest, "varpi", -v)
         ratio = (highest - lowest) / along(profiles.largest, "varpi", self._variable("stokes_i"))
         return checked_for_masks(ratio, self._data, "p_c")
 
@@ -179,7 +183,10 @@ class MaserAccessor:
         NaN beyond the sweep.
         """
         data = rising(self._data, "tau_f", "The depth for an intensity")
-        face = data if self._keys.is_ray_2.all() else MaserAccessor(data).exit()
+        if self._keys.is_ray_2.all():
+            face = data
+        else:
+            face = MaserAccessor(data).exit()
         centre = at(face, "varpi", 0, "The depth for an intensity")["stokes_i"]
         is_off_centre = self._keys["is_off_centre"]
         if is_off_centre.any():

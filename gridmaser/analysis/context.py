@@ -35,7 +35,9 @@ def rising(dataset: xr.Dataset, dim: str, quantity: str, least: int = 2) -> xr.D
     values = dataset[dim].values
     if np.unique(values).size < values.size:
         raise BadInput(f"{quantity} needs each {dim} once; use drop_duplicates({dim!r}).")
-    return dataset if (values[1:] > values[:-1]).all() else dataset.sortby(dim)
+    if (values[1:] > values[:-1]).all():
+        return dataset
+    return dataset.sortby(dim)
 
 
 def at(dataset: Any, dim: str, value: float, quantity: str) -> Any:
@@ -52,9 +54,11 @@ def at(dataset: Any, dim: str, value: float, quantity: str) -> Any:
 def _check_for_solutions(sweep: xr.Dataset) -> None:
     if any(dim in sweep["status"].dims for dim in ("varpi", "tau")):
         raise BadInput("This needs one status for each solution; select bins and depths instead of masking them.")
-    if cause := sign_of_arithmetic(sweep):
+    cause = sign_of_arithmetic(sweep)
+    if cause:
         raise BadInput(f"This needs solutions, and arithmetic has changed the dataset: {cause}.")
-    if cause := sign_of_interpolation(sweep, job_of(sweep)):
+    cause = sign_of_interpolation(sweep, job_of(sweep))
+    if cause:
         message = (
             f"This sweep was interpolated or relabelled ({cause}), so its points marked done are not all solutions."
         )
@@ -63,7 +67,8 @@ def _check_for_solutions(sweep: xr.Dataset) -> None:
 
 def with_all_axes(sweep: xr.Dataset) -> xr.Dataset:
     """A dataset with sorted axes in a store's order, and those that were selected away as dimensions again."""
-    if lacking := [name for name in ("status", "peak_i", "peak_rate", *STOKES, "theta", "tau_f") if name not in sweep]:
+    lacking = [name for name in ("status", "peak_i", "peak_rate", *STOKES, "theta", "tau_f") if name not in sweep]
+    if lacking:
         raise BadInput(f"This needs {lacking[0]}; keep it in the selection.")
     _check_for_solutions(sweep)
     keys = Setting(sweep).coordinates

@@ -30,14 +30,18 @@ def _one_side_will_do(chain: ChainDescription, need: str, varpi: np.ndarray) -> 
 
 def warn_if_cut_off(dataset: xr.Dataset, quantity: str, like: str | None = None) -> None:
     """Judged by the coordinate alone, so that nothing is computed. `like` names a quantity with the same needs."""
-    keys, varpi = Setting(dataset), dataset["varpi"].values.ravel()
+    keys = Setting(dataset)
+    varpi = dataset["varpi"].values.ravel()
     if not keys.depths or not varpi.size:
         return
     need = like or quantity
     sides = -varpi.min(), varpi.max()
 
     def shortfall(chain: ChainDescription) -> float:
-        edge = max(sides) if _one_side_will_do(chain, need, varpi) else min(sides)
+        if _one_side_will_do(chain, need, varpi):
+            edge = max(sides)
+        else:
+            edge = min(sides)
         if not chain.has_wide_band:
             # A join with a wider band adds empty bins.
             edge = min(edge, usable_edge(chain.parameters, chain.grid))
@@ -58,7 +62,8 @@ def warn_if_cut_off(dataset: xr.Dataset, quantity: str, like: str | None = None)
 
 def checked_for_masks(result: xr.DataArray, dataset: xr.Dataset, need: str) -> xr.DataArray:
     """The result, which warns as it is computed if bins that it needs are NaN in a solved spectrum."""
-    keys, varpi = Setting(dataset), dataset["varpi"].values
+    keys = Setting(dataset)
+    varpi = dataset["varpi"].values
     if not keys.depths:
         return result
     try:

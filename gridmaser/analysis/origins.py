@@ -150,7 +150,8 @@ def _places(coordinates: Mapping[str, xr.DataArray]) -> Iterator[tuple[Value, ..
 def _confirmed(job: Job, joined: dict[str, xr.DataArray], digest: xr.DataArray, stamps: Stamps) -> Origins | None:
     """The origins, if these coordinates account for the stamp of every point."""
     spread = [values.variable.set_dims(dict(digest.sizes)).values for values in joined.values()]
-    jobs, has_own_axes = {}, True
+    jobs = {}
+    has_own_axes = True
     for place in _places(joined):
         here = stamps.is_known.copy()
         for values, value in zip(spread, place, strict=True):
@@ -165,7 +166,9 @@ def _confirmed(job: Job, joined: dict[str, xr.DataArray], digest: xr.DataArray, 
             return None
         stamps_left = stamps.is_known & ~here
         stamps = Stamps(np.where(stamps_left, stamps.digest, np.nan), stamps.check)
-    return None if stamps.is_known.any() else Origins(job, joined, jobs, has_own_axes)
+    if stamps.is_known.any():
+        return None
+    return Origins(job, joined, jobs, has_own_axes)
 
 
 def _unconfirmed(dataset: xr.Dataset, job: Job, named: dict[str, xr.DataArray]) -> Origins:
@@ -173,12 +176,13 @@ def _unconfirmed(dataset: xr.Dataset, job: Job, named: dict[str, xr.DataArray]) 
     foreign = _foreign_dimensions(dataset, job)
     joined = {key: values for key, values in named.items() if values.dims and set(values.dims) <= foreign}
     jobs = {}
-    for place in _places(joined) if joined else ():
-        readings = _readings(job, tuple(zip(joined, place, strict=True)))
-        if not readings:
-            joined = {}
-            break
-        jobs[place] = readings[0]
+    if joined:
+        for place in _places(joined):
+            readings = _readings(job, tuple(zip(joined, place, strict=True)))
+            if not readings:
+                joined = {}
+                break
+            jobs[place] = readings[0]
     for dim in sorted(map(str, foreign)):
         if not any(dim in values.dims for values in joined.values()):
             raise BadInput(f"Nothing says which job each sweep along {dim} had. {_JOIN_ADVICE}")

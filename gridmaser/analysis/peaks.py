@@ -10,7 +10,10 @@ from gridmaser.store.schema import STOKES
 
 def at_peak_of_i(dataset: xr.Dataset) -> xr.Dataset:
     """The dataset without ϖ: its `stokes_*` are those at the peak of i, and `peak_varpi` is where that lies."""
-    spectra = dataset if "varpi" in dataset.dims else dataset.expand_dims("varpi")
+    if "varpi" in dataset.dims:
+        spectra = dataset
+    else:
+        spectra = dataset.expand_dims("varpi")
     intensity = spectra["stokes_i"]
     peak = along(profiles.largest, "varpi", intensity)
 

@@ -70,7 +70,8 @@ def full_width(values: np.ndarray, x: np.ndarray) -> np.ndarray:
 
 def _full_width(values: np.ndarray, x: np.ndarray) -> np.ndarray:
     excess = values - values.max(axis=-1, keepdims=True) / 2
-    first, last = (excess >= 0).argmax(axis=-1), x.size - 1 - (excess[..., ::-1] >= 0).argmax(axis=-1)
+    first = (excess >= 0).argmax(axis=-1)
+    last = x.size - 1 - (excess[..., ::-1] >= 0).argmax(axis=-1)
 
     def crossing(inside: np.ndarray, outside: np.ndarray) -> np.ndarray:
         share = pick(excess, inside) / (pick(excess, inside) - pick(excess, outside))
@@ -84,7 +85,8 @@ def sign_changes(values: np.ndarray, x: np.ndarray, zero: float) -> np.ndarray:
     values = np.where(abs(values) <= zero, 0, values)
     # Compare with the latest value that is not zero; an unsolved one hides the crossing.
     latest = np.maximum.accumulate(np.where(values != 0, np.arange(x.size), 0), axis=-1)[..., :-1]
-    before, after = np.take_along_axis(values, latest, -1), values[..., 1:]
+    before = np.take_along_axis(values, latest, -1)
+    after = values[..., 1:]
     between = x[latest] + (x[1:] - x[latest]) * before / (before - after)
     return np.sort(np.where(before * after < 0, np.where(values[..., :-1] == 0, x[:-1], between), np.nan), axis=-1)
 
@@ -105,9 +107,15 @@ def depth_reaching(intensity: np.ndarray, rays: np.ndarray, tau_f: np.ndarray, t
 
 def shifted(values: np.ndarray, bins: float) -> np.ndarray:
     """values[n + bins], interpolated for a fraction of a bin, and NaN where that leaves the axis."""
-    result, size, whole = np.full(values.shape, np.nan), values.shape[-1], round(bins)
-    reach = 0 if is_whole(bins) else STENCIL_REACH
-    start, stop = max(0, reach - whole), min(size, size - reach - whole)
+    result = np.full(values.shape, np.nan)
+    size = values.shape[-1]
+    whole = round(bins)
+    if is_whole(bins):
+        reach = 0
+    else:
+        reach = STENCIL_REACH
+    start = max(0, reach - whole)
+    stop = min(size, size - reach - whole)
     if start < stop:
         terms = enumerate(lagrange_weights(bins - whole, reach), whole - reach)
         result[..., start:stop] = sum(weight * values[..., start + offset : stop + offset] for offset, weight in terms)

@@ -35,8 +35,11 @@ def _counter(dataset: xr.Dataset, keys: Setting) -> list[xr.DataArray] | None:
 
 def both_rays(dataset: xr.Dataset) -> list[xr.DataArray]:
     """(i, q, u, v) of ray 1 plus ray 2, in ray 1's frame."""
-    own, counter = [dataset[name] for name in STOKES], _counter(dataset, Setting(dataset))
-    return [one + other for one, other in zip(own, counter, strict=True)] if counter else own
+    own = [dataset[name] for name in STOKES]
+    counter = _counter(dataset, Setting(dataset))
+    if counter:
+        return [one + other for one, other in zip(own, counter, strict=True)]
+    return own
 
 
 def _evenly_rising(dataset: xr.Dataset, quantity: str) -> tuple[xr.Dataset, float]:
@@ -82,8 +85,10 @@ def _by_velocity(light: list[xr.DataArray], keys: Setting, spacing: float) -> li
 
 def transition_rates(dataset: xr.Dataset) -> xr.Dataset:
     """By the Doppler shift toward ray 1, as the inversions are."""
-    keys, (even, spacing) = Setting(dataset), _evenly_rising(dataset, "A stimulated emission rate")
-    opposite, counter = keys["opposite"], _counter(even, keys)
+    keys = Setting(dataset)
+    even, spacing = _evenly_rising(dataset, "A stimulated emission rate")
+    opposite = keys["opposite"]
+    counter = _counter(even, keys)
     if SUMMED in dataset.attrs and opposite.any():
         raise BadInput("The molecules meet the two rays at opposite shifts, so take `rates` before `total`.")
     rays = [([even[name] for name in STOKES], keys.is_ray_2)] + ([(counter, ~keys.is_ray_2)] if counter else [])
@@ -112,7 +117,8 @@ def _rate_at_rest(even: xr.Dataset, keys: Setting, spacing: float) -> xr.DataArr
 
 def centre_rate(dataset: xr.Dataset) -> xr.DataArray:
     """R₀ of the molecules at rest, or of the most saturated ones if the line is off centre."""
-    keys, (even, spacing) = Setting(dataset), _evenly_rising(dataset, "R0")
+    keys = Setting(dataset)
+    even, spacing = _evenly_rising(dataset, "R0")
     total = _rate_at_rest(even, keys, spacing)
     warn_if_cut_off(even, "R0")
     is_off_centre = keys["is_off_centre"]
@@ -125,7 +131,8 @@ def centre_rate(dataset: xr.Dataset) -> xr.DataArray:
 
 def total_rate(dataset: xr.Dataset) -> xr.DataArray:
     # The sum over bins does not feel the shift. Each kept bin stands for those left out beside it.
-    keys, (even, spacing) = Setting(dataset), _evenly_rising(dataset, "R")
+    keys = Setting(dataset)
+    even, spacing = _evenly_rising(dataset, "R")
     warn_if_cut_off(even, "R")
     minus, pi, plus = _by_frequency(both_rays(even), keys)
     strength = keys.each(lambda chain: round(sum(share for _, share in transitions(chain.line, 0)), 12))
@@ -151,14 +158,16 @@ def _follows_from_inversions(chain: Parameters) -> bool:
 
 
 def gain_matrix(dataset: xr.Dataset) -> xr.Dataset:
-    keys, (even, spacing) = Setting(dataset), _evenly_rising(dataset, "The gain")
+    keys = Setting(dataset)
+    even, spacing = _evenly_rising(dataset, "The gain")
     keys.require(
         _follows_from_inversions,
         "The gain follows from the stored inversions only for populations, and one component whose levels have "
         "the same Zeeman rate.",
     )
     c, s2 = angle_factors(keys["theta"])
-    if lacking := [name for name in INVERSIONS if name not in even]:
+    lacking = [name for name in INVERSIONS if name not in even]
+    if lacking:
         raise BadInput(f"The gain needs {lacking[0]}; keep it in the selection.")
     strength = keys.each(lambda chain: chain.components[0].strength)
     minus, pi, plus = (

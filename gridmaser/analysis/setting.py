@@ -135,7 +135,9 @@ class Setting:
     def depths(self) -> list[float]:
         """The least and the greatest τ_f of the dataset, or else of its job. Empty if it has no points."""
         depths = np.ravel(self.coordinates.get("tau_f", self._origins.job.axes["tau_f"]))
-        return [depths.min(), depths.max()] if depths.size else []
+        if depths.size:
+            return [depths.min(), depths.max()]
+        return []
 
     def __getitem__(self, key: str) -> xr.DataArray:
         """θ, τ_f, a key of [grid], or an attribute of `Parameters`, for the ray that `stokes_*` holds."""
@@ -181,7 +183,9 @@ class Setting:
 
     @property
     def is_ray_2(self) -> xr.DataArray:
-        return self._data["ray"].reset_coords(drop=True) == 2 if "ray" in self._data.coords else xr.DataArray(False)
+        if "ray" in self._data.coords:
+            return self._data["ray"].reset_coords(drop=True) == 2
+        return xr.DataArray(False)
 
 
 def _lacking(key: str) -> BadInput:

@@ -27,7 +27,8 @@ def excess_of(dataset: xr.Dataset, circular: bool) -> xr.DataArray:
         excess, dataset["peak_i"], dataset["peak_rate"], *places, *regime, dask="parallelized", output_dtypes=[float]
     )
     for name in ("theta", "tau_f"):
-        if (dim := f"possible_{name}") in found.dims:
+        dim = f"possible_{name}"
+        if dim in found.dims:
             if ((found < 1).any(dim) != (found < 1).all(dim)).any():
                 raise BadInput(f"Validity here needs the coordinate {name}; select it without drop=True.")
             found = found.max(dim, skipna=False)

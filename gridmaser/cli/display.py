@@ -15,7 +15,9 @@ _MOST_LINES = 20
 def duration(seconds: float) -> str:
     if seconds < 100:
         return f"{seconds:.0f} s"
-    return f"{seconds / 60:.1f} min" if seconds < 6000 else f"{seconds / 3600:,.1f} h"
+    if seconds < 6000:
+        return f"{seconds / 60:.1f} min"
+    return f"{seconds / 3600:,.1f} h"
 
 
 def size(count: float) -> str:
@@ -49,16 +51,22 @@ class _Lines(Observer):
     def summary(self, progress: Progress) -> str:
         parts = [f"{progress.ended:,}/{progress.points:,} points"]
         parts += [f"{progress.failed:,} failed"] * bool(progress.failed)
-        if (left := progress.seconds_left) is not None:
+        left = progress.seconds_left
+        if left is not None:
             parts.append(f"{duration(left)} left")
         return ", ".join(filter(None, [*parts, progress.workers]))
 
     def update(self, progress: Progress) -> None:
-        summary, now = self.summary(progress), time.monotonic()
-        pause = 1 if progress.workers != self.workers else _pause(now - self.began)
+        summary = self.summary(progress)
+        now = time.monotonic()
+        if progress.workers != self.workers:
+            pause = 1
+        else:
+            pause = _pause(now - self.began)
         if now - self.printed > pause or (progress.workers and not self.workers):
             say(f"{time.strftime('%H:%M:%S')} {summary}")
-            self.printed, self.workers = now, progress.workers
+            self.printed = now
+            self.workers = progress.workers
 
     def note(self, message: str) -> None:
         say(message)
@@ -67,7 +75,8 @@ class _Lines(Observer):
 class _Bar(_Lines):
     def __init__(self, bar: Any) -> None:
         super().__init__()
-        self.bar, self.task = bar, bar.add_task("starting", total=None)
+        self.bar = bar
+        self.task = bar.add_task("starting", total=None)
 
     def update(self, progress: Progress) -> None:
         self.bar.update(
@@ -114,7 +123,8 @@ def activity_display() -> Iterator[Callable[[str], None]]:
 
 def validity_lines(summary: dict[str, Any]) -> list[str]:
     """How many of a store's points lie outside the model, if any do."""
-    linear, circular = summary["outside_validity"], summary["outside_circular_validity"]
+    linear = summary["outside_validity"]
+    circular = summary["outside_circular_validity"]
     if not circular:
         return []
     return [

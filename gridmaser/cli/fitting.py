@@ -79,7 +79,8 @@ def fit(
         f"Wrote {output}: {counted(len(found), 'solution')} for {(found['solution'] == 1).sum():,} "
         f"of {counted(len(features), 'feature')}."
     )
-    if carried := dict.fromkeys(name for feature in features for name in feature.carried):
+    carried = dict.fromkeys(name for feature in features for name in feature.carried)
+    if carried:
         say(f"Carried along, and not fitted: {', '.join(carried)}.")
     say("\n".join([*assumed_lines(result.families), *note_counts(result.table)]))
     for feature, path in drawn:

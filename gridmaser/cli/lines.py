@@ -40,7 +40,8 @@ def _components(chain: Parameters) -> str:
 
 
 def one_line(name: str) -> str:
-    preset, chain = PRESETS[name], at_one_gauss(name)
+    preset = PRESETS[name]
+    chain = at_one_gauss(name)
     keys = [["frequency", f"{chain.frequency / 1e6:.11g} MHz"]]
     if chain.rest_frequency != chain.frequency:
         keys.append(["rest frequency", f"{chain.rest_frequency / 1e6:.11g} MHz, for observed frequencies"])

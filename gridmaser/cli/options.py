@@ -9,7 +9,9 @@ from gridmaser.files import local_path
 
 
 def as_local(path: Path | None) -> Path | None:
-    return None if path is None else local_path(path)
+    if path is None:
+        return None
+    return local_path(path)
 
 
 JobSource = Annotated[str, Argument(metavar="JOB", help="A TOML job, a PRISM .par file, or a store (for its own job).")]

@@ -69,7 +69,8 @@ def plot(
     if kind == "list":
         say("\n".join(f"{name:<20}{entry.summary}" for name, entry in kinds.KINDS.items()))
         return
-    sweep, chosen = open_sweep(store), parse_selection(selection or ())
+    sweep = open_sweep(store)
+    chosen = parse_selection(selection or ())
     if kind != "paper":
         output = output or Path(f"{kind}.png")
         save(kinds.draw(sweep, kind, chosen, open_sweep(against) if against else None), output)

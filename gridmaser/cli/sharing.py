@@ -49,7 +49,8 @@ def export(
     from gridmaser.store.store import Store
 
     kind = (file_format or output.suffix.lstrip(".")).lower()
-    source, chosen = Store(store), parse_selection(selection or ())
+    source = Store(store)
+    chosen = parse_selection(selection or ())
     if kind == "prism":
         from gridmaser.prism.export import export_prism
 

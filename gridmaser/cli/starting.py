@@ -31,8 +31,12 @@ def init(
     if source:
         text = load_job(source, [*[f"line.name={line}"] * bool(line), *(settings or ())]).to_toml()
     else:
-        text = line_job(preset_name(line)) if line else template("template.toml")
-        text = Job(overridden(parse_toml(text), settings)).to_toml() if settings else text
+        if line:
+            text = line_job(preset_name(line))
+        else:
+            text = template("template.toml")
+        if settings:
+            text = Job(overridden(parse_toml(text), settings)).to_toml()
     file.parent.mkdir(parents=True, exist_ok=True)
     file.write_text(text, encoding="utf-8")
     say(f"Wrote {file}. Next: gridmaser plan {file}, then gridmaser run {file}")

@@ -15,7 +15,9 @@ if TYPE_CHECKING:
 
 
 def _cell(value: Any) -> str:
-    return value if isinstance(value, str) else f"{value:.12g}"
+    if isinstance(value, str):
+        return value
+    return f"{value:.12g}"
 
 
 def _driver_lines(driver: "DriverStatus") -> str:
@@ -24,7 +26,10 @@ def _driver_lines(driver: "DriverStatus") -> str:
         names.append(f"job {driver.job}")
     if driver.host:
         names.append(f"process {driver.pid} on {driver.host}")
-    subject = f"The driver ({', '.join(names)})" if names else "The driver"
+    if names:
+        subject = f"The driver ({', '.join(names)})"
+    else:
+        subject = "The driver"
     lines = [f"{subject} is {driver.state}: {driver.why}"]
     if driver.seconds_left is not None:
         lines.append(f"The sweep has about {duration(driver.seconds_left)} left.")
@@ -50,8 +55,12 @@ def status(
     if job:
         say(source.job.to_toml())
         return
-    summary, driver = summarize(source), driver_status(source.path)
-    summary["driver"] = asdict(driver) if driver else None
+    summary = summarize(source)
+    driver = driver_status(source.path)
+    if driver:
+        summary["driver"] = asdict(driver)
+    else:
+        summary["driver"] = None
     if not as_json:
         warn_of_same_bins(source.attributes, store)
     if as_json:

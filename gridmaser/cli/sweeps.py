@@ -24,7 +24,8 @@ def plan(job: JobSource, workers: WorkerCount = None, settings: Settings = None)
     from gridmaser.sweep.plan import make_plan
 
     loaded = load_job(job, settings or ())
-    found, workers = make_plan(loaded), workers or usable_cores()
+    found = make_plan(loaded)
+    workers = workers or usable_cores()
     rows = {
         "Chains": f"{found.chains:,}",
         "Solutions": f"{found.solutions:,}" + (f" ({found.skipped:,} skipped)" if found.skipped else ""),
@@ -66,7 +67,8 @@ def run(
         end_old_sweep(Path(job))
         submit(job, cluster, output, workers, settings, reuse)
         return
-    loaded, store = load_job(job, settings or ()), output or default_store(job)
+    loaded = load_job(job, settings or ())
+    store = output or default_store(job)
     start_workers = choose_workers(cluster, workers)
     from gridmaser.store.store import Store
     from gridmaser.store.summary import summarize
@@ -81,7 +83,10 @@ def run(
         raise Exit(130) from None
     summary = summarize(Store(store))
     work = f"Solved {counted(progress.solved, 'point')}" + (f" and reused {progress.copied:,}" if reuse else "")
-    work = f"{work} in {duration(time.monotonic() - began)}" if progress.points else "Nothing to solve"
+    if progress.points:
+        work = f"{work} in {duration(time.monotonic() - began)}"
+    else:
+        work = "Nothing to solve"
     say(f"{work}. {store} has {summary['done']:,} of {summary['total'] - summary['skipped']:,} done.")
     for line in validity_lines(summary):
         say(line)
@@ -116,7 +121,8 @@ def submit(
         if value is not None:
             message = f"{flag} has no effect: the driver no longer has a job of its own."
             warnings.warn(message, GridmaserWarning, stacklevel=1)
-    loaded, store = load_job(job, settings or ()), output or default_store(job)
+    loaded = load_job(job, settings or ())
+    store = output or default_store(job)
     submission = prepare_submission(loaded, store, load_config(cluster), workers, reuse)
     if submission is None:
         say(f"Nothing to solve: {store} is complete.")
@@ -137,7 +143,10 @@ def _queued_jobs(roster: Roster) -> str:
     ids = {name: job for name, job in roster.jobs.items() if job}
     standbys = [job for name, job in ids.items() if roster.waits_for.get(name) in ids]
     others = [job for job in ids.values() if job not in standbys]
-    text = f"Submitted job {others[0]}" if others else "Submitted no job"
+    if others:
+        text = f"Submitted job {others[0]}"
+    else:
+        text = "Submitted no job"
     if len(others) > 1:
         text += f" and {len(others) - 1} more"
     text += ". The first to start drives the sweep."

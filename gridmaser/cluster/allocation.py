@@ -64,7 +64,10 @@ class _Step:
 def own_allocation() -> Allocation:
     """Settings such as `interface` come from the user's dask configuration for this batch system."""
     system = surrounding_system()
-    nodes = system.own_nodes() if system else []
+    if system:
+        nodes = system.own_nodes()
+    else:
+        nodes = []
     if system is None or not nodes:
         raise BadInput(
             "--cluster allocation works only inside a Slurm or PBS job; deploy/allocation.sh is an example. "

@@ -65,7 +65,10 @@ class Attendant:
         self.name = _take_option(self.words, "--name") or ""
         # dask would hand a retiring worker's task on with no trace, so workers are retired from here.
         lifetime = _take_option(self.words, "--lifetime")
-        self.users_lifetime = float(parse_timedelta(lifetime)) if lifetime else math.inf
+        if lifetime:
+            self.users_lifetime = float(parse_timedelta(lifetime))
+        else:
+            self.users_lifetime = math.inf
         self.limit = TimeLimit(options.walltime, time.monotonic())
         system = surrounding_system()
         if system and options.walltime < math.inf:

@@ -53,7 +53,9 @@ class BatchJobs(Launcher):
 
 
 def _folder(configured: str | None, default: Path) -> Path:
-    return Path(os.path.expandvars(os.path.expanduser(configured))).absolute() if configured else default
+    if configured:
+        return Path(os.path.expandvars(os.path.expanduser(configured))).absolute()
+    return default
 
 
 def log_folder(config: BatchConfig, default: Path) -> Path:
@@ -69,7 +71,10 @@ def _cluster(config: BatchConfig, keys: Credentials) -> Any:
     options["dashboard_address"] = "127.0.0.1:" + given.get("dashboard-address", "8787").rpartition(":")[2]
     if given.get("dashboard", "").lower() in ("false", "no", "off"):
         options["dashboard"] = False
-    cluster_class = SLURMCluster if config.system == "slurm" else PBSCluster
+    if config.system == "slurm":
+        cluster_class = SLURMCluster
+    else:
+        cluster_class = PBSCluster
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Port .* is already in use")
         try:

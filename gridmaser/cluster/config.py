@@ -36,7 +36,8 @@ _RENAMED = {
 _OWN_KEYS = ("driver-queue", "poll-interval", "retry-for")
 _DURATIONS = ("death-timeout", "poll-interval", "retry-for")
 # Imports from a shared disk can take minutes. An unreachable driver is found much sooner, and apart.
-_START_SECONDS, _CONNECT_SECONDS = 900.0, 30.0
+_START_SECONDS = 900.0
+_CONNECT_SECONDS = 30.0
 # These go unquoted into directives or the worker's command.
 _PLAIN = (
     "name",
@@ -66,9 +67,12 @@ class BatchConfig:
     def scheduler_host(self) -> dict[str, str]:
         """A `host` or an `interface`. With neither, dask would probe a public address to find its own."""
         given = self.options["scheduler-options"]
-        if chosen := {key: given[key] for key in ("host", "interface") if given.get(key)}:
+        chosen = {key: given[key] for key in ("host", "interface") if given.get(key)}
+        if chosen:
             return chosen
-        return {"interface": self.options["interface"]} if self.options["interface"] else {"host": _own_host()}
+        if self.options["interface"]:
+            return {"interface": self.options["interface"]}
+        return {"host": _own_host()}
 
     @property
     def on_loopback(self) -> bool:
@@ -77,7 +81,9 @@ class BatchConfig:
     def _seconds(self, key: str, default: float) -> float:
         from dask.utils import parse_timedelta
 
-        return default if self.options[key] is None else float(parse_timedelta(self.options[key]))
+        if self.options[key] is None:
+            return default
+        return float(parse_timedelta(self.options[key]))
 
     @property
     def start_seconds(self) -> float:
@@ -109,7 +115,9 @@ class BatchConfig:
     def python_command(self) -> str:
         """The workers' Python for a shell: a path, or a command such as `apptainer exec image python`."""
         python = os.path.expanduser(self.options["python"] or sys.executable)
-        return shlex.quote(python) if os.path.exists(python) else " ".join(map(shell_word, shlex.split(python)))
+        if os.path.exists(python):
+            return shlex.quote(python)
+        return " ".join(map(shell_word, shlex.split(python)))
 
     @property
     def memory(self) -> int:
@@ -121,7 +129,10 @@ class BatchConfig:
     @property
     def nodes_per_job(self) -> int:
         asked = " ".join([*self.options["job-extra-directives"], self.options.get("resource-spec") or ""])
-        pattern = r"(?:^|\s)(?:--nodes[= ]|-N)\s*(\d+)" if self.system == "slurm" else r"\b(?:select|nodes)=(\d+)"
+        if self.system == "slurm":
+            pattern = r"(?:^|\s)(?:--nodes[= ]|-N)\s*(\d+)"
+        else:
+            pattern = r"\b(?:select|nodes)=(\d+)"
         return max(map(int, re.findall(pattern, asked)), default=1)
 
     def with_options(self, changes: Mapping[str, Any]) -> "BatchConfig":
@@ -166,7 +177,10 @@ def walltime_seconds(system: str, walltime: str) -> float:
     if match[1]:
         units: tuple[int, ...] = (3600, 60, 1)
     else:
-        units = (60,) if system == "slurm" and len(fields) == 1 else (3600, 60, 1)[-len(fields) :]
+        if system == "slurm" and len(fields) == 1:
+            units = (60,)
+        else:
+            units = (3600, 60, 1)[-len(fields) :]
     seconds = 86400 * int(match[1] or 0) + sum(field * unit for field, unit in zip(fields, units, strict=False))
     if seconds < 60:
         raise BadInput(f"walltime = {walltime} is under a minute; write it as HH:MM:SS.")
@@ -175,7 +189,10 @@ def walltime_seconds(system: str, walltime: str) -> float:
 
 def _file_section(path: str) -> tuple[str, Mapping[str, Any]]:
     document = read_yaml(path)
-    sections = document.get("jobqueue", document) if isinstance(document, dict) else None
+    if isinstance(document, dict):
+        sections = document.get("jobqueue", document)
+    else:
+        sections = None
     found = [name for name in SYSTEMS if isinstance(sections, dict) and isinstance(sections.get(name), dict)]
     if not sections or len(found) != 1:
         raise BadInput("it should have one section, jobqueue: slurm: or jobqueue: pbs:.")
@@ -192,13 +209,18 @@ def load_config(cluster: str, flags: Mapping[str, str | None] | None = None) -> 
     """`slurm` or `pbs` for the user's own dask configuration, or a YAML file to lay over it; `flags` go over both."""
     import dask
 
-    named, cluster = cluster.lower() in SYSTEMS, os.path.expanduser(cluster)
+    named = cluster.lower() in SYSTEMS
+    cluster = os.path.expanduser(cluster)
     if not named and not os.path.isfile(cluster):
         raise BadInput(
             f"--cluster {cluster} is not slurm, pbs, allocation, a YAML file or an address such as tls://host:8786."
         )
     try:
-        system, section = (cluster.lower(), {}) if named else _file_section(cluster)
+        if named:
+            system = cluster.lower()
+            section = {}
+        else:
+            system, section = _file_section(cluster)
         known = jobqueue_defaults(system)
         options: dict[str, Any] = {name: None for name in (*known, *_OWN_KEYS) if name not in _RENAMED}
         own = {key_spelling(name): value for name, value in dask.config.get(f"jobqueue.{system}").items()}
@@ -214,7 +236,10 @@ def load_config(cluster: str, flags: Mapping[str, str | None] | None = None) -> 
                     options[_RENAMED.get(name, name)] = layer[name]
         return BatchConfig(system, _checked(system, options))
     except BadInput as error:
-        source = f"jobqueue.{cluster.lower()} in your dask configuration" if named else cluster
+        if named:
+            source = f"jobqueue.{cluster.lower()} in your dask configuration"
+        else:
+            source = cluster
         raise BadInput(f"{source}: {error}") from None
 
 
@@ -288,7 +313,8 @@ def _checked(system: str, given: Mapping[str, Any]) -> dict[str, Any]:
 def _take_walltime_from_directives(options: dict[str, Any]) -> None:
     """A directive would override the walltime, and workers would not know when to retire."""
     for directive in list(options["job-extra-directives"]):
-        if limit := re.fullmatch(r"(?:--time[= ]|-t ?|-l ?walltime=)\s*(\d+-\d[\d:]*|[\d:]+)", directive):
+        limit = re.fullmatch(r"(?:--time[= ]|-t ?|-l ?walltime=)\s*(\d+-\d[\d:]*|[\d:]+)", directive)
+        if limit:
             options["walltime"] = limit[1]
             options["job-extra-directives"].remove(directive)
 

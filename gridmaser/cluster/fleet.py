@@ -73,7 +73,10 @@ class Fleet:
         self.polled_at = -math.inf
         self.poll_pause = rules.poll[0]
         # An earlier driver may have died while it submitted a job.
-        self.find_at = -math.inf if own else math.inf
+        if own:
+            self.find_at = -math.inf
+        else:
+            self.find_at = math.inf
         self.is_disbanded = False
         self.was_accepted = False
         self.can_depend = True
@@ -169,7 +172,10 @@ class Fleet:
         if any(job.workers for job in self.live()):
             return
         roster = self.roster
-        most = _HOPELESS_FALSE_STARTS if roster.has_worked else self.rules.most_false_starts
+        if roster.has_worked:
+            most = _HOPELESS_FALSE_STARTS
+        else:
+            most = self.rules.most_false_starts
         if roster.false_starts >= most and not self.live(State.STARTING):
             raise BadInput(roster.last_fault)
         if self.rules.nodes and self.rules.nodes <= self.bad_nodes:
@@ -193,7 +199,10 @@ class Fleet:
             target += 1
         elif self.rules.keeps_standby and self.standby is None:
             # Before any other job, since a site may have room for only one more.
-            awaited = [self.jobs[self.own]] if self.own else self.live(State.QUEUED, State.STARTING)
+            if self.own:
+                awaited = [self.jobs[self.own]]
+            else:
+                awaited = self.live(State.QUEUED, State.STARTING)
             if awaited:
                 self._unsent_job().waits_for = awaited[0].name
         standby = self.standby
@@ -216,7 +225,10 @@ class Fleet:
         return self.live(State.NEW)[0]
 
     def _most_urgent(self, now: float) -> Command | None:
-        unsent = self.live(State.NEW) if now >= self.submitting.ready_at else []
+        if now >= self.submitting.ready_at:
+            unsent = self.live(State.NEW)
+        else:
+            unsent = []
         if unsent and unsent[0] is self.standby:
             return self._submission(unsent[0], now)
         if self._standby_is_in_doubt:
@@ -233,7 +245,9 @@ class Fleet:
             watched = tuple(job for job in self.jobs.values() if job.is_watched and job.name != self.own)
             if watched and now >= self.poll_at:
                 return Command("poll", watched)
-        return self._submission(unsent[0], now) if unsent else None
+        if unsent:
+            return self._submission(unsent[0], now)
+        return None
 
     @property
     def _standby_is_in_doubt(self) -> bool:
@@ -244,7 +258,10 @@ class Fleet:
         return standby.state is State.UNCONFIRMED or (standby.was_listed and standby.absent_since < math.inf)
 
     def _submission(self, job: WorkerJob, now: float) -> Command:
-        after = self.jobs[job.waits_for].id if job is self.standby else ""
+        if job is self.standby:
+            after = self.jobs[job.waits_for].id
+        else:
+            after = ""
         # No driver is there to replace the very first job if it is held after a failed launch. Ended, it
         # releases the standby.
         is_first = self.rules.keeps_standby and len(self.live()) == 1
@@ -256,7 +273,10 @@ class Fleet:
 
     def _poll_soon(self, now: float) -> None:
         self.poll_pause = self.rules.poll[0]
-        self.poll_at = min(self.poll_at, now + self.poll_pause) if self.poll_at > now else now + self.poll_pause
+        if self.poll_at > now:
+            self.poll_at = min(self.poll_at, now + self.poll_pause)
+        else:
+            self.poll_at = now + self.poll_pause
 
     def _end_command(self) -> tuple[Command, Backoff]:
         command = self.under_way
@@ -292,7 +312,10 @@ class Fleet:
             # If it still turns up, a later search adopts it.
             if job.state is State.UNCONFIRMED:
                 job.enter(State.ENDED, now)
-        self.find_at = math.inf if self.is_disbanded else now + _FIND_SECONDS
+        if self.is_disbanded:
+            self.find_at = math.inf
+        else:
+            self.find_at = now + _FIND_SECONDS
         self.poll_at = min(self.poll_at, now)
 
     def polled(self, sightings: Mapping[str, Sighting], traces: Mapping[str, Trace], now: float) -> None:
@@ -306,12 +329,18 @@ class Fleet:
         self.polled_at = now
         watched = [job for job in self.jobs.values() if job.is_watched and job.name != self.own]
         only_waiting = all(job.workers or (job.state is State.QUEUED and job.absent_since > now) for job in watched)
-        self.poll_pause = min(2 * self.poll_pause, self.rules.poll[1]) if only_waiting else self.rules.poll[0]
+        if only_waiting:
+            self.poll_pause = min(2 * self.poll_pause, self.rules.poll[1])
+        else:
+            self.poll_pause = self.rules.poll[0]
         self.poll_at = now + self.poll_pause
 
     def _review(self, job: WorkerJob, sighting: Sighting | None, trace: Trace, now: float) -> None:
         node = trace.node or (sighting.node if sighting else "")
-        label = f"Worker job {job.id} on {node}" if node else f"Worker job {job.id}"
+        if node:
+            label = f"Worker job {job.id} on {node}"
+        else:
+            label = f"Worker job {job.id}"
         if job.has_ended(sighting, trace, now):
             was_stopped = trace.stopped_from_outside or job.reason in _NOT_THE_JOBS_FAULT
             if sighting and sighting.state == "stuck":

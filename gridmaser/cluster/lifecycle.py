@@ -10,7 +10,8 @@ from enum import Enum
 from typing import Literal
 
 # A cached qstat may not know a new job for minutes, and can lose sight of an older one briefly.
-_UNSEEN_SECONDS, _ABSENT_SECONDS = 300.0, 20.0
+_UNSEEN_SECONDS = 300.0
+_ABSENT_SECONDS = 20.0
 
 
 class State(Enum):
@@ -102,7 +103,8 @@ class WorkerJob:
     def enter(self, state: State, now: float) -> None:
         if state is not self.state:
             assert state in _NEXT[self.state], f"{self.name}: {self.state} cannot become {state}"
-            self.state, self.since = state, now
+            self.state = state
+            self.since = now
 
     def accept(self, job_id: str, now: float) -> None:
         self.id = job_id
@@ -122,7 +124,8 @@ class WorkerJob:
         if not self.is_watched and self.state is not State.WORKING:
             return
         if workers:
-            self.has_connected, self.absent_since = True, math.inf
+            self.has_connected = True
+            self.absent_since = math.inf
         if workers or self.state is State.WORKING:
             self.enter(State.WORKING if workers >= full else State.STARTING, now)
         if self.workers and not workers:

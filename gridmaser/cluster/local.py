@@ -64,13 +64,18 @@ class _Subprocesses(Launcher):
 
 def _uninstalled_root() -> str | None:
     root = Path(__file__).parents[2]
-    return None if root.name in ("site-packages", "dist-packages") else str(root)
+    if root.name in ("site-packages", "dist-packages"):
+        return None
+    return str(root)
 
 
 def _warn_of_idle_nodes() -> None:
     system = surrounding_system()
     with contextlib.suppress(Outage):
-        nodes = system.own_nodes() if system else []
+        if system:
+            nodes = system.own_nodes()
+        else:
+            nodes = []
         if len(nodes) > 1:
             message = f"This job has {len(nodes)} nodes, and this run uses one; --cluster allocation uses them all."
             warnings.warn(message, GridmaserWarning, stacklevel=2)

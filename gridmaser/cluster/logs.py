@@ -58,7 +58,10 @@ def log_tail(log: Path) -> str:
 def trace_of(log: Path) -> Trace:
     """Since the job last started: a requeued one adds to its log."""
     _, started, text = _text(log).rpartition(STARTED)
-    node = re.match(r" (\S+)", text) if started else None
+    if started:
+        node = re.match(r" (\S+)", text)
+    else:
+        node = None
     return Trace(
         node=node[1] if node else "",
         tail=log_tail(log),

@@ -29,7 +29,8 @@ def parse_states(reply: Reply) -> dict[str, Sighting]:
     """By job number, from plain qstat."""
     found = {number: Sighting("ended") for number in re.findall(r"(\d+)\S* Job has finished", reply.errors)}
     for row in (line.split() for line in reply.output.splitlines() if line[:1].isdigit()):
-        if (letter := row[-2]) in ("C", "F", "X"):
+        letter = row[-2]
+        if letter in ("C", "F", "X"):
             found[_number(row[0])] = Sighting("ended")
         elif letter in ("R", "E", "B"):
             found[_number(row[0])] = Sighting("running")
@@ -46,7 +47,9 @@ def parse_comments(reply: Reply) -> dict[str, str]:
 def _attribute(listing: str, name: str) -> str:
     """From qstat -f."""
     found = re.search(rf"(?m)^\s*{re.escape(name)} = (.*)$", listing)
-    return found[1].strip() if found else ""
+    if found:
+        return found[1].strip()
+    return ""
 
 
 def parse_cores(exec_host: str) -> Counter[str]:
@@ -97,7 +100,9 @@ class Pbs(BatchSystem):
 
     def _comments(self, ids: list[str]) -> dict[str, str]:
         try:
-            return parse_comments(self.call(["qstat", "-s", *ids])) if ids else {}
+            if ids:
+                return parse_comments(self.call(["qstat", "-s", *ids]))
+            return {}
         except Outage:
             return {}
 

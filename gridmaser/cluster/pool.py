@@ -44,7 +44,9 @@ class Pool(Workers):
 
     def label(self, address: str) -> str:
         job, node = self._job_and_node(address)
-        return f"Worker {job} on {node}" if node else f"Worker {job}"
+        if node:
+            return f"Worker {job} on {node}"
+        return f"Worker {job}"
 
     def tend(self, tasks_left: int) -> None:
         super().tend(tasks_left)
@@ -55,8 +57,10 @@ class Pool(Workers):
         now = time.monotonic()
         self.fleet.count_workers(Counter(self._job_and_node(address)[0] for address in self.usable), now)
         # If this process was itself stopped, it heard nobody.
-        step, self._listened = min(now - self._listened, 0.1 * FROZEN_SECONDS), now
-        heard, self._silence = self._silence, {}
+        step = min(now - self._listened, 0.1 * FROZEN_SECONDS)
+        self._listened = now
+        heard = self._silence
+        self._silence = {}
         for address in self.usable:
             beat, seconds = heard.get(address, (None, 0.0))
             latest = self.connected[address]["last_seen"]
@@ -102,7 +106,10 @@ class Pool(Workers):
         if ending.stopped_at is not None:
             seconds = max(ending.stopped_at - started, 0)
             # No task can have the time that a job takes to start its workers.
-            lifetime = worker_age + seconds if ending.had_whole_job else ending.lifetime
+            if ending.had_whole_job:
+                lifetime = worker_age + seconds
+            else:
+                lifetime = ending.lifetime
             share = seconds / max(lifetime, 1)
             return Blame(min(share / _FAIR_SHARE, 1), "it outlasted its worker's time limit; raise the walltime")
         if ending.stopped_from_outside:

@@ -81,7 +81,8 @@ class BatchSystem(ABC):
     own_job_variable: str
 
     def __init__(self, seconds: float = 60.0, clusters: str = "") -> None:
-        self.seconds, self.clusters = seconds, clusters
+        self.seconds = seconds
+        self.clusters = clusters
         self._submission: subprocess.Popen[bytes] | None = None
 
     @property
@@ -99,7 +100,10 @@ class BatchSystem(ABC):
 
     def call(self, command: list[str], cwd: Path | None = None) -> Reply:
         submits = command[0] == self.programs[0]
-        seconds = SUBMIT_SECONDS if submits else self.seconds
+        if submits:
+            seconds = SUBMIT_SECONDS
+        else:
+            seconds = self.seconds
         # Files, since a wrapper's children could hold a pipe open. Its own session, so that Ctrl-C spares it.
         with tempfile.TemporaryFile() as output, tempfile.TemporaryFile() as errors:
             try:
@@ -112,7 +116,10 @@ class BatchSystem(ABC):
                     stderr=errors,
                     start_new_session=True,
                 )
-                self._submission = process if submits else None
+                if submits:
+                    self._submission = process
+                else:
+                    self._submission = None
                 code = process.wait(seconds)
             except subprocess.TimeoutExpired:
                 os.killpg(process.pid, 9)
@@ -126,13 +133,15 @@ class BatchSystem(ABC):
 
     def abort_submission(self) -> None:
         """From another thread. Whether the job was taken is then unknown."""
-        if (process := self._submission) and process.poll() is None:
+        process = self._submission
+        if process and process.poll() is None:
             os.killpg(process.pid, 9)
 
     def submit(self, script: Path, log: Path, request: Request) -> str:
         """Queue a script, and give its id."""
         reply = self.call(self._submit_command(script, log, request), self._submit_folder(script))
-        if found := re.search(r"^\d+(\.[\w.-]+|;\S+)?\s*$", reply.output, re.MULTILINE):
+        found = re.search(r"^\d+(\.[\w.-]+|;\S+)?\s*$", reply.output, re.MULTILINE)
+        if found:
             return found[0].strip()
         if _FULL_OR_CLOSED.search(reply.complaint):
             raise QueueFull(f"{reply.program} takes no more jobs for now: {reply.complaint}.")

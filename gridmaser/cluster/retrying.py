@@ -32,4 +32,7 @@ class Backoff:
         self.pause = min(2 * self.pause, self.longest)
 
     def succeed(self) -> None:
-        self.cause, self.failing_since, self.ready_at, self.pause = "", math.inf, -math.inf, _FIRST_PAUSE
+        self.cause = ""
+        self.failing_since = math.inf
+        self.ready_at = -math.inf
+        self.pause = _FIRST_PAUSE

@@ -72,7 +72,10 @@ class JobScript:
         exports = "export " + " ".join(f"{key}={value}" for key, value in WORKER_ENVIRONMENT.items())
         attendant = f"{self.program} {shlex.quote(str(self.keys.folder))} {config.connect_seconds:g}"
         scratch = config.options["local-directory"]
-        job_class = SLURMJob if config.system == "slurm" else PBSJob
+        if config.system == "slurm":
+            job_class = SLURMJob
+        else:
+            job_class = PBSJob
         with dask.config.set({"jobqueue.gridmaser": jobqueue_defaults(config.system)}):
             job = job_class(
                 config_name="gridmaser",

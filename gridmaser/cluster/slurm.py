@@ -51,7 +51,9 @@ def _by_cluster(ids: Collection[str]) -> dict[str, list[str]]:
 
 
 def _on(cluster: str) -> list[str]:
-    return [f"--clusters={cluster}"] if cluster else []
+    if cluster:
+        return [f"--clusters={cluster}"]
+    return []
 
 
 class Slurm(BatchSystem):
@@ -62,7 +64,10 @@ class Slurm(BatchSystem):
 
     def _submit_command(self, script: Path, log: Path, request: Request) -> list[str]:
         # On the command line a path needs no quoting. Slurm expands % in it, unless it holds a backslash.
-        output = str(log).replace("\\", "\\\\") if "\\" in str(log) else str(log).replace("%", "%%")
+        if "\\" in str(log):
+            output = str(log).replace("\\", "\\\\")
+        else:
+            output = str(log).replace("%", "%%")
         command = ["sbatch", "--parsable", f"--output={output}", "--open-mode=append"]
         if request.avoid:
             # The option replaces the script's own.
@@ -87,7 +92,10 @@ class Slurm(BatchSystem):
         ]
         for line in self._answered(self.call(listing + _on(cluster))).output.splitlines():
             if line.startswith("CLUSTER:"):
-                cluster = line.split()[-1] if cluster else ""
+                if cluster:
+                    cluster = line.split()[-1]
+                else:
+                    cluster = ""
                 continue
             cells = line.strip().split("|", 2)
             # In a federation, the cluster that took a job keeps a revoked copy while another runs it.
@@ -129,7 +137,9 @@ class Slurm(BatchSystem):
     def own_seconds_left(self) -> float | None:
         reply = self._answered(self.call(["squeue", "--noheader", f"--jobs={self.own_job}", "--format=%L"]))
         left = reply.output.strip()
-        return math.inf if left == "UNLIMITED" else clock_seconds(left)
+        if left == "UNLIMITED":
+            return math.inf
+        return clock_seconds(left)
 
     def own_nodes(self) -> list[Node]:
         listing = ["scontrol", "show", "hostnames", os.environ.get("SLURM_JOB_NODELIST", "")]

@@ -7,7 +7,8 @@ import time
 from gridmaser.cluster.queues import BatchSystem
 from gridmaser.cluster.retrying import Outage
 
-_SHORTEST_PAUSE, _LONGEST_PAUSE = 15.0, 300.0
+_SHORTEST_PAUSE = 15.0
+_LONGEST_PAUSE = 300.0
 
 
 class TimeLimit:

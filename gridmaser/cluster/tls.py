@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 # A node whose clock is behind would refuse a certificate that starts now.
-_CLOCK_SKEW, _LIFETIME = timedelta(hours=2), timedelta(days=365)
+_CLOCK_SKEW = timedelta(hours=2)
+_LIFETIME = timedelta(days=365)
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,8 @@ def new_credentials(folder: Path) -> Credentials:
     from cryptography.hazmat.primitives import hashes, serialization
     from cryptography.hazmat.primitives.asymmetric import rsa
 
-    key, now = rsa.generate_private_key(public_exponent=65537, key_size=2048), datetime.now(UTC)
+    key = rsa.generate_private_key(public_exponent=65537, key_size=2048)
+    now = datetime.now(UTC)
     name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "gridmaser")])
     certificate = x509.CertificateBuilder(
         name, name, key.public_key(), x509.random_serial_number(), now - _CLOCK_SKEW, now + _LIFETIME

@@ -19,8 +19,10 @@ from gridmaser.version import VERSION, code_digest
 if TYPE_CHECKING:
     from distributed import Client
 
-_LOOK_SECONDS, _LOOK_SECONDS_PER_WORKER = 0.3, 0.02
-_PROBE_SECONDS, _CONNECT_SECONDS = 2.0, 5.0
+_LOOK_SECONDS = 0.3
+_LOOK_SECONDS_PER_WORKER = 0.02
+_PROBE_SECONDS = 2.0
+_CONNECT_SECONDS = 5.0
 # Evaluated on workers that may have no gridmaser at all, so it cannot be one of our functions.
 _PROBE = """(
     __import__('gridmaser').__version__,
@@ -64,7 +66,8 @@ class Workers:
     """The workers of a client that someone else starts and stops. Those that are dropped only get no more tasks."""
 
     def __init__(self, client: "Client", needs: Needs) -> None:
-        self.client, self.needs = client, needs
+        self.client = client
+        self.needs = needs
         self.connected: dict[str, dict[str, Any]] = {}  # by address, as the scheduler describes them
         self.dropped: dict[str, str] = {}  # address → why
         self._probed: set[str] = set()
@@ -84,11 +87,16 @@ class Workers:
     @property
     def allowed(self) -> list[str] | None:
         """The workers to which tasks are restricted, if they must be."""
-        return self.usable if len(self.usable) < len(self.connected) else None
+        if len(self.usable) < len(self.connected):
+            return self.usable
+        return None
 
     def tend(self, tasks_left: int) -> None:
         """Call often. Raises when the workers cannot do the work."""
-        pause = max(_LOOK_SECONDS, _LOOK_SECONDS_PER_WORKER * len(self.connected)) if self.connected else 0
+        if self.connected:
+            pause = max(_LOOK_SECONDS, _LOOK_SECONDS_PER_WORKER * len(self.connected))
+        else:
+            pause = 0
         if time.monotonic() - self._looked > pause:
             self.look()
             self._looked = time.monotonic()
@@ -135,7 +143,10 @@ class Workers:
             ):
                 return
         if not answered.wait(_PROBE_SECONDS):
-            why = ", which is what its host name resolves to; correct its /etc/hosts, or" if is_loopback(host) else ";"
+            if is_loopback(host):
+                why = ", which is what its host name resolves to; correct its /etc/hosts, or"
+            else:
+                why = ";"
             cure = "name the network that the nodes share with `interface` in the cluster's file"
             self._verdicts.put((address, f"cannot be reached at {host}{why} {cure}"))
 
@@ -161,7 +172,9 @@ class Workers:
             raise BadInput(fault)
 
     def describe(self) -> str:
-        return counted(len(self.usable), "worker") if self.usable else "waiting for workers"
+        if self.usable:
+            return counted(len(self.usable), "worker")
+        return "waiting for workers"
 
     def blame(self, worker: str, started: float, worker_age: float) -> Blame:
         """Judge a task that the worker of this name `started` at that time, by its own clock, and never finished."""

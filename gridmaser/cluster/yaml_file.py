@@ -21,16 +21,20 @@ def read_yaml(path: str) -> Any:
 
     def convert(node: Any, depth: int) -> Any:
         nonlocal budget
-        if (budget := budget - 1) < 0 or depth > MOST_NESTING:
+        budget = budget - 1
+        if budget < 0 or depth > MOST_NESTING:
             raise BadInput(f"it is past the limits of {_MOST_NODES:,} values and {MOST_NESTING} levels.")
         if isinstance(node, yaml.ScalarNode):
-            return None if node.tag.endswith(":null") else node.value
+            if node.tag.endswith(":null"):
+                return None
+            return node.value
         if isinstance(node, yaml.SequenceNode):
             return [convert(item, depth + 1) for item in node.value]
         table: dict[str, Any] = {}
         merged: dict[str, Any] = {}
         for key, value in node.value:
-            name, content = key_spelling(key.value), convert(value, depth + 1)
+            name = key_spelling(key.value)
+            content = convert(value, depth + 1)
             if name == "<<" and isinstance(content, dict):
                 merged |= content
             elif name in table:
@@ -46,4 +50,6 @@ def read_yaml(path: str) -> Any:
         root = yaml.compose(text, yaml.SafeLoader)
     except (yaml.YAMLError, RecursionError) as error:
         raise BadInput(f"not valid YAML: {' '.join(str(error).split())}") from error
-    return convert(root, 0) if root else {}
+    if root:
+        return convert(root, 0)
+    return {}

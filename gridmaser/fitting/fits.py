@@ -48,7 +48,9 @@ class Request:
 
     @property
     def free_names(self) -> list[str]:
-        return [self.free] if isinstance(self.free, str) else list(self.free)
+        if isinstance(self.free, str):
+            return [self.free]
+        return list(self.free)
 
     @property
     def frees_heights(self) -> bool:
@@ -62,7 +64,9 @@ class Request:
 
     def solver(self) -> Solver | None:
         workers = worker_count(self.workers)
-        return Solver(workers, self.tell) if self.confirm else None
+        if self.confirm:
+            return Solver(workers, self.tell)
+        return None
 
 
 class FeaturesFit:

@@ -16,7 +16,8 @@ INTERVAL = (0.158655, 0.841345)
 # A flat posterior's 68% interval covers 68% of the prior.
 _UNCONSTRAINED_SHARE = 0.5
 # A good draw has reached an edge within this share of the posterior's width, and the best point within the second.
-_NEAR, _ON = 0.1, 0.02
+_NEAR = 0.1
+_ON = 0.02
 # The field's direction is known if the other has less than this probability.
 _OTHER_DIRECTION = 0.05
 # In σ: an emulator that may be this far off gives intervals that cannot be trusted.
@@ -28,7 +29,10 @@ def _at_an_edge(problem: Problem, places: np.ndarray, number: int, step: float) 
     axis = problem.family.ranges[number]
     moved = places.copy()
     moved[:, number] = axis.from_smooth(axis.smooth(places[:, number]) + step)
-    end = axis.high if step > 0 else axis.low
+    if step > 0:
+        end = axis.high
+    else:
+        end = axis.low
     is_beyond = (moved[:, number] - end) * step > 0
     moved[is_beyond, number] = end
     return np.asarray((is_beyond & axis.is_open_at(end)) | ~problem.emulator.covers(moved))

@@ -64,7 +64,8 @@ def _share_pointing_away(found: Sequence[Found]) -> float:
 
 def _parameters(found: Found) -> Row:
     solution = found.solution
-    problem, space = solution.problem, solution.problem.space
+    problem = solution.problem
+    space = solution.problem.space
     points = np.vstack([solution.best, solution.draws])
     places = space.places(points)
     row: Row = {}
@@ -75,7 +76,10 @@ def _parameters(found: Found) -> Row:
     chain = problem.family.chain_at(places[0])
     peak = problem.peak(points[:1])
     row["tb_omega"] = float(peak.i[0] * chain.tb_omega)
-    row["R0_over_g_omega"] = float(peak.peak_rate[0] / chain.g_omega) if chain.g_omega else np.inf
+    if chain.g_omega:
+        row["R0_over_g_omega"] = float(peak.peak_rate[0] / chain.g_omega)
+    else:
+        row["R0_over_g_omega"] = np.inf
     return row
 
 

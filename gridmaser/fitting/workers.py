@@ -67,7 +67,10 @@ class Solver:
 
 
 def _rows_in_a_process(models: TableModels, features: Sequence[Feature], confirm: bool) -> list[list[Row]]:
-    solver = Solver(1, tell=lambda words: None) if confirm else None
+    if confirm:
+        solver = Solver(1, tell=lambda words: None)
+    else:
+        solver = None
     with threadpool_limits(1):
         return [models.rows(feature, solver) for feature in features]
 
@@ -79,7 +82,10 @@ def rows_of_each(
     solver = Solver(workers, tell)
     # The first is always fitted here, which compiles the solver for all.
     is_long = workers > 1 and len(features) >= _FEATURES_FOR_PROCESSES
-    fitted_here = 1 if is_long else len(features)
+    if is_long:
+        fitted_here = 1
+    else:
+        fitted_here = len(features)
     for number, feature in enumerate(features[:fitted_here]):
         solver.doing = f"{number:,}/{len(features):,} features"
         tell(solver.doing)

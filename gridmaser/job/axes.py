@@ -16,7 +16,9 @@ def _plain_number(value: Any) -> Any:
         raise ValueError("should be a number")
     if isinstance(value, float) and not math.isfinite(value):
         raise ValueError("should be a finite number")
-    return value.strip() if isinstance(value, str) else value
+    if isinstance(value, str):
+        return value.strip()
+    return value
 
 
 Number = Annotated[float, BeforeValidator(_plain_number), Field(allow_inf_nan=False)]
@@ -59,7 +61,9 @@ def listed(value: Any) -> list[Any]:
         value = np.asarray(value).tolist()
     if isinstance(value, range) and len(value) > MOST_AXIS_VALUES:
         raise ValueError(f"has more than the limit of {MOST_AXIS_VALUES:,} values")
-    return list(value) if isinstance(value, list | tuple | range) else [value]
+    if isinstance(value, list | tuple | range):
+        return list(value)
+    return [value]
 
 
 def expanded(axis: Any) -> list[Any]:
@@ -81,6 +85,12 @@ class Bounds(Table):
     below: Number | None = None
 
     def contains(self, values: np.ndarray) -> np.ndarray:
-        above = -np.inf if self.above is None else rounded(self.above)
-        below = np.inf if self.below is None else rounded(self.below)
+        if self.above is None:
+            above = -np.inf
+        else:
+            above = rounded(self.above)
+        if self.below is None:
+            below = np.inf
+        else:
+            below = rounded(self.below)
         return (values > above) & (values < below)

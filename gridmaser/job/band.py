@@ -13,7 +13,9 @@ from gridmaser.physics.line import pump_profile
 from gridmaser.physics.resolution import widths_needed
 
 # Wide enough for the peak of v in the deepest clouds, and fine enough to find its height.
-_WIDTHS, _BINS_PER_WIDTH, _MOST_DEFAULT_BINS = 3.2, 40, 20_000
+_WIDTHS = 3.2
+_BINS_PER_WIDTH = 40
+_MOST_DEFAULT_BINS = 20_000
 # Stores' signatures depend on this one, so it must never change.
 _WIDE_WIDTHS = 3.0
 # A pump below this share of its peak may as well be absent.
@@ -90,7 +92,10 @@ def usable_edge(chain: Parameters, grid: Grid) -> float:
 
 def edges_needed(chain: Parameters, depths: Iterable[float]) -> dict[str, float]:
     """How far from line centre each quantity needs the band to reach, in s⁻¹, at all these τ_f."""
-    seed = max(chain.seed[0], chain.counter_seed[0]) if chain.rays == 2 else chain.seed[0]
+    if chain.rays == 2:
+        seed = max(chain.seed[0], chain.counter_seed[0])
+    else:
+        seed = chain.seed[0]
     gain = max(1, chain.alpha_plus * chain.eta_plus, chain.alpha_minus * chain.eta_minus)
     depths = list(depths)
     shallow = widths_needed(gain * min(depths), seed)

@@ -43,5 +43,10 @@ def _flat(job: Job) -> dict[str, Any]:
 
 
 def _shown(value: Any) -> str:
-    text = "unset" if value is None else str(value)
-    return text if len(text) <= 70 else f"{text[:35]} … {text[-30:]}"
+    if value is None:
+        text = "unset"
+    else:
+        text = str(value)
+    if len(text) <= 70:
+        return text
+    return f"{text[:35]} … {text[-30:]}"

@@ -104,7 +104,8 @@ def _dividing_step(shifts: np.ndarray, near: float) -> float:
 
 def coarse_steps_warning(tau_f: float, tau_points: int) -> str | None:
     """Published transfer is exact for its grid, but the grid must follow a gain of 4 per unit depth."""
-    if (step := tau_f / (tau_points - 1)) <= 1.5:
+    step = tau_f / (tau_points - 1)
+    if step <= 1.5:
         return None
     return (
         f"Published transfer takes steps of {step:g} in τ at tau_f = {tau_f:g}; above 1.5 the trapezoid rule "

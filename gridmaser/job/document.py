@@ -22,13 +22,17 @@ def parse_toml(text: str) -> Document:
         raise BadInput(f"keys are nested deeper than the limit of {MOST_NESTING}.")
     depth = 0
     for bracket in re.findall(r"[][{}]", code):
-        if (depth := depth + (1 if bracket in "[{" else -1)) > MOST_NESTING:
+        depth = depth + (1 if bracket in "[{" else -1)
+        if depth > MOST_NESTING:
             raise BadInput(f"values are nested deeper than the limit of {MOST_NESTING}.")
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         line = re.search(r"line (\d+)", str(error))
-        shown = f": {text.split(chr(10))[int(line[1]) - 1].strip()[:80]}" if line else "."
+        if line:
+            shown = f": {text.split(chr(10))[int(line[1]) - 1].strip()[:80]}"
+        else:
+            shown = "."
         raise BadInput(f"not valid TOML: {error}{shown}") from error
 
 
@@ -38,7 +42,10 @@ def _spelled(key: Any, known: Iterable[str], place: str) -> str:
     if folded in names:
         return names[folded]
     home = next((section for name, section in SECTION_OF.items() if name.lower() == folded), None)
-    advice = f"It belongs under [{home}]." if home else suggestion(folded, names.values())
+    if home:
+        advice = f"It belongs under [{home}]."
+    else:
+        advice = suggestion(folded, names.values())
     raise BadInput(f"unknown key {place}{key}. {advice}")
 
 
@@ -56,7 +63,9 @@ def _respelled(table: Any, known: Iterable[str], place: str) -> Document:
 
 def _axis_table(table: Any, place: str) -> Document:
     def inner(value: Any, key: str) -> Any:
-        return _respelled(value, _INNER_KEYS, f"{place}{key}.") if isinstance(value, Mapping) else value
+        if isinstance(value, Mapping):
+            return _respelled(value, _INNER_KEYS, f"{place}{key}.")
+        return value
 
     return {
         key: [inner(item, key) for item in value] if isinstance(value, list | tuple) else inner(value, key)
@@ -73,12 +82,17 @@ def normalized(document: Mapping[str, Any]) -> Document:
     result: Document = {}
     for name, section in SECTIONS.items():
         table = given.get(name, {})
-        table = _axis_table(table, "sweep.") if name == "sweep" else _respelled(table, section.model_fields, f"{name}.")
+        if name == "sweep":
+            table = _axis_table(table, "sweep.")
+        else:
+            table = _respelled(table, section.model_fields, f"{name}.")
         result[name] = {key: value for key, value in table.items() if value is not None}
     result.update(without_unstated(result))
-    if parts := result["line"].get("component"):
+    parts = result["line"].get("component")
+    if parts:
         known = LineComponent.model_fields
-        parts = parts if isinstance(parts, list | tuple) else [parts]
+        if not (isinstance(parts, list | tuple)):
+            parts = [parts]
         result["line"]["component"] = [_respelled(part, known, "line.component.") for part in parts]
     skips = given.get("skip", [])
     result["skip"] = [_axis_table(skip, "skip.") for skip in (skips if isinstance(skips, list) else [skips])]
@@ -102,7 +116,10 @@ def overridden(document: Mapping[str, Any], settings: Iterable[str]) -> Document
         try:
             value = parse_toml(f"value = {text}")["value"]
         except BadInput:
-            value = text.split(",") if "," in text and text.lstrip()[:1] not in "[{" else text
+            if "," in text and text.lstrip()[:1] not in "[{":
+                value = text.split(",")
+            else:
+                value = text
         for name, table in normalized({section: {key: value}}).items():
             if name == "skip":
                 result["skip"] += table

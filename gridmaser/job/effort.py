@@ -10,14 +10,18 @@ from gridmaser.physics.levels import GROUPS, Component, transitions
 from gridmaser.physics.resolution import bins_per_width, pumped_widths
 
 # Saturation, as the share of its full cost that a solution has at each τ_f.
-_DEPTHS, _SATURATION = (0, 2.5, 4.5, 6, 16, 100), (0, 0, 0.3, 0.55, 0.8, 1)
-_WORKERS, _TASK_SECONDS = 200, (1.2, 60.0)
-_SLOW_SECONDS, _MOST_NAMED = 120.0, 10
+_DEPTHS = 0, 2.5, 4.5, 6, 16, 100
+_SATURATION = 0, 0, 0.3, 0.55, 0.8, 1
+_WORKERS = 200
+_TASK_SECONDS = 1.2, 60.0
+_SLOW_SECONDS = 120.0
+_MOST_NAMED = 10
 
 
 def symmetries(keys: Parameters) -> tuple[bool, bool]:
     """Whether half the band gives the other half, and whether one ray gives the other."""
-    (i, q, u, v), counter = keys.seed, keys.counter_seed
+    i, q, u, v = keys.seed
+    counter = keys.counter_seed
     even = keys.alpha_plus == keys.alpha_minus and keys.eta_plus == keys.eta_minus
     even = even and not any(part.offset for part in keys.components) and not keys.velocity_change_kms
     folded = even and not v and not (keys.rays == 2 and counter[3])
@@ -27,12 +31,21 @@ def symmetries(keys: Parameters) -> tuple[bool, bool]:
 
 def level_bins(job: Job, keys: Parameters, tau_f: float) -> tuple[float, float]:
     """About how many velocities, and how many bins of light, a line other than the triplet is solved on."""
-    width, tolerance = keys.doppler_width, job.tolerance("ordered")
+    width = keys.doppler_width
+    tolerance = job.tolerance("ordered")
     on_bins, between = bins_per_width(keys.line, keys.coherent, width, tau_f, keys.seed[0], tolerance)
     kept = job.grid.varpi_step * job.output.varpi_stride
-    fineness = between if kept < width / between else math.ceil(kept * on_bins / width) * width / kept
-    fineness = on_bins if job.kept_shape[0] == 1 else fineness
-    sides, pumped = 1 if symmetries(keys)[0] else 2, pumped_widths(tau_f, tolerance)
+    if kept < width / between:
+        fineness = between
+    else:
+        fineness = math.ceil(kept * on_bins / width) * width / kept
+    if job.kept_shape[0] == 1:
+        fineness = on_bins
+    if symmetries(keys)[0]:
+        sides = 1
+    else:
+        sides = 2
+    pumped = pumped_widths(tau_f, tolerance)
     lit = max(pumped + keys.outermost / width, keys.coherent * job.kept_shape[0] // 2 * kept / width)
     return sides * fineness * pumped, sides * fineness * lit
 
@@ -83,10 +96,13 @@ def _ordered_seconds(job: Job, keys: Parameters, tau_f: np.ndarray, saturation: 
 
 def solve_seconds(job: Job, chain: Chain, depths: int | None = None) -> np.ndarray:
     """Seconds to solve each (θ, τ_f) of a chain, or of one that has only its first `depths` of τ_f."""
-    keys, tau_f = job.parameters(chain), np.array(job.axes["tau_f"][:depths])
+    keys = job.parameters(chain)
+    tau_f = np.array(job.axes["tau_f"][:depths])
     folded, mirrored = symmetries(keys)
-    saturation, two = np.interp(tau_f, _DEPTHS, _SATURATION), keys.rays == 2
-    bins, points = job.grid.varpi_bins / (2 if folded else 1), job.grid.tau_points
+    saturation = np.interp(tau_f, _DEPTHS, _SATURATION)
+    two = keys.rays == 2
+    bins = job.grid.varpi_bins / (2 if folded else 1)
+    points = job.grid.tau_points
     if job.solver.method == "newton-krylov":
         residuals = np.interp(tau_f, (0, 3, 4.5, 6), (5, 14, 70, 420))
         seconds = residuals * keys.rays * (job.grid.varpi_bins * points * 1e-6 + 1e-3) * (0.5 + 1.5 * saturation)
@@ -136,7 +152,8 @@ def most_depths_a_task(job: Job) -> int:
 
     Those of one ray share a march, so they stay together, unless the cloud changes along it.
     """
-    slowest, totals = np.zeros(job.shape[-1]), []
+    slowest = np.zeros(job.shape[-1])
+    totals = []
     for chain in job.extreme_chains():
         totals.append((seconds := solve_seconds(job, chain)).sum())
         if job.parameters(chain).rays == 2 or job.parameters(chain).changing_key:

@@ -32,7 +32,8 @@ from gridmaser.job.validation import axis_values, skip_condition, validated
 Chain = tuple[int, ...]
 _DISCRETE = ("upper", "lower", "preferred")
 # Axes that were typed as ranges are printed in full, which can pass the limit on a file's size.
-_PRINTED_MARK, _MOST_PRINTED_BYTES = "# Printed by gridmaser; this line lifts the limit on the file's size.\n", 10**9
+_PRINTED_MARK = "# Printed by gridmaser; this line lifts the limit on the file's size.\n"
+_MOST_PRINTED_BYTES = 10**9
 
 
 class Job:
@@ -128,7 +129,8 @@ class Job:
         """Read a TOML job. `settings` are `section.key=value` overrides."""
         text = read_text(path, _MOST_PRINTED_BYTES if _is_printed(path) else MOST_SETTINGS_BYTES)
         try:
-            document, settings = normalized(parse_toml(text)), list(settings)
+            document = normalized(parse_toml(text))
+            settings = list(settings)
             if settings and written_out.is_written_out(document):
                 # One that does not run as it stands may be mended by the settings.
                 with contextlib.suppress(BadInput):
@@ -154,7 +156,10 @@ class Job:
             solver["tolerance"] = self.tolerance(self.fixed["transfer"])
         document = self._swept_tables() | {"grid": self.grid.model_dump(), "model": {}, "line": {}}
         for key, value in self.fixed.items():
-            document[sections.SECTION_OF[key]][key] = list(value) if isinstance(value, tuple) else copy.deepcopy(value)
+            if isinstance(value, tuple):
+                document[sections.SECTION_OF[key]][key] = list(value)
+            else:
+                document[sections.SECTION_OF[key]][key] = copy.deepcopy(value)
         return document | {"solver": solver, "output": self.output.model_dump()}
 
     def to_dict(self) -> Document:
@@ -171,7 +176,9 @@ class Job:
             # Another release chose this band.
             stated = stated | {"grid": self.grid.model_dump()}
         text = toml_text(self.resolved(), stated)
-        return text if len(text) < MOST_SETTINGS_BYTES / 4 else _PRINTED_MARK + text
+        if len(text) < MOST_SETTINGS_BYTES / 4:
+            return text
+        return _PRINTED_MARK + text
 
     def __repr__(self) -> str:
         return f"<Job {' × '.join(f'{len(values)} {key}' for key, values in self.axes.items())}>"
@@ -206,7 +213,8 @@ class Job:
 
     def parameters(self, chain: Chain) -> Parameters:
         # Callers ask about one chain many times in a row.
-        if (latest := self._latest) is None or latest[0] != chain:
+        latest = self._latest
+        if latest is None or latest[0] != chain:
             latest = self._latest = chain, parameters_of(self.fixed | self.chain_values(chain))
         return latest[1]
 
@@ -232,11 +240,16 @@ class Job:
             return []
         deepest = max(depths[~self.skipped(chain).all(axis=0)].max(initial=0) for chain in self.chains())
         warning = coarse_steps_warning(deepest, self.grid.tau_points)
-        return [warning] if warning else []
+        if warning:
+            return [warning]
+        return []
 
     def _band_warnings(self) -> list[str]:
         # A skip may leave out the extremes.
-        candidates = self.chains() if self.skips else self.extreme_chains()
+        if self.skips:
+            candidates = self.chains()
+        else:
+            candidates = self.extreme_chains()
         chains = [chain for chain in candidates if not self.skipped(chain).all()]
         solved = ((self.parameters(chain), self._depths_solved(chain)) for chain in chains)
         narrow = band.cut_off_warning(solved, self.grid, self.output.varpi_stride)
@@ -292,7 +305,10 @@ def _fixed(given: Document, axes: Mapping[str, Any], method: str) -> dict[str, A
         for other_section, other in places[:number]:
             if other in overlapping_keys(key):
                 raise BadInput(f"{other_section}.{other} and {section}.{key} set the same thing; keep one.")
-    implied = {"transfer": "published"} if method == "newton-krylov" else {}
+    if method == "newton-krylov":
+        implied = {"transfer": "published"}
+    else:
+        implied = {}
     fixed = validated(sections.Model, "model", implied | given["model"]).model_dump(exclude_none=True)
     fixed = without_shorthands(fixed)
     if "transfer" not in axes:

@@ -63,9 +63,9 @@ class Parameters:
     @property
     def pump(self) -> Pump:
         aligned = self.pump_alignment or self.pump_alignment_lower
-        return (
-            Pump(self.pump_alignment, self.pump_alignment_lower, self.pump_theta, self.pump_phi) if aligned else Pump()
-        )
+        if aligned:
+            return Pump(self.pump_alignment, self.pump_alignment_lower, self.pump_theta, self.pump_phi)
+        return Pump()
 
     @property
     def coherent(self) -> bool:
@@ -108,7 +108,9 @@ class Parameters:
         """The key that makes the components' pumps unequal, if they are."""
         if not self.has_unequal_pumps:
             return None
-        return "line.component.pump" if self.preferred is None else "line.preferred"
+        if self.preferred is None:
+            return "line.component.pump"
+        return "line.preferred"
 
     @property
     def is_off_centre(self) -> bool:

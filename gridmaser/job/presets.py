@@ -64,7 +64,10 @@ def is_methanol(frequency: float) -> bool:
 
 def over_preset(keys: dict[str, Any]) -> dict[str, Any]:
     """The keys, and whatever else the preset that they name has."""
-    preset = dict(PRESETS[keys["name"]].keys) if "name" in keys else {}
+    if "name" in keys:
+        preset = dict(PRESETS[keys["name"]].keys)
+    else:
+        preset = {}
     if "doppler_width" in keys:
         preset.pop("doppler_width_kms", None)
     return preset | keys

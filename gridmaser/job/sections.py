@@ -13,14 +13,18 @@ from gridmaser.job.presets import PAPERS_FREQUENCY, PRESETS
 
 DEFAULT_SEED = 6.309573444801943e-9
 DEFAULT_TOLERANCE = {"published": 6e-10, "ordered": 1e-6}
-MOST_J, MOST_COMPONENTS = 12, 12
+MOST_J = 12
+MOST_COMPONENTS = 12
 MOST_BINS = 1_000_001
 LEVEL_KEYS = ("upper", "lower", "zeeman_per_gauss", "zeeman_lower_per_gauss")
-_FAINTEST, _BRIGHTEST = 1e-100, 1e6
+_FAINTEST = 1e-100
+_BRIGHTEST = 1e6
 
 
 def _word(value: Any) -> Any:
-    return value.strip().lower().replace("_", "-") if isinstance(value, str) else value
+    if isinstance(value, str):
+        return value.strip().lower().replace("_", "-")
+    return value
 
 
 def _physical(seed: tuple[float, ...]) -> tuple[float, ...]:
@@ -28,7 +32,8 @@ def _physical(seed: tuple[float, ...]) -> tuple[float, ...]:
         raise ValueError("should be four numbers, [i, q, u, v]")
     if not _FAINTEST <= seed[0] <= _BRIGHTEST:
         raise ValueError(f"i should be positive, from {_FAINTEST:g} to {_BRIGHTEST:g}")
-    if (degree := math.hypot(*seed[1:]) / seed[0]) > 1 + 1e-12:
+    degree = math.hypot(*seed[1:]) / seed[0]
+    if degree > 1 + 1e-12:
         raise ValueError(f"is {100 * degree:.6g}% polarized; √(q² + u² + v²) cannot exceed i")
     return seed
 
@@ -42,7 +47,9 @@ def _odd(bins: int) -> int:
 def _level(value: Any) -> Any:
     """Also "3/2"."""
     with contextlib.suppress(ValueError, ZeroDivisionError):
-        return float(Fraction(value.strip())) if isinstance(value, str) and "/" in value else value
+        if isinstance(value, str) and "/" in value:
+            return float(Fraction(value.strip()))
+        return value
     return value
 
 

@@ -44,7 +44,8 @@ def _methanol_keys(name: str, chain: Parameters) -> str:
 
 def line_job(name: str) -> str:
     """For a preset. What it sweeps goes in [sweep], and the rest of the source's own keys in comments."""
-    preset, chain = PRESETS[name], at_one_gauss(name)
+    preset = PRESETS[name]
+    chain = at_one_gauss(name)
     starting = {"doppler_width_kms": f"{chain.doppler_width_kms:.3g}", "loss_rate": f"{chain.loss_rate:g}"}
     meanings = {
         "doppler_width_kms": "the unsaturated profile is exp(-v^2 / width^2)",
@@ -61,7 +62,10 @@ def line_job(name: str) -> str:
         line_keys = "# These belong to your source. A fitted B is proportional to the width.\n" + line_keys
     if is_methanol(chain.frequency):
         line_keys += _methanol_keys(name, chain)
-    grid = _SMALLER_GRID if len(chain.components) > 1 else _GRID
+    if len(chain.components) > 1:
+        grid = _SMALLER_GRID
+    else:
+        grid = _GRID
     return template("line-template.toml").format(
         title=preset.title, name=name, fields=list(preset.fields), axes=axes, line_keys=line_keys, **grid
     )

@@ -41,7 +41,8 @@ def likely_statement(job: "Job") -> Document:
     if not is_written_out(job.stated):
         return job.stated
     stated = job.resolved()
-    model, solver = stated["model"], stated["solver"]
+    model = stated["model"]
+    solver = stated["solver"]
     if "transfer" in model:
         _drop_defaults(model, {"counter_doppler": DEFAULT_COUNTER_DOPPLER[model["transfer"]]})
         _drop_defaults(solver, {"tolerance": sections.DEFAULT_TOLERANCE[model["transfer"]]})
@@ -62,22 +63,31 @@ def _drop_defaults(table: Document, defaults: Document) -> None:
 def _round_speed(width: float, frequency: float) -> float | None:
     """The speed in km/s that a width was derived from. Nobody types twelve digits that happen to be a round speed."""
     speed = float(f"{-radio_velocity(width, frequency) / 1000:.6g}")
-    return speed if rounded(angular_width(speed, frequency)) == width else None
+    if rounded(angular_width(speed, frequency)) == width:
+        return speed
+    return None
 
 
 def _likely_line(resolved: Document, job: "Job") -> Document:
     line = copy.deepcopy(resolved)
-    name = {"name": line.pop("name")} if "name" in line else {}
+    if "name" in line:
+        name = {"name": line.pop("name")}
+    else:
+        name = {}
     swept = {key for axis in job.axes for key in overlapping_keys(axis)}
     # A preset's width is a speed, so it follows the job's own frequency.
-    frequency = {"frequency": line["frequency"]} if "frequency" in line else {}
+    if "frequency" in line:
+        frequency = {"frequency": line["frequency"]}
+    else:
+        frequency = {}
     defaults = line_keys(name, swept)
     if "doppler_width" in defaults:
         defaults["doppler_width"] = line_keys(name | frequency, swept)["doppler_width"]
     _drop_defaults(line, defaults)
-    speed = (
-        _round_speed(line["doppler_width"], resolved["frequency"]) if "doppler_width" in line and frequency else None
-    )
+    if "doppler_width" in line and frequency:
+        speed = _round_speed(line["doppler_width"], resolved["frequency"])
+    else:
+        speed = None
     if speed:
         del line["doppler_width"]
         line["doppler_width_kms"] = speed
@@ -100,7 +110,9 @@ def _unstated_band_keys(job: "Job") -> list[str]:
 
 def warn_of_guesses(old: "Job", new: "Job", source: str) -> None:
     """Name the values of a written-out job that were taken for defaults, and changed with the new settings."""
-    before, after, guessed = old.resolved(), new.resolved(), likely_statement(old)
+    before = old.resolved()
+    after = new.resolved()
+    guessed = likely_statement(old)
     changes = []
     for name in KEYED_SECTIONS:
         for key, value in before[name].items():
@@ -137,7 +149,8 @@ def mend_edits(document: Document) -> None:
 
 def warn_of_stale_width(job: "Job") -> None:
     """A width in s⁻¹ with many digits came from a speed. If that is no round one now, the frequency was changed."""
-    width, frequency = job.fixed.get("doppler_width"), job.fixed.get("frequency")
+    width = job.fixed.get("doppler_width")
+    frequency = job.fixed.get("frequency")
     if not is_written_out(job.stated) or "doppler_width" not in job.stated["line"] or not width or not frequency:
         return
     if float(f"{width:.9g}") != width and not _round_speed(width, frequency):
@@ -152,13 +165,14 @@ def warn_of_another_preset(job: "Job") -> None:
     """A written-out job whose name was changed keeps all the old line's keys, and they override the new one's."""
     name = job.fixed.get("name")
     frequency = job.stated["line"].get("frequency")
-    for other in PRESETS if name and frequency else ():
-        if frequency == line_keys({"name": other}, ())["frequency"] != line_keys({"name": name}, ())["frequency"]:
-            _warn(
-                f"line.name is {name}, but line.frequency is that of {other}. Each key of [line] overrides the "
-                f"preset, so remove those that are left from {other}."
-            )
-            return
+    if name and frequency:
+        for other in PRESETS:
+            if frequency == line_keys({"name": other}, ())["frequency"] != line_keys({"name": name}, ())["frequency"]:
+                _warn(
+                    f"line.name is {name}, but line.frequency is that of {other}. Each key of [line] overrides the "
+                    f"preset, so remove those that are left from {other}."
+                )
+                return
 
 
 def _warn(message: str) -> None:

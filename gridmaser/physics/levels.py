@@ -29,7 +29,8 @@ class Component(NamedTuple):
 
     def resonances(self) -> np.ndarray:
         """ω_ab of every (upper, lower) pair of sublevels, the forbidden ones too."""
-        upper, lower = sublevels(self.upper), sublevels(self.lower)
+        upper = sublevels(self.upper)
+        lower = sublevels(self.lower)
         # Written so that equal rates give exactly equal resonances.
         by_step = np.subtract.outer(upper, lower) * self.zeeman_upper
         return np.asarray(self.offset + by_step + lower * (self.zeeman_upper - self.zeeman_lower))
@@ -102,12 +103,16 @@ def level_rates(line: Line) -> list[float]:
 
 def sky_axes(theta: float) -> np.ndarray:
     """Rows x′ (across the projected field), y′ (along it) and the ray, on axes whose third is the field."""
-    c, s = cosdg(theta), sindg(theta)
+    c = cosdg(theta)
+    s = sindg(theta)
     return np.array([[0, -1, 0], [c, 0, s], [-s, 0, c]])
 
 
 def pump_axis(pump: Pump, theta: float) -> np.ndarray:
     """The pump's unit vector, on axes whose third is the field."""
-    polar = theta if pump.theta is None else pump.theta
+    if pump.theta is None:
+        polar = theta
+    else:
+        polar = pump.theta
     on_sky = np.array([-sindg(polar) * sindg(pump.phi), sindg(polar) * cosdg(pump.phi), cosdg(polar)])
     return np.asarray(on_sky @ sky_axes(theta))

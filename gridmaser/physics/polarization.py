@@ -17,7 +17,8 @@ def angle_factors(theta: Any) -> tuple[Any, Any]:
 
 def to_field_frame(q: Any, u: Any, phi: Any) -> tuple[Any, Any]:
     """(p, w): Stokes q and u on axes turned by φ degrees, so p < 0 lies along the field. −φ turns them back."""
-    cosine, sine = cosdg(2 * phi), sindg(2 * phi)
+    cosine = cosdg(2 * phi)
+    sine = sindg(2 * phi)
     return q * cosine + u * sine, u * cosine - q * sine
 
 

@@ -23,8 +23,12 @@ def inversions(
 
     S = Σ w_t P_t / (1 + Σ w_t), with w_t = a_t / (1 + a_t), is what the shared lower level takes.
     """
-    left_minus, left_pi, left_plus = 1 / (1 + a_minus), 1 / (1 + a_pi), 1 / (1 + a_plus)
-    w_minus, w_pi, w_plus = a_minus * left_minus, a_pi * left_pi, a_plus * left_plus
+    left_minus = 1 / (1 + a_minus)
+    left_pi = 1 / (1 + a_pi)
+    left_plus = 1 / (1 + a_plus)
+    w_minus = a_minus * left_minus
+    w_pi = a_pi * left_pi
+    w_plus = a_plus * left_plus
     shared = (w_minus * pump_minus + w_pi * pump_pi + w_plus * pump_plus) / (1 + w_minus + w_pi + w_plus)
     return (pump_minus - shared) * left_minus, (pump_pi - shared) * left_pi, (pump_plus - shared) * left_plus
 
@@ -33,12 +37,19 @@ def quick_inversions(
     a_minus: Any, a_pi: Any, a_plus: Any, pump_minus: Any, pump_pi: Any, pump_plus: Any
 ) -> tuple[Any, Any, Any]:
     """The same with one division, which costs as much as all the rest. Overflows if an a exceeds 1e50."""
-    minus, pi, plus = 1 + a_minus, 1 + a_pi, 1 + a_plus
-    others_minus, others_pi, others_plus = pi * plus, minus * plus, minus * pi
-    w_minus, w_pi, w_plus = a_minus * others_minus, a_pi * others_pi, a_plus * others_plus
+    minus = 1 + a_minus
+    pi = 1 + a_pi
+    plus = 1 + a_plus
+    others_minus = pi * plus
+    others_pi = minus * plus
+    others_plus = minus * pi
+    w_minus = a_minus * others_minus
+    w_pi = a_pi * others_pi
+    w_plus = a_plus * others_plus
     product = minus * others_minus
     total = product + w_minus + w_pi + w_plus
-    taken, scale = w_minus * pump_minus + w_pi * pump_pi + w_plus * pump_plus, 1 / (product * total)
+    taken = w_minus * pump_minus + w_pi * pump_pi + w_plus * pump_plus
+    scale = 1 / (product * total)
     return (
         (pump_minus * total - taken) * others_minus * scale,
         (pump_pi * total - taken) * others_pi * scale,
@@ -53,7 +64,8 @@ def line_gain(
 
     On the sky, γ_q = γ_p cos 2φ and γ_u = γ_p sin 2φ.
     """
-    minus, plus = eta_minus * delta_minus, eta_plus * delta_plus
+    minus = eta_minus * delta_minus
+    plus = eta_plus * delta_plus
     gain_i = 2 * s2 * delta_pi + (1 + c * c) * (plus + minus)
     return gain_i, s2 * (2 * delta_pi - plus - minus), 2 * c * (plus - minus)
 

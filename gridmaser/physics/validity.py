@@ -39,19 +39,23 @@ def excesses(
     regime: Regime, theta: Values, tau_f: Values, peak_i: Values, centre_rate: Values
 ) -> tuple[np.ndarray, np.ndarray]:
     """For linear and for circular polarization: the model holds below 1. NaN if unsolved."""
-    g_omega, c = np.maximum(regime.g_omega, 1e-100), abs(np.cos(np.radians(theta)))
-    rate, loss = centre_rate / g_omega, regime.loss_rate / g_omega
+    g_omega = np.maximum(regime.g_omega, 1e-100)
+    c = abs(np.cos(np.radians(theta)))
+    rate = centre_rate / g_omega
+    loss = regime.loss_rate / g_omega
     saturation = centre_rate / (centre_rate + regime.loss_rate)
     # The gain that builds polarization grows ever more slowly once the core saturates.
     depth = np.minimum(tau_f, 5) + 0.3 * np.sqrt(tau_f)
-    pumped, turned = regime.aligned * depth, regime.faraday * tau_f * c
+    pumped = regime.aligned * depth
+    turned = regime.faraday * tau_f * c
     imposed = np.minimum(6 * pumped + 100 * regime.seeded, 1)
     # Coherences turn the polarization about the field, which shows least from the side.
     coherence = (rate + 3.6 * np.minimum(loss, rate)) * np.minimum(c + 0.1 + imposed, 1)
     coherence = coherence + 2.5 * loss * np.minimum(15 * pumped, 1) * regime.oblique
     # Saturation leaves no q at the van Vleck angle, so a little u turns the EVPA. Other causes move that null.
     margin = np.maximum(abs(3 * c**2 - 1) * (1 - np.minimum(imposed + 0.1 * turned, 1)), 0.13)
-    zeeman, dispersion = regime.splitting * c, regime.splitting * depth
+    zeeman = regime.splitting * c
+    dispersion = regime.splitting * depth
     linear = _largest(
         rate / 0.1,
         peak_i / INTENSITY_LIMIT,

@@ -72,7 +72,8 @@ def _parameter_file(keys: Mapping[str, Any], exported: Mapping[float, set[float]
 def export_prism(store: Store, folder: Path, selection: Mapping[str, Any]) -> int:
     """Write folder/[chain/]theta30/FaradayOut_tauf6.0.fits and so on, with a .par file, and return how many."""
     store.require_solutions()
-    job, layout = store.job, store.layout
+    job = store.job
+    layout = store.layout
     chosen = {name: np.arange(axis.size) for name, axis in layout.axes.items()} | selected_indices(
         layout.axes, selection
     )
@@ -80,7 +81,8 @@ def export_prism(store: Store, folder: Path, selection: Mapping[str, Any]) -> in
         chain for chain in store.chains() if all(n in chosen[name] for name, n in zip(layout.axes, chain, strict=False))
     ]
     for model in map(store.parameters, chains):
-        if key := model.changing_key or model.pump_key:
+        key = model.changing_key or model.pump_key
+        if key:
             raise BadInput(f"PRISM's files have no place for {key}; export a published sweep without it.")
     if (layout.varpi.size, layout.tau.size, layout.dtype) != (job.grid.varpi_bins, job.grid.tau_points, "float64"):
         raise BadInput(
@@ -95,7 +97,10 @@ def export_prism(store: Store, folder: Path, selection: Mapping[str, Any]) -> in
         model = store.parameters(chain)
         keys = asdict(model) | job.grid.model_dump() | {"tolerance": job.tolerance("published")}
         keys |= {"zeeman_shift": model.zeeman_shift, "k": round(model.zeeman_shift / job.grid.varpi_step)}
-        place = folder / layout.label(chain).replace("=", "").replace(" ", "_") if len(chains) > 1 else folder
+        if len(chains) > 1:
+            place = folder / layout.label(chain).replace("=", "").replace(" ", "_")
+        else:
+            place = folder
         exported: dict[float, set[float]] = {}
         terms = 0
         for theta, depth in np.argwhere(store.read("status", chain) == Status.DONE):

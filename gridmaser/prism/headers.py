@@ -52,7 +52,10 @@ def header_cards(keys: Mapping[str, Any]) -> list[tuple[str, Any, str]]:
         ("NEXP", keys["terms"], "Number of Expansion Terms"),
         ("FTOL", keys["tolerance"], "Tolerance for convergence"),
     ]
-    plasma = _PLASMA_CARDS.items() if keys["n_e"] else ()
+    if keys["n_e"]:
+        plasma = _PLASMA_CARDS.items()
+    else:
+        plasma = ()
     return cards + [(card, keys[key] * scale, comment) for card, (key, comment, scale) in plasma]
 
 
@@ -65,7 +68,8 @@ def header_keys(header: Mapping[str, Any]) -> dict[str, Any]:
         except (KeyError, TypeError, ValueError):
             raise BadInput(f"its header has no number {card}") from None
 
-    if (ends := str(header.get("ENDFILL", "zero")).strip().lower()) != "zero":
+    ends = str(header.get("ENDFILL", "zero")).strip().lower()
+    if ends != "zero":
         raise BadInput(f"endfill = {ends} cannot be honoured")
     keys: dict[str, Any] = {
         key: number(card, scale) for card, (key, _, scale) in _CARDS.items() if card != "K" or card in header
@@ -74,11 +78,17 @@ def header_keys(header: Mapping[str, Any]) -> dict[str, Any]:
     # The shift that PRISM used is the whole k.
     shift = keys.pop("zeeman_shift")
     shift = keys.pop("k", round(shift / (keys["varpi_step"] or 1))) * keys["varpi_step"]
-    keys["zeeman_per_gauss"] = rounded(shift / keys["B"]) if keys.get("B") else Line().zeeman_per_gauss
+    if keys.get("B"):
+        keys["zeeman_per_gauss"] = rounded(shift / keys["B"])
+    else:
+        keys["zeeman_per_gauss"] = Line().zeeman_per_gauss
     keys["B"] = keys.get("B") or rounded(shift / keys["zeeman_per_gauss"])
     keys["seed"] = tuple(number(f"{name}0") for name in "IQUV")
     if keys["rays"] == 2:
-        keys["counter_seed"] = tuple(number(f"{name}F") for name in "IQUV") if "IF" in header else keys["seed"]
+        if "IF" in header:
+            keys["counter_seed"] = tuple(number(f"{name}F") for name in "IQUV")
+        else:
+            keys["counter_seed"] = keys["seed"]
     keys["faraday_coefficient"] = number("FARCOEFF")
     keys["tolerance"] = prism_tolerance(number("FTOL") if "FTOL" in header else 1)
     return keys | ({"terms": number("NEXP")} if "NEXP" in header else {})

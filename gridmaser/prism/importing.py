@@ -119,14 +119,18 @@ def _job(headers: Headers) -> Job:
         if len(found) > 1 and key not in (*EXTRA_AXES, "B", "n_e", "rays", "theta", "tau_f"):
             (one, first), (other, second) = list(found.items())[:2]
             raise BadInput(f"{first} has {key} = {one} and {second} has {other}; import them into separate stores.")
-        merged[key] = list(found) if len(found) > 1 else next(iter(found))
+        if len(found) > 1:
+            merged[key] = list(found)
+        else:
+            merged[key] = next(iter(found))
     return Job(from_bare_keys(merged))
 
 
 def _places(job: Job, headers: Headers) -> dict[tuple[int, ...], Path]:
     places: dict[tuple[int, ...], Path] = {}
     for path, keys in headers.items():
-        if lacking := [axis for axis, values in job.axes.items() if len(values) > 1 and axis not in keys]:
+        lacking = [axis for axis, values in job.axes.items() if len(values) > 1 and axis not in keys]
+        if lacking:
             raise BadInput(f"{path} does not record {lacking[0]}, in which other files differ; import it separately.")
         place = tuple(values.index(keys.get(axis, values[0])) for axis, values in job.axes.items())
         if place in places and not np.allclose(_read(path)[1], _read(places[place])[1], rtol=0, atol=1e-8):
@@ -137,16 +141,19 @@ def _places(job: Job, headers: Headers) -> dict[tuple[int, ...], Path]:
 
 def _write(store: Store, places: dict[tuple[int, ...], Path]) -> dict[Path, float]:
     """Write the points that the store lacks, a shard at a time, and return their residuals."""
-    job, layout, ledger, residuals = store.job, store.layout, Ledger(store), {}
+    job = store.job
+    layout = store.layout
+    ledger = Ledger(store)
+    residuals = {}
     for (chain, theta, number), points in itertools.groupby(
         sorted(places), lambda p: (p[:-2], p[-2], p[-1] // layout.block)
     ):
-        span, done = layout.blocks[number], store.read("status", (*chain, theta)) == Status.DONE
-        block = (
-            store.read_block(chain, theta, span)
-            if done[span].any()
-            else layout.empty_block(chain, span.stop - span.start)
-        )
+        span = layout.blocks[number]
+        done = store.read("status", (*chain, theta)) == Status.DONE
+        if done[span].any():
+            block = store.read_block(chain, theta, span)
+        else:
+            block = layout.empty_block(chain, span.stop - span.start)
         for point in (point for point in points if not done[point[-1]]):
             (cloud,) = clouds_of(job, chain, theta, point[-1:])
             solution = from_inversions(cloud, numerics_of(job, chain), _read(places[point])[1])
@@ -168,7 +175,8 @@ def import_files(paths: Sequence[Path], target: Path) -> tuple[int, int]:
     store = ensure_store(target, job)
     with owning(store.path):
         residuals = _write(store, places)
-    if large := {path: residual for path, residual in residuals.items() if not residual <= _LARGE_RESIDUAL}:
+    large = {path: residual for path, residual in residuals.items() if not residual <= _LARGE_RESIDUAL}
+    if large:
         worst = max(large, key=large.__getitem__)
         warnings.warn(
             f"The residual is large in {counted(len(large), 'file')}, up to {large[worst]:.1e} in {worst}: "

@@ -81,7 +81,10 @@ class _Entries:
             raise BadInput(f"{key} is not set. {_K_HELP if key == 'k' else ''}".strip())
         try:
             value = evaluate(self.text[key])
-            values = value if isinstance(value, list) else [value]
+            if isinstance(value, list):
+                values = value
+            else:
+                values = [value]
             if not values or (count and len(values) != count) or not all(map(math.isfinite, values)):
                 raise ValueError(f"should be {count or 'some'} finite number{'s' * (count != 1)}")
         except ValueError as error:
@@ -92,7 +95,8 @@ class _Entries:
         return self.numbers(key, 1)[0]
 
     def whole(self, key: str) -> int:
-        if (value := self.number(key)) != round(value) or value < 0:
+        value = self.number(key)
+        if value != round(value) or value < 0:
             raise BadInput(f"{key} : {value:g} should be a whole number, and not negative.")
         return round(value)
 
@@ -107,11 +111,17 @@ def _even_step(key: str, values: list[float]) -> float:
 def _grid(entries: _Entries) -> Document:
     if "omegabar" in entries.text:
         listed = entries.numbers("omegabar")
-        keys, low, high, step = "omegabar", listed[0], listed[-1], _even_step("omegabar", listed)
+        keys = "omegabar"
+        low = listed[0]
+        high = listed[-1]
+        step = _even_step("omegabar", listed)
     else:
         keys = "omegabar_min, omegabar_max and d_omegabar"
         low, high, step = map(entries.number, ("omegabar_min", "omegabar_max", "d_omegabar"))
-    reach = high / step if step > 0 else math.nan
+    if step > 0:
+        reach = high / step
+    else:
+        reach = math.nan
     if not 0 < reach < 5e5 + 1 or abs(reach - round(reach)) > 1e-4 or abs(low + high) > 1e-4 * step:
         raise BadInput(
             f"{keys} should give an even grid of at most 1,000,001 bins, with one on 0 and as many on each side."
@@ -120,7 +130,10 @@ def _grid(entries: _Entries) -> Document:
         depths = entries.numbers("fraclos")
         if not math.isclose(_even_step("fracLOS", depths) * (len(depths) - 1), 1, rel_tol=1e-6) or depths[0] != 0:
             raise BadInput("fracLOS should run from 0 to 1.")
-    points = len(depths) if "fraclos" in entries.text else entries.whole("taures")
+    if "fraclos" in entries.text:
+        points = len(depths)
+    else:
+        points = entries.whole("taures")
     return {"varpi_step": rounded(step), "varpi_bins": 2 * round(reach) + 1, "tau_points": points}
 
 
@@ -135,8 +148,12 @@ def _angles(entries: _Entries) -> list[float]:
     if units not in ("degrees", "deg", "d", "radians", "rad", "r"):
         raise BadInput(f"units : {units} should be degrees or radians, to say how to read thetas.")
     angles = entries.numbers("thetas")
-    digits = entries.whole("theta_precision") if "theta_precision" in entries.text else 1
-    if moved := [angle for angle in angles if not math.isclose(round(angle, digits), angle, rel_tol=1e-9)]:
+    if "theta_precision" in entries.text:
+        digits = entries.whole("theta_precision")
+    else:
+        digits = 1
+    moved = [angle for angle in angles if not math.isclose(round(angle, digits), angle, rel_tol=1e-9)]
+    if moved:
         warnings.warn(
             f"PRISM rounds thetas to theta_precision = {digits} decimals, so it would solve "
             f"{round(moved[0], digits):g} for {moved[0]:g} {units}. gridmaser solves the angles as written.",
@@ -147,9 +164,11 @@ def _angles(entries: _Entries) -> list[float]:
 
 
 def _document(entries: _Entries, field_is_given: bool) -> Document:
-    if (ends := entries.word("endfill", "zero")) != "zero":
+    ends = entries.word("endfill", "zero")
+    if ends != "zero":
         raise BadInput(f"endfill : {ends} cannot be honoured; use zero, or ordered transfer, which has no ends.")
-    given, grid = entries.text, _grid(entries)
+    given = entries.text
+    grid = _grid(entries)
     sweep: Document = {"rays": entries.whole("cloud") if "cloud" in given else 1, "theta": _angles(entries)}
     sweep["theta"] = [rounded(angle) for angle in sweep["theta"]]
     sweep["tau_f"] = entries.numbers("taufs")
@@ -165,10 +184,14 @@ def _document(entries: _Entries, field_is_given: bool) -> Document:
     for name in ("eta", "alpha"):
         if f"{name}pm" in given:
             pair = entries.numbers(f"{name}pm")
-            model[f"{name}_plus"], model[f"{name}_minus"] = (
-                pair * 2 if len(pair) == 1 else entries.numbers(f"{name}pm", 2)
-            )
-    solver = {"tolerance": prism_tolerance(entries.number("ftol"))} if "ftol" in given else {}
+            if len(pair) == 1:
+                model[f"{name}_plus"], model[f"{name}_minus"] = pair * 2
+            else:
+                model[f"{name}_plus"], model[f"{name}_minus"] = entries.numbers(f"{name}pm", 2)
+    if "ftol" in given:
+        solver = {"tolerance": prism_tolerance(entries.number("ftol"))}
+    else:
+        solver = {}
     solver |= {"terms": entries.whole("n")} if "n" in given else {}
     return {
         "sweep": sweep,
@@ -180,7 +203,8 @@ def _document(entries: _Entries, field_is_given: bool) -> Document:
 
 
 def read_parameter_file(path: PathLike, settings: Iterable[str] = ()) -> Job:
-    text, settings = read_text(path), list(settings)
+    text = read_text(path)
+    settings = list(settings)
     try:
         field_is_given = "B" in overridden({}, settings)["sweep"]
         return Job(overridden(_document(_Entries(text), field_is_given), settings))

@@ -68,7 +68,9 @@ def _cache_folder() -> Path | None:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError:
         return None
-    return folder if os.access(folder, os.W_OK) else None
+    if os.access(folder, os.W_OK):
+        return folder
+    return None
 
 
 def _checksum(folder: Path) -> bytes:
@@ -76,7 +78,8 @@ def _checksum(folder: Path) -> bytes:
 
 
 def _dispatcher(function: Callable[..., Any], options: dict[str, Any], folder: Path) -> Any:
-    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+    previous = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(folder)
     try:
         return numba.njit(cache=True, **options)(function)
     finally:
@@ -89,9 +92,11 @@ def compile_cached(function: Callable[..., Any], arguments: tuple[Any, ...], opt
     Each signature has its own folder, so hosts that fail to lock each other out write the same files.
     """
     signature = tuple(numba.typeof(argument) for argument in arguments)
-    if root := _cache_folder():
+    root = _cache_folder()
+    if root:
         name = f"{function.__name__}-{hashlib.sha256(repr((function.__module__, signature)).encode()).hexdigest()[:8]}"
-        folder, receipt = root / name, root / f"{name}.sha256"
+        folder = root / name
+        receipt = root / f"{name}.sha256"
         # One process compiles while its neighbours wait.
         with (
             contextlib.suppress(OSError, EOFError, UnpicklingError),

@@ -30,7 +30,8 @@ def entry_point(function: Callable[..., Any]) -> Any:
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        if (kind := type(arguments[0])) not in by_medium:
+        kind = type(arguments[0])
+        if kind not in by_medium:
             check_numba_settings()
             by_medium[kind] = compile_cached(function, arguments, _OPTIONS | {"nogil": True, "no_cfunc_wrapper": True})
         return by_medium[kind](*arguments)
@@ -62,4 +63,6 @@ from_bits = _reinterpret(numba.int64, numba.float64)
 def running_max(largest_bits: int, value: float) -> int:
     """max(|value|, largest) on bit patterns, which vectorizes and lets NaN win. Undo with `from_bits`."""
     bits = float_bits(value) & 0x7FFFFFFFFFFFFFFF
-    return bits if bits > largest_bits else largest_bits
+    if bits > largest_bits:
+        return bits
+    return largest_bits

@@ -22,7 +22,10 @@ def uses_guess(rays: int, method: str) -> bool:
 def _attempt(cloud: Cloud, numerics: Numerics, guess: Guess | None) -> Solution:
     if numerics.method == "newton-krylov":
         return solve_newton_krylov(cloud, numerics, guess)
-    solver = solve_published if numerics.transfer == "published" else solve_ordered
+    if numerics.transfer == "published":
+        solver = solve_published
+    else:
+        solver = solve_ordered
     return solver(cloud, numerics, guess)
 
 
@@ -39,7 +42,10 @@ def _checked(solution: Solution, numerics: Numerics) -> Solution:
 def _approach(cloud: Cloud, numerics: Numerics, guess: Guess | None, stride: float) -> Solution:
     """Solve after loosely solving intermediate depths, `stride` times the longest safe step apart."""
     loose = replace(numerics, tolerance=max(numerics.tolerance, _LOOSE_TOLERANCE[numerics.method]))
-    reached = guess.tau_f if guess else 0.0
+    if guess:
+        reached = guess.tau_f
+    else:
+        reached = 0.0
     while (reached := reached + stride * longest_step(reached)) < cloud.tau_f:
         guess = _attempt(replace(cloud, tau_f=reached), loose, guess).guess
     return _checked(_attempt(cloud, numerics, guess), numerics)
@@ -49,12 +55,20 @@ def solve_cloud(cloud: Cloud, numerics: Numerics, guess: Guess | None = None) ->
     """One cloud, within the tolerance, or NotConverged."""
     if not uses_guess(cloud.rays, numerics.method):
         return _checked(_attempt(cloud, numerics, None), numerics)
-    first, second = (1.0, 0.4) if numerics.method == "newton-krylov" else (np.inf, 3.0)
+    if numerics.method == "newton-krylov":
+        first = 1.0
+        second = 0.4
+    else:
+        first = np.inf
+        second = 3.0
     try:
         return _approach(cloud, numerics, guess, first)
     except NotConverged:
         # A guess from another angle at this depth leaves no room for steps, so start afresh.
-        shallower = guess if guess and guess.tau_f < cloud.tau_f else None
+        if guess and guess.tau_f < cloud.tau_f:
+            shallower = guess
+        else:
+            shallower = None
         try:
             return _approach(cloud, numerics, shallower, second)
         except NotConverged as error:

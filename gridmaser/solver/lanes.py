@@ -12,10 +12,12 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-LANES, TAPS = 16, 13
+LANES = 16
+TAPS = 13
 # Such a value exists only in compiled code.
 Lanes = Any
-_VECTOR, _BITS = ir.VectorType(ir.DoubleType(), LANES), ir.VectorType(ir.IntType(64), LANES)
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_BITS = ir.VectorType(ir.IntType(64), LANES)
 
 
 class _LanesType(types.Type):
@@ -85,7 +87,9 @@ def filtered(typing_context: Any, array: Any, index: Any, weights: Any, row: Any
 
 
 def _as_lanes(context: Any, builder: Any, kind: Any, value: Any) -> Any:
-    return value if kind == _lanes else _spread(builder, context.cast(builder, value, kind, types.float64))
+    if kind == _lanes:
+        return value
+    return _spread(builder, context.cast(builder, value, kind, types.float64))
 
 
 def _row_end(context: Any, builder: Any, signature: Any, arguments: Any) -> tuple[Any, Any]:
@@ -99,17 +103,17 @@ def read(typing_context: Any, row: Any, index: Any) -> Any:
     """As `load`, for a row that may end sooner. The lanes past its end are zero."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        (left, slot), address = (
-            _row_end(context, builder, signature, arguments),
-            _address(context, builder, signature, arguments),
-        )
+        left, slot = _row_end(context, builder, signature, arguments)
+        address = _address(context, builder, signature, arguments)
         with builder.if_else(builder.icmp_signed(">=", left, left.type(LANES)), likely=True) as (whole, part):
             with whole:
-                full, full_block = builder.load(address, align=8), builder.block
+                full = builder.load(address, align=8)
+                full_block = builder.block
             with part:
                 builder.store(ir.Constant(_VECTOR, None), slot)
                 cgutils.raw_memcpy(builder, slot, address, left, 8)
-                short, short_block = builder.load(slot), builder.block
+                short = builder.load(slot)
+                short_block = builder.block
         value = builder.phi(_VECTOR)
         value.add_incoming(full, full_block)
         value.add_incoming(short, short_block)
@@ -123,10 +127,8 @@ def write(typing_context: Any, row: Any, index: Any, value: Any) -> Any:
     """As `store`, for a row that may end sooner."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        (left, slot), address = (
-            _row_end(context, builder, signature, arguments),
-            _address(context, builder, signature, arguments),
-        )
+        left, slot = _row_end(context, builder, signature, arguments)
+        address = _address(context, builder, signature, arguments)
         with builder.if_else(builder.icmp_signed(">=", left, left.type(LANES)), likely=True) as (whole, part):
             with whole:
                 builder.store(arguments[2], address, align=8)

@@ -68,7 +68,9 @@ class Cloud:
         if not self.phi_change:
             return faraday
         turning = 2 * math.radians(self.phi_change) / self.tau_f
-        return faraday + turning if ray == 0 else faraday - turning
+        if ray == 0:
+            return faraday + turning
+        return faraday - turning
 
     def drift(self, ray: int) -> float:
         """d(V₀/W)/dτ along ray 0 or 1, where V₀ is the gas's Doppler shift as that ray meets it."""
@@ -76,7 +78,9 @@ class Cloud:
             return 0.0
         rate = self.doppler_change / self.doppler_width / self.tau_f
         # Ray 2 runs the other way, which an opposite shift makes up for.
-        return rate if ray == 0 or self.opposite else -rate
+        if ray == 0 or self.opposite:
+            return rate
+        return -rate
 
     def pump_centres(self, fractions: np.ndarray) -> np.ndarray:
         """V₀/W toward ray 1, at these fractions of its way."""

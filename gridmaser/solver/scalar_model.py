@@ -30,7 +30,8 @@ def inner_gain(unsaturated: np.ndarray, seed: float, counter_seed: float, fracti
     """G of the ray with `seed` at each `fraction` of its way, as (fractions, bins), against a second ray."""
     whole = exit_gain(unsaturated, seed + counter_seed)
     target = np.outer(fraction, unsaturated)
-    gain, width = np.zeros_like(target), whole / 2
+    gain = np.zeros_like(target)
+    width = whole / 2
     for _ in range(16):
         trial = gain + width
         emitted = seed * np.expm1(trial) - counter_seed * np.exp(whole) * np.expm1(-trial)

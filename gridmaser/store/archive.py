@@ -23,7 +23,8 @@ class _Handle:
     """The open file of one process."""
 
     def __init__(self, location: str, options: dict[str, Any]) -> None:
-        self.pid, self.turn = os.getpid(), threading.Lock()
+        self.pid = os.getpid()
+        self.turn = threading.Lock()
         # Unbuffered, so that a forked child cannot move the parent's place by closing its copy.
         self.file: IO[bytes] = (
             open(location, "rb", buffering=0)  # noqa: SIM115 - open for as long as the store is
@@ -53,14 +54,18 @@ def _as_slice(request: ByteRequest | None) -> slice:
         return slice(request.start, request.end)
     if isinstance(request, OffsetByteRequest):
         return slice(request.offset, None)
-    return slice(-request.suffix, None) if isinstance(request, SuffixByteRequest) else slice(None)
+    if isinstance(request, SuffixByteRequest):
+        return slice(-request.suffix, None)
+    return slice(None)
 
 
 class ZipArchive(MemoryStore):
     """`location` is an absolute path or a URL. The base class lists the names, and this one reads the members."""
 
     def __init__(self, location: str, options: dict[str, Any], name: str) -> None:
-        self.location, self.options, self.name = location, options, name
+        self.location = location
+        self.options = options
+        self.name = name
         self._handle: _Handle | None = _Handle(location, options)
         members = [path for path in self._handle.zip.namelist() if not path.startswith("__MACOSX/")]
         self.root = _root(members, name)
@@ -71,7 +76,8 @@ class ZipArchive(MemoryStore):
         return self.__dict__ | {"_handle": None}
 
     def _read(self, key: str, part: slice) -> bytes:
-        if (handle := self._handle) is None or handle.pid != os.getpid():
+        handle = self._handle
+        if handle is None or handle.pid != os.getpid():
             handle = self._handle = _Handle(self.location, self.options)
         return handle.read(self.root + key, part)
 

@@ -26,7 +26,10 @@ def array_options(
 ) -> dict[str, ArrayOptions]:
     """How each array is created. Zarr format 2 has no shards or checksums. A chunk holds `depths` of τ."""
     # Format 1 has a folder for each index. Quotas count those too.
-    separator = "/" if format_version == 1 else "."
+    if format_version == 1:
+        separator = "/"
+    else:
+        separator = "."
     arrays: dict[str, ArrayOptions] = {}
 
     def define(name: str, dims: list[str], shape: tuple[int, ...], dtype: Any, **options: Any) -> None:
@@ -40,18 +43,30 @@ def array_options(
         else:
             attributes["_ARRAY_DIMENSIONS"] = dims
             # xarray takes a format 2 fill value for missing data, so 0 must not be one.
-            fill = np.nan if np.dtype(dtype).kind == "f" else None
+            if np.dtype(dtype).kind == "f":
+                fill = np.nan
+            else:
+                fill = None
             options |= {"shards": None, "compressors": compressor(), "fill_value": fill}
         arrays[name] = {"shape": shape, "dtype": dtype, "attributes": attributes, **options}
 
     for name, values in coordinate_values(layout).items():
-        dims = ["tau_f", "tau"] if name == "optical_depth" else [name]
+        if name == "optical_depth":
+            dims = ["tau_f", "tau"]
+        else:
+            dims = [name]
         kind = values.dtype.kind
-        held_as = values.dtype if kind in "fi" else str
+        if kind in "fi":
+            held_as = values.dtype
+        else:
+            held_as = str
         define(name, dims, values.shape, held_as, chunks=values.shape, fill_value={"f": np.nan, "i": 0}.get(kind, ""))
 
     one_chain = (1,) * (len(layout.axes) - 2)
-    chunk = one_chain + layout.shape[-2:] if format_version == 1 else layout.record_chunk
+    if format_version == 1:
+        chunk = one_chain + layout.shape[-2:]
+    else:
+        chunk = layout.record_chunk
     for name, (dtype, fill) in RECORDS.items():
         define(name, list(layout.axes), layout.shape, dtype, chunks=chunk, fill_value=fill)
     for name, stamp in stamps.items():

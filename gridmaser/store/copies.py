@@ -91,7 +91,8 @@ def in_standard_order(copy: xr.Dataset, job: Job, store: str) -> xr.Dataset:
             raise refusal(f"with a missing or repeated {name}")
     if any(dim in copy[name].dims for name in RECORDS for dim in ("varpi", "tau")):
         raise refusal("that was masked bin by bin")
-    if cause := sign_of_arithmetic(copy):
+    cause = sign_of_arithmetic(copy)
+    if cause:
         raise refusal(f"that arithmetic has changed ({cause})")
     has_two_rays = np.max(copy["rays"].values) == 2
     if has_two_rays and not all(name in copy for name in COUNTER):

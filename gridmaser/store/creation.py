@@ -26,7 +26,8 @@ def existing_store(path: Path, job: Job) -> Store | None:
     if not any((path / key).is_file() for key in ("zarr.json", ".zgroup", ATTRIBUTES_KEY)):
         raise BadInput(f"{path} exists and is no store that can be run; choose another output with -o.")
     store = Store(path, writable=True)
-    if different := job_differences(as_resumed(job, store.attributes), store.job):
+    different = job_differences(as_resumed(job, store.attributes), store.job)
+    if different:
         raise BadInput(
             f"{path} holds a different job. This one has\n  " + "\n  ".join(different) + "\n"
             f"Choose another output with -o; --reuse {path} copies the solutions that still apply."
@@ -37,7 +38,8 @@ def existing_store(path: Path, job: Job) -> Store | None:
 
 def ensure_store(path: Path, job: Job) -> Store:
     """Open this job's store, or create it. It appears whole, so a kill leaves no half-made store."""
-    if store := existing_store(path, job):
+    store = existing_store(path, job)
+    if store:
         if not store.holds(ATTRIBUTES_KEY):
             write_second_copy(store.path, store.attributes)
         return store
@@ -54,14 +56,16 @@ def ensure_store(path: Path, job: Job) -> Store:
         status = every_chunk_written(create_arrays(scratch, Layout.of(job), attributes, job_stamps(job)), "status")
         write_second_copy(scratch, attributes)
         states = np.zeros(job.shape, np.int8)
-        for chain in job.chains() if job.skips else ():
-            states[chain] = job.skipped(chain) * Status.SKIPPED
+        if job.skips:
+            for chain in job.chains():
+                states[chain] = job.skipped(chain) * Status.SKIPPED
         status[...] = states
         try:
             scratch.rename(path)
         except OSError:
             # Another run may have created it first.
-            if store := existing_store(path, job):
+            store = existing_store(path, job)
+            if store:
                 return store
             raise
     finally:

@@ -17,12 +17,14 @@ from gridmaser.store.reading import decoding
 from gridmaser.store.schema import SIGN_CONVENTIONS, attributes_of
 from gridmaser.store.small_shards import SmallShards
 
-_TASK_BYTES, _MOST_TASK_BYTES = 4e6, 200e6
+_TASK_BYTES = 4e6
+_MOST_TASK_BYTES = 200e6
 
 
 def _forget_dask_threads() -> None:
     """A forked child has none of its parent's threads, and dask would wait for them for ever."""
-    if threaded := sys.modules.get("dask.threaded"):
+    threaded = sys.modules.get("dask.threaded")
+    if threaded:
         vars(threaded)["default_pool"] = None
         threaded.pools.clear()
 
@@ -34,8 +36,13 @@ class _Source:
     """One variable for dask, whose errors say what is wrong with the store."""
 
     def __init__(self, variable: xr.Variable, name: str, store: str, direct: SmallShards | None) -> None:
-        self.variable, self.name, self.store, self.direct = variable, name, store, direct
-        self.shape, self.dtype, self.ndim = variable.shape, variable.dtype, variable.ndim
+        self.variable = variable
+        self.name = name
+        self.store = store
+        self.direct = direct
+        self.shape = variable.shape
+        self.dtype = variable.dtype
+        self.ndim = variable.ndim
 
     def __getitem__(self, key: Any) -> np.ndarray:
         is_plain = isinstance(key, tuple) and all(isinstance(index, int | slice) for index in key)
@@ -53,7 +60,12 @@ def _whole_dimensions(field: xr.Variable) -> Iterator[str]:
     stored = dict(zip(field.dims, field.encoding.get("chunks") or field.shape, strict=True))
     size = float(field.dtype.itemsize)
     for dim in sorted(field.dims, key=lambda dim: (dim != "varpi", stored[dim] == 1, -field.dims.index(dim))):
-        most = _MOST_TASK_BYTES if stored[dim] > 1 else 0 if dim == "tau" else _TASK_BYTES
+        if stored[dim] > 1:
+            most = _MOST_TASK_BYTES
+        elif dim == "tau":
+            most = 0
+        else:
+            most = _TASK_BYTES
         if size * field.sizes[dim] <= most:
             size *= field.sizes[dim]
             yield str(dim)
@@ -84,7 +96,10 @@ def lazy_dataset(
         # Without the encoding, whose shards `to_zarr` would write from several tasks at once.
         lazy[name] = xr.Variable(variable.dims, values, variable.attrs)
     dataset = xr.Dataset({name: lazy[name] for name in found}, {name: lazy[name] for name in found.coords})
-    dataset.attrs = metadata.attributes.copy() if metadata.root_lost_the_job else found.attrs
+    if metadata.root_lost_the_job:
+        dataset.attrs = metadata.attributes.copy()
+    else:
+        dataset.attrs = found.attrs
     for name, stamp in stamps.items():
         if name not in dataset:
             status = dataset["status"]
@@ -99,4 +114,6 @@ def lazy_dataset(
 
 def _compact(source: _Source) -> np.ndarray:
     values = source[...]
-    return np.broadcast_to(values.flat[0], values.shape) if (values == values.flat[0]).all() else values
+    if (values == values.flat[0]).all():
+        return np.broadcast_to(values.flat[0], values.shape)
+    return values

@@ -18,7 +18,8 @@ import numpy as np
 from gridmaser.job.job import Job
 from gridmaser.job.parameters import DEFAULT_COUNTER_DOPPLER, DEFAULTS, without_shorthands
 
-DIGEST, CHECK = "job_digest", "job_check"
+DIGEST = "job_digest"
+CHECK = "job_check"
 _MODULUS = 2**20
 _NOT_IN_DIGEST = ("seed", "counter_seed", "tau_points")
 # A signature's whole part stands for the fixed keys. Its fraction has two digits in base _BASE: the first stands for
@@ -131,7 +132,8 @@ class Stamps:
     @property
     def is_scrambled(self) -> bool:
         """Whether all points seem to have had one job, and arithmetic has left no sign of which."""
-        digest, check = self.digest[self.is_known], self.check[self.is_known]
+        digest = self.digest[self.is_known]
+        check = self.check[self.is_known]
         if np.isnan(check).all():
             return bool(np.allclose(digest, digest[0], rtol=1e-12, atol=0))
         signature = check / digest

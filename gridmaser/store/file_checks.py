@@ -30,7 +30,10 @@ def move_aside(store: Path, key: str) -> None:
 
 def metadata_faults(store: Store, repair: bool) -> Iterator[Fault]:
     metadata = store.metadata
-    file_name = "zarr.json" if metadata.group.metadata.zarr_format == 3 else ".zarray"
+    if metadata.group.metadata.zarr_format == 3:
+        file_name = "zarr.json"
+    else:
+        file_name = ".zarray"
     for name, array in store.arrays.items():
         key = f"{name}/{file_name}"
         if name in metadata.unreadable_arrays or not store.holds(key):

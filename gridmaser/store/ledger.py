@@ -14,7 +14,8 @@ from gridmaser.job.job import Chain
 from gridmaser.store.schema import RECORDS, Outcome, Status
 from gridmaser.store.store import Piece, Store
 
-_FLUSH_SECONDS, _PATIENCE_SECONDS = 0.5, 600.0
+_FLUSH_SECONDS = 0.5
+_PATIENCE_SECONDS = 600.0
 _PASSING = (errno.ESTALE, errno.EIO, errno.ETIMEDOUT, errno.EAGAIN, errno.EBUSY)
 
 
@@ -49,7 +50,8 @@ class Ledger:
     @contextlib.contextmanager
     def flushing(self) -> Iterator[Callable[[], None]]:
         """Flush from a thread, through passing faults, and once more at the end. Gives a call that raises any other."""
-        stopped, failures = threading.Event(), list[Exception]()
+        stopped = threading.Event()
+        failures = list[Exception]()
 
         def keep_flushing() -> None:
             flushed = time.monotonic()

@@ -77,7 +77,9 @@ def _trimmed(reply: Any, request: Any) -> Any:
         return None
     if isinstance(request, RangeByteRequest) and len(reply) > request.end - request.start:
         return reply[request.start : request.end]
-    return reply[-request.suffix :] if isinstance(request, SuffixByteRequest) else reply
+    if isinstance(request, SuffixByteRequest):
+        return reply[-request.suffix :]
+    return reply
 
 
 def is_url(location: PathLike) -> bool:
@@ -87,20 +89,29 @@ def is_url(location: PathLike) -> bool:
 
 def resolved(location: PathLike) -> str:
     """A URL as it is, or an absolute path."""
-    return os.fspath(location) if is_url(location) else os.path.abspath(local_path(location))
+    if is_url(location):
+        return os.fspath(location)
+    return os.path.abspath(local_path(location))
 
 
 def _options(url: str) -> dict[str, Any]:
     """aiohttp honours http_proxy only when told to."""
     web = re.search(r"(?:^|::)(https?)://", url)
     options = {"client_kwargs": {"trust_env": True}}
-    return {} if not web else {web[1]: options} if "::" in url else options
+    if not web:
+        return {}
+    if "::" in url:
+        return {web[1]: options}
+    return options
 
 
 def _is_zip(url: str) -> bool:
     if url.split("?")[0].lower().endswith(".zip"):
         return True
-    streamed = {"block_size": 0} if url.startswith("http") else {}
+    if url.startswith("http"):
+        streamed = {"block_size": 0}
+    else:
+        streamed = {}
     with contextlib.suppress(Exception):
         system, path = fsspec.core.url_to_fs(url, **_options(url))
         with system.open(path, "rb", **streamed) as file:
@@ -132,7 +143,10 @@ def locate(location: PathLike, writable: bool = False) -> Store:
         store = _Patient(_backend(name, writable))
     except FileNotFoundError as error:
         # fsspec says this of a server that it could not reach, too.
-        cause = f" ({error.__cause__})" if error.__cause__ else ""
+        if error.__cause__:
+            cause = f" ({error.__cause__})"
+        else:
+            cause = ""
         raise BadInput(f"There is no store at {name}{cause}.") from error
     except zipfile.BadZipFile as error:
         raise BadInput(f"{name} is neither a store's folder nor a whole zip file.") from error

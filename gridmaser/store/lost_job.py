@@ -30,10 +30,16 @@ def restore_job(folder: Path, job: Job) -> None:
         attributes = dict(group.attrs) | dataset_attributes(candidate)
         # Nothing says what the first release to write here was, or what it was told.
         del attributes["job_stated"], attributes["versions"]
-        attributes["format_version"] = 2 if DIGEST in group else 1
+        if DIGEST in group:
+            attributes["format_version"] = 2
+        else:
+            attributes["format_version"] = 1
         store = Store(folder, assumed_attributes=attributes)
         try:
-            verdict = verify_store(store) if store.is_whole else None
+            if store.is_whole:
+                verdict = verify_store(store)
+            else:
+                verdict = None
         except (BadInput, Damaged):
             continue
         if verdict and not verdict.other_seed:

@@ -41,7 +41,9 @@ class Metadata:
 
 def stored_bytes(backend: Backend, key: str) -> bytes | None:
     found = sync(backend.get(key, default_buffer_prototype()))
-    return None if found is None else found.to_bytes()
+    if found is None:
+        return None
+    return found.to_bytes()
 
 
 def _holds_a_job(attributes: object) -> bool:
@@ -58,7 +60,9 @@ def second_copy(backend: Backend) -> dict[str, Any] | None:
         attributes = json.loads(stored_bytes(backend, ATTRIBUTES_KEY) or b"null")
     except ValueError:
         return None
-    return attributes if _holds_a_job(attributes) else None
+    if _holds_a_job(attributes):
+        return attributes
+    return None
 
 
 def encoded_attributes(attributes: dict[str, Any]) -> bytes:
@@ -96,7 +100,10 @@ def _opened_group(backend: Backend, name: str, **options: Any) -> tuple[zarr.Gro
             raise Damaged(
                 f"The zarr.json of {name} is lost or corrupt; gridmaser verify --repair restores it."
             ) from error
-        cause = "" if isinstance(error, FileNotFoundError) else f" ({error})"
+        if isinstance(error, FileNotFoundError):
+            cause = ""
+        else:
+            cause = f" ({error})"
         raise BadInput(f"{name} is no gridmaser store{cause}.") from error
 
 
@@ -130,7 +137,8 @@ def _compare_with_each_array(metadata: Metadata, backend: Backend, name: str) ->
 def read_metadata(backend: Backend, name: str, is_folder: bool, assumed: dict[str, Any] | None = None) -> Metadata:
     """`assumed` attributes stand in for lost ones."""
     group, arrays = _opened_group(backend, name)
-    root, saved = assumed or dict(group.attrs), second_copy(backend)
+    root = assumed or dict(group.attrs)
+    saved = second_copy(backend)
     attributes = root
     lost = saved is not None and any(root.get(key) != saved.get(key) for key in _DECIDING_ATTRIBUTES)
     if saved is not None and lost:
@@ -149,6 +157,7 @@ def read_metadata(backend: Backend, name: str, is_folder: bool, assumed: dict[st
     if is_folder and is_consolidated:
         _compare_with_each_array(metadata, backend, name)
     for key, array in metadata.arrays.items():
-        if unsafe := unsafe_codecs(array):
+        unsafe = unsafe_codecs(array)
+        if unsafe:
             raise BadInput(f"{name}: {key} uses the codec {unsafe.pop()}, which gridmaser never runs.")
     return metadata

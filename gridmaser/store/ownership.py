@@ -186,7 +186,10 @@ def succeeding(store: Path, earlier: Owner, job: str = "", has_lock: bool = Fals
 
 def _refusal(store: Path) -> BadInput:
     owner = current_owner(store)
-    who = f" (process {owner.pid} on {owner.host})" if owner.host and not owner.has_left else ""
+    if owner.host and not owner.has_left:
+        who = f" (process {owner.pid} on {owner.host})"
+    else:
+        who = ""
     return BadInput(f"Another run{who} is writing to {store}; wait for it or stop it.")
 
 

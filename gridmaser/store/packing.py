@@ -90,7 +90,10 @@ def _copy(
     archive: zipfile.ZipFile,
 ) -> int:
     written: dict[str, Any] = {}
-    stamps = job_stamps(store.job) if attributes["format_version"] > 1 else {}
+    if attributes["format_version"] > 1:
+        stamps = job_stamps(store.job)
+    else:
+        stamps = {}
     group = create_arrays(MemoryStore(written), layout, attributes, stamps, zarr_format)
     arrays = dict(group.arrays()) | {name: every_chunk_written(group, name) for name in RECORDS}
 

@@ -35,6 +35,7 @@ def file_bytes(folder: Path, key: str, store: str) -> bytes | None:
         except FileNotFoundError:
             return None
         except OSError as error:
-            if (pause := next(pauses, None)) is None:
+            pause = next(pauses, None)
+            if pause is None:
                 raise unreadable(key, store, error) from error
             time.sleep(pause)

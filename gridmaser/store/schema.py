@@ -76,7 +76,9 @@ _MEANINGS = {
     "optical_depth": ("optical depth", "1"),
 }
 _RECORD_CHUNK_POINTS = 4096
-_CHUNK_BYTES, _TASK_BYTES, _TASK_SPECTRUM_BINS = 256e3, 600e6, 66_000
+_CHUNK_BYTES = 256e3
+_TASK_BYTES = 600e6
+_TASK_SPECTRUM_BINS = 66_000
 
 
 def attributes_of(name: str) -> dict[str, Any]:
@@ -126,7 +128,10 @@ def _best_block(job: Job) -> int:
     """A task should fit in memory, outweigh its own overhead, and be short enough to lose."""
     solution_bytes = 8 * math.prod(job.kept_shape) * len(field_names(max(job.axes["rays"])))
     most = min(_TASK_BYTES / solution_bytes, _TASK_SPECTRUM_BINS / job.grid.varpi_bins, 64)
-    most = min(most, 4) if job.solver.method == "newton-krylov" else min(most, most_depths_a_task(job))
+    if job.solver.method == "newton-krylov":
+        most = min(most, 4)
+    else:
+        most = min(most, most_depths_a_task(job))
     depths = len(job.axes["tau_f"])
     return math.ceil(depths / math.ceil(depths / max(1, int(most))))
 

@@ -19,7 +19,12 @@ def parse_selection(texts: Iterable[str]) -> dict[str, Any]:
             raise BadInput(f"--sel names {key} twice; list its values once, as {key}=a,b.")
         start, colon, stop = value.partition(":")
         values = value.strip("[]").split(",")
-        selection[key] = slice(start or None, stop or None) if colon else values if len(values) > 1 else values[0]
+        if colon:
+            selection[key] = slice(start or None, stop or None)
+        elif len(values) > 1:
+            selection[key] = values
+        else:
+            selection[key] = values[0]
     return selection
 
 
@@ -47,7 +52,9 @@ def selected_indices(coordinates: Mapping[Any, Any], selection: Mapping[str, Any
 
 def _typed(name: str, value: Any, axis: np.ndarray) -> Any:
     try:
-        return str(value).strip().lower() if axis.dtype.kind == "U" else float(value)
+        if axis.dtype.kind == "U":
+            return str(value).strip().lower()
+        return float(value)
     except ValueError:
         raise BadInput(f"{name}={value}: that is not a number.") from None
 
@@ -55,7 +62,8 @@ def _typed(name: str, value: Any, axis: np.ndarray) -> Any:
 def _index(name: str, value: Any, axis: np.ndarray) -> int:
     value = _typed(name, value, axis)
     if axis.dtype.kind == "U":
-        matches, near = np.flatnonzero(axis == value), list(axis)
+        matches = np.flatnonzero(axis == value)
+        near = list(axis)
     else:
         matches = np.flatnonzero(np.isclose(axis, value, rtol=1e-9, atol=0))
         near = [f"{other:.12g}" for other in np.sort(axis[abs(axis - value).argsort()[:3]])]

@@ -39,7 +39,8 @@ class Store:
     def __init__(
         self, location: PathLike, writable: bool = False, assumed_attributes: dict[str, Any] | None = None
     ) -> None:
-        self.name, self.path = str(location), Path(resolved(location))
+        self.name = str(location)
+        self.path = Path(resolved(location))
         self.backend = locate(location, writable)
         self.metadata = read_metadata(self.backend, self.name, self.path.is_dir(), assumed_attributes)
         self.arrays: dict[str, Any] = self.metadata.arrays
@@ -75,7 +76,10 @@ class Store:
         field = self.arrays.get("stokes_i")
         if field is None or field.ndim != len(dims) or not field.size:
             return "stokes_i lacks a dimension"
-        layout = self._packed_layout() if packed_as else Layout.of(self.job, field.chunks[-3])
+        if packed_as:
+            layout = self._packed_layout()
+        else:
+            layout = Layout.of(self.job, field.chunks[-3])
         if layout is None:
             return "its coordinates are not as gridmaser writes them"
         stamps = {name: stamp for name, stamp in job_stamps(self.job).items() if name in self.arrays}
@@ -83,7 +87,8 @@ class Store:
         version = self.attributes["format_version"]
         # Format 1 did not fix how many depths a chunk has.
         wanted = array_options(layout, version, zarr_format, stamps, field.chunks[-1] if version == 1 else None)
-        if name := first_foreign_array(self.arrays, wanted):
+        name = first_foreign_array(self.arrays, wanted)
+        if name:
             return f"{name} is not as gridmaser writes it"
         # The stamps need no file, unless other values were saved over the sweep's own.
         if zarr_format == 3 and DIGEST in stamps and self.holds(self.chunk_key(DIGEST, (0,) * len(layout.axes))):
@@ -97,15 +102,21 @@ class Store:
                 return None
             found[name] = _plain(self._read_array(name, ...))
         field = self.arrays["stokes_i"]
-        varpi, tau = found.pop("varpi"), found.pop("tau")
-        dtype = "float32" if "float32" in self.attributes["packed_as"] else self.job.output.dtype
+        varpi = found.pop("varpi")
+        tau = found.pop("tau")
+        if "float32" in self.attributes["packed_as"]:
+            dtype = "float32"
+        else:
+            dtype = self.job.output.dtype
         return Layout(found, varpi, tau, dtype, field.chunks[-3])
 
     @cached_property
     def kind(self) -> Kind:
         if self.sign_of_a_copy:
             return Kind.COPY
-        return Kind.PACKED if "packed_as" in self.attributes else Kind.WHOLE
+        if "packed_as" in self.attributes:
+            return Kind.PACKED
+        return Kind.WHOLE
 
     @property
     def is_whole(self) -> bool:
@@ -135,13 +146,17 @@ class Store:
         found = {name: _plain(self.read(name, ...)) for name in (*self.job.axes, "varpi", "tau")}
         field = self.arrays["stokes_i"]
         of_job = Layout.of(self.job, None if self.kind is Kind.COPY else field.chunks[-3])
-        for name, values in found.items() if self.kind is not Kind.COPY else ():
-            wanted = of_job.coordinates[name]
-            if self.kind is Kind.PACKED:
-                wanted = wanted[np.isin(wanted, values)]
-            if values.tolist() != wanted.tolist():
-                raise Damaged(f"The coordinate {name} of {self.name} is not its job's; try gridmaser verify --repair.")
-        varpi, tau = found.pop("varpi"), found.pop("tau")
+        if self.kind is not Kind.COPY:
+            for name, values in found.items():
+                wanted = of_job.coordinates[name]
+                if self.kind is Kind.PACKED:
+                    wanted = wanted[np.isin(wanted, values)]
+                if values.tolist() != wanted.tolist():
+                    raise Damaged(
+                        f"The coordinate {name} of {self.name} is not its job's; try gridmaser verify --repair."
+                    )
+        varpi = found.pop("varpi")
+        tau = found.pop("tau")
         return Layout(found, varpi, tau, field.dtype.name, of_job.block)
 
     def chains(self) -> Iterator[Chain]:
@@ -174,7 +189,9 @@ class Store:
 
     @cached_property
     def record_chunk(self) -> tuple[int, ...]:
-        return self.layout.record_chunk if self.kind is Kind.COPY else tuple(self.arrays["status"].chunks)
+        if self.kind is Kind.COPY:
+            return self.layout.record_chunk
+        return tuple(self.arrays["status"].chunks)
 
     @cached_property
     def _is_plain_folder(self) -> bool:
@@ -183,14 +200,16 @@ class Store:
 
     def pieces(self) -> Iterator[tuple[Piece, tuple[slice, ...]]]:
         """Each chunk of the records, and the points that it covers."""
-        shape, chunk = self.layout.shape, self.record_chunk
+        shape = self.layout.shape
+        chunk = self.record_chunk
         for piece in np.ndindex(*(-(-size // step) for size, step in zip(shape, chunk, strict=True))):
             spans = zip(piece, chunk, shape, strict=True)
             yield piece, tuple(slice(n * step, min((n + 1) * step, size)) for n, step, size in spans)
 
     def read_piece(self, name: str, piece: Piece) -> np.ndarray:
         """A whole chunk of one record, padded past the array's end."""
-        (dtype, unsolved), chunk = RECORDS[name], self.record_chunk
+        dtype, unsolved = RECORDS[name]
+        chunk = self.record_chunk
         if (
             self._is_plain_folder
             and (encoded := file_bytes(self.path, self.chunk_key(name, piece), self.name)) is not None
@@ -241,7 +260,8 @@ class Store:
         for number, name in enumerate(names):
             direct = self._small_shards.get(name)
             values = (direct.read(selection) if direct else self.read(name, selection)).transpose(2, 0, 1)
-            block = np.empty((len(names), *values.shape), values.dtype) if block is None else block
+            if block is None:
+                block = np.empty((len(names), *values.shape), values.dtype)
             block[number] = values
         assert block is not None
         return block
@@ -249,11 +269,12 @@ class Store:
     @cached_property
     def _small_shards(self) -> dict[str, SmallShards]:
         found = {}
-        for name in self.layout.fields if self._is_plain_folder else ():
-            array = self.arrays[name]
-            if math.prod(array.shards) <= small_shards.MOST_VALUES:
-                layout = array.metadata.chunk_key_encoding, array.shape, array.chunks[-3:], array.dtype.name
-                found[name] = SmallShards(self.path, self.name, name, *layout)
+        if self._is_plain_folder:
+            for name in self.layout.fields:
+                array = self.arrays[name]
+                if math.prod(array.shards) <= small_shards.MOST_VALUES:
+                    layout = array.metadata.chunk_key_encoding, array.shape, array.chunks[-3:], array.dtype.name
+                    found[name] = SmallShards(self.path, self.name, name, *layout)
         return found
 
     def shards(self, chain: Chain, theta: int, tau_f: slice, block: np.ndarray) -> Iterator[tuple[Path, bytes]]:
@@ -266,7 +287,9 @@ class Store:
         """Why points failed, by their label."""
         stored = stored_bytes(self.backend, REASONS_KEY)
         try:
-            return dict(json.loads(stored)) if stored else {}
+            if stored:
+                return dict(json.loads(stored))
+            return {}
         except (ValueError, TypeError):
             return {}
 
@@ -291,12 +314,19 @@ class Store:
 
 def _plain(values: np.ndarray) -> np.ndarray:
     """Words as NumPy's fixed-width strings, whichever type Zarr read them as."""
-    return values if values.dtype.kind in "fi" else np.array(values.tolist())
+    if values.dtype.kind in "fi":
+        return values
+    return np.array(values.tolist())
 
 
 def _as_slice(index: Index) -> Index:
     """Zarr reads a slice much faster than the same indices."""
     if not isinstance(index, np.ndarray):
         return index
-    step = int(index[1] - index[0]) if len(index) > 1 else 1
-    return slice(int(index[0]), int(index[-1]) + 1, step) if (np.diff(index) == step).all() else index
+    if len(index) > 1:
+        step = int(index[1] - index[0])
+    else:
+        step = 1
+    if (np.diff(index) == step).all():
+        return slice(int(index[0]), int(index[-1]) + 1, step)
+    return index

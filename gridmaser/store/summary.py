@@ -17,8 +17,11 @@ _POINTS_AT_ONCE = 200_000
 def _advice(store: Store, is_outside: np.ndarray) -> str | None:
     """The keys that would bring these chains' points within the model."""
     chains = [store.parameters(tuple(chain)) for chain in np.argwhere(is_outside)[:1000]]
-    if not (simple := [chain for chain in chains if not chain.coherent]):
-        return "R0 is above a tenth of the Doppler width there, which only a smaller tau_f mends." if chains else None
+    simple = [chain for chain in chains if not chain.coherent]
+    if not simple:
+        if chains:
+            return "R0 is above a tenth of the Doppler width there, which only a smaller tau_f mends."
+        return None
     keys = ['model.response = "density-matrix"']
     keys += ['model.transfer = "ordered"'] * any(chain.transfer == "published" for chain in simple)
     keys += ["pump_alignment in place of alpha and eta"] * any(
@@ -32,7 +35,8 @@ def _advice(store: Store, is_outside: np.ndarray) -> str | None:
 
 def summarize(store: Store) -> dict[str, Any]:
     """Counts of points by state, in all and by chain; the failures; and what made the store."""
-    layout, reasons = store.layout, store.read_reasons()
+    layout = store.layout
+    reasons = store.read_reasons()
     status, peak_i, rate = (store.read_table(name) for name in ("status", "peak_i", "peak_rate"))
     regimes = np.array([store.parameters(chain).regime for chain in store.chains()], float)
     regime = Regime(*regimes.T.reshape(-1, *layout.shape[:-2], 1, 1))
@@ -41,7 +45,8 @@ def summarize(store: Store) -> dict[str, Any]:
     outside = np.empty((2, *layout.shape), bool)
     for start in range(0, layout.shape[-2], step := max(1, _POINTS_AT_ONCE * layout.shape[-2] // status.size)):
         part = np.s_[..., start : start + step, :]
-        theta, tau_f = layout.axes["theta"][start : start + step, None], layout.axes["tau_f"]
+        theta = layout.axes["theta"][start : start + step, None]
+        tau_f = layout.axes["tau_f"]
         outside[part] = ~(np.array(excesses(regime, theta, tau_f, peak_i[part], rate[part])) < 1)
     masks += list(outside & masks[Status.DONE])
     counts = np.stack([mask.sum(axis=(-2, -1)) for mask in masks], axis=-1)

@@ -85,7 +85,8 @@ def _restore_lost_root(location: PathLike) -> bool:
     try:
         Store(location)
     except Damaged:
-        folder, attributes = Path(resolved(location)), second_copy(locate(location, writable=True))
+        folder = Path(resolved(location))
+        attributes = second_copy(locate(location, writable=True))
         if attributes is None or "packed_as" in attributes:
             raise BadInput(f"{location} has lost its metadata, which cannot be restored; copy it again.") from None
         move_aside(folder, "zarr.json")
@@ -108,7 +109,9 @@ def require_records(store: Store) -> None:
 
 class _Check:
     def __init__(self, store: Store, repair: bool) -> None:
-        self.store, self.repair, self.verdict = store, repair, Verdict()
+        self.store = store
+        self.repair = repair
+        self.verdict = Verdict()
 
     def _could_not_read(self, error: Unreadable) -> None:
         self.verdict.unreadable.append(str(error))
@@ -156,7 +159,8 @@ class _Check:
 
     def _check_series_convergence(self, piece: Piece, tables: dict[str, np.ndarray]) -> None:
         """This record is NaN for the march, so its values cannot show that it is lost."""
-        store, name = self.store, "series_convergence"
+        store = self.store
+        name = "series_convergence"
         if not store.keeps_every_file or not (tables["status"] == Status.DONE).any():
             return
         key = store.chunk_key(name, piece)
@@ -166,7 +170,8 @@ class _Check:
                 write_durably([(store.path / key, encode_chunk(store.read_piece(name, piece)))])
 
     def _reset(self, piece: Piece, points: tuple[slice, ...]) -> None:
-        store, corner = self.store, tuple(span.start for span in points)
+        store = self.store
+        corner = tuple(span.start for span in points)
         shape = tuple(span.stop - span.start for span in points)
         place = store.layout.label(corner[:-2]) + " and on" * (max(shape[:-2]) > 1)
         self.verdict.damage.append(Damage(place, int(np.prod(shape)), "its records are lost or corrupt"))
@@ -192,7 +197,9 @@ class _Check:
                         self._could_not_read(error)
 
     def _block(self, chain: Chain, theta: int, span: slice, done: np.ndarray, recorded: np.ndarray) -> None:
-        store, sound, corrupt = self.store, recorded.copy(), []
+        store = self.store
+        sound = recorded.copy()
+        corrupt = []
         altered = np.zeros_like(done)
         for name in field_names(store.layout.rays(chain)):
             try:
@@ -207,7 +214,8 @@ class _Check:
         sound &= ~altered
         self.verdict.other_seed += int(altered.sum())
         self.verdict.sound += int((done & sound).sum())
-        if not (bad := np.flatnonzero(done & ~sound) + span.start).size:
+        bad = np.flatnonzero(done & ~sound) + span.start
+        if not bad.size:
             return
         depths = ", ".join(f"{tau_f:g}" for tau_f in store.layout.axes["tau_f"][bad])
         cause = "data is missing or not finite"

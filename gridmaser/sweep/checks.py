@@ -23,15 +23,28 @@ def check_run(job: Job, path: Path, reuse: PathLike | None, local: bool = True) 
     """Refuse what cannot work, and write nothing. Gives the number of points to solve, and what to reuse."""
     check_numba_settings()
     store = existing_store(path, job)
-    job, layout = (store.job, store.layout) if store else (job, Layout.of(job))
+    if store:
+        job = store.job
+        layout = store.layout
+    else:
+        job, layout = job, Layout.of(job)
     if store:
         warn_of_same_bins(store.attributes, store.name)
     check_memory(job, layout, local)
-    done = store.read_table("status") == Status.DONE if store else np.zeros(job.shape, bool)
+    if store:
+        done = store.read_table("status") == Status.DONE
+    else:
+        done = np.zeros(job.shape, bool)
     points = sum(int((~job.skipped(chain) & ~done[chain]).sum()) for chain in job.chains())
     check_disk(job, layout, path.absolute(), points)
-    obstacle = why_nothing_is_reused(job, layout, Store(reuse)) if reuse and points else None
-    slow = slow_chains_warning(job) if points else None
+    if reuse and points:
+        obstacle = why_nothing_is_reused(job, layout, Store(reuse))
+    else:
+        obstacle = None
+    if points:
+        slow = slow_chains_warning(job)
+    else:
+        slow = None
     for message in filter(None, [*job.warnings(), slow, obstacle]):
         warnings.warn(message, GridmaserWarning, stacklevel=4)
     return points, None if reuse is None or obstacle else resolved(reuse)

@@ -7,7 +7,9 @@ from gridmaser.job.job import Job
 from gridmaser.job.parameters import Parameters
 from gridmaser.store.schema import Layout, field_names
 
-_SECONDS_PER_SHARD, _SECONDS_PER_CHUNK, _BYTES_PER_SECOND = 4e-4, 5e-5, 450e6
+_SECONDS_PER_SHARD = 4e-4
+_SECONDS_PER_CHUNK = 5e-5
+_BYTES_PER_SECOND = 450e6
 
 
 def solution_bytes(layout: Layout, rays: int) -> int:
@@ -24,7 +26,8 @@ def write_seconds(layout: Layout, rays: int) -> float:
 
 def _solving_bytes(job: Job, layout: Layout, keys: Parameters) -> float:
     folded, mirrored = symmetries(keys)
-    deepest, grid = max(job.axes["tau_f"]), job.grid
+    deepest = max(job.axes["tau_f"])
+    grid = job.grid
     light = 8 * 4 * grid.varpi_bins / (2 if folded else 1)
     if job.solver.method == "newton-krylov":
         return (160 + 2 * layout.block) * light * grid.tau_points

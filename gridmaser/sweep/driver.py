@@ -28,7 +28,8 @@ _MOST_TRIES = 3
 _LOG_DELAY_SECONDS = 1.0
 _LOST_REPORT_SECONDS = 30.0
 # Submitting many tasks costs hardly more than submitting one.
-_BATCH_SECONDS_PER_THREAD, _MOST_BATCH_SECONDS = 1e-3, 0.1
+_BATCH_SECONDS_PER_THREAD = 1e-3
+_MOST_BATCH_SECONDS = 0.1
 
 
 @dataclass
@@ -53,7 +54,11 @@ class Driver:
     """
 
     def __init__(self, run: Run, roots: Iterator[Task], workers: Workers, ledger: Ledger, progress: Progress) -> None:
-        self.run, self.roots, self.workers, self.ledger, self.progress = run, roots, workers, ledger, progress
+        self.run = run
+        self.roots = roots
+        self.workers = workers
+        self.ledger = ledger
+        self.progress = progress
         self.ready: deque[_Attempt] = deque()
         self.flying: dict[str, _Attempt] = {}
         self.reports: queue.SimpleQueue[Report] = queue.SimpleQueue()
@@ -120,10 +125,12 @@ class Driver:
             self.work, orders, key=keys, workers=self.workers.allowed, priority=priority, run=self.run
         )
         for attempt, future in zip(batch, futures, strict=True):
-            attempt.future, self.flying[attempt.name] = future, attempt
+            attempt.future = future
+            self.flying[attempt.name] = attempt
 
     def _order(self, attempt: _Attempt) -> Order:
-        task, self.submitted = attempt.task, self.submitted + 1
+        task = attempt.task
+        self.submitted = self.submitted + 1
         attempt.name = str(self.submitted)
         place = (task.chain, task.theta, task.span, task.depths, task.held)
         return Order(attempt.name, *place, attempt.after, bool(task.followers), attempt.tries)
@@ -179,14 +186,15 @@ class Driver:
         now = time.monotonic()
         ended = [name for name, attempt in self.flying.items() if attempt.future and attempt.future.status != "pending"]
         # A report comes before its task's end, but by another way.
-        for name in ended if self.reports.empty() else ():
-            future = self.flying[name].future
-            assert future is not None
-            if future.status == "error":
-                self._examine(self._take(name), future.exception())
-            elif future.status == "cancelled" or now - self.unreported.setdefault(name, now) > _LOST_REPORT_SECONDS:
-                self.workers.look()
-                self.ready.append(self._take(name))
+        if self.reports.empty():
+            for name in ended:
+                future = self.flying[name].future
+                assert future is not None
+                if future.status == "error":
+                    self._examine(self._take(name), future.exception())
+                elif future.status == "cancelled" or now - self.unreported.setdefault(name, now) > _LOST_REPORT_SECONDS:
+                    self.workers.look()
+                    self.ready.append(self._take(name))
         while self.interrupted and self.interrupted[0][0] < now:
             self._judge(self.interrupted.popleft()[1])
 
@@ -237,7 +245,8 @@ class Driver:
         self._record(attempt, dict.fromkeys(attempt.task.depths, reason), 0)
 
     def _record(self, attempt: _Attempt, outcomes: dict[int, Outcome], copied: int) -> None:
-        task, progress = attempt.task, self.progress
+        task = attempt.task
+        progress = self.progress
         for depth, outcome in outcomes.items():
             self.ledger.record(task.chain, task.theta, depth, outcome)
         failed = sum(isinstance(outcome, str) for outcome in outcomes.values())

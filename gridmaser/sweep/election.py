@@ -48,7 +48,9 @@ class Candidate:
         silence = self.watch.silence(driver, now)
         delay = round(_MOST_DELAY_SECONDS * max(1 - seconds_left / lifetime, 0))
         if driver.has_left:
-            return Decision.CLAIM if silence >= delay else Decision.WAIT
+            if silence >= delay:
+                return Decision.CLAIM
+            return Decision.WAIT
         # Soon, since no job may be waiting in the queue until there is a driver again.
         if silence > BEAT_SECONDS + delay and self.view.has_died(driver):
             return Decision.CLAIM
@@ -59,5 +61,7 @@ class Candidate:
             if silence >= patience + delay or self.view.is_unreachable(driver):
                 return Decision.CLAIM
         elif self.view.seconds_stranded(driver) - silence > _LEAVING_SECONDS:
-            return Decision.CLAIM if self.view.is_cut_off(driver) else Decision.END_JOB
+            if self.view.is_cut_off(driver):
+                return Decision.CLAIM
+            return Decision.END_JOB
         return Decision.WAIT

@@ -16,7 +16,8 @@ from gridmaser.store.schema import Layout
 from gridmaser.sweep.cost import write_seconds
 
 # The march gains little from a guess, so it gets anchors between the two ends, and short paths.
-_MARCH_ANCHOR_SPACING, _MARCH_PATH_SECONDS = 4, 1.0
+_MARCH_ANCHOR_SPACING = 4
+_MARCH_PATH_SECONDS = 1.0
 
 
 @dataclass
@@ -43,7 +44,8 @@ class Task:
 
     def longest_path(self) -> float:
         """Seconds along the slowest line of descent."""
-        longest, waiting = 0.0, [(self, self.seconds)]
+        longest = 0.0
+        waiting = [(self, self.seconds)]
         while waiting:
             task, seconds = waiting.pop()
             longest = max(longest, seconds)
@@ -53,7 +55,12 @@ class Task:
 
 def _groups(angles: int, method: str, follows: bool) -> Iterator[tuple[int, range]]:
     """Each anchor, and the angles that are nearest to it."""
-    count = angles if not follows else 2 if method == "newton-krylov" else -((1 - angles) // _MARCH_ANCHOR_SPACING) + 1
+    if not follows:
+        count = angles
+    elif method == "newton-krylov":
+        count = 2
+    else:
+        count = -((1 - angles) // _MARCH_ANCHOR_SPACING) + 1
     anchors = np.unique(np.linspace(0, angles - 1, count).round().astype(int))
     bounds = [0, *((anchors[:-1] + anchors[1:]) // 2 + 1).tolist(), angles]
     return zip(anchors.tolist(), map(range, bounds[:-1], bounds[1:]), strict=True)
@@ -61,12 +68,18 @@ def _groups(angles: int, method: str, follows: bool) -> Iterator[tuple[int, rang
 
 def chain_roots(job: Job, layout: Layout, chain: Chain, done: np.ndarray) -> Iterator[Task]:
     """The tasks that wait for no other, for the (θ, τ_f) of a chain that are neither `done` nor skipped."""
-    if not (wanted := ~done & ~job.skipped(chain)).any():
+    wanted = ~done & ~job.skipped(chain)
+    if not wanted.any():
         return
-    rays, method = layout.rays(chain), job.solver.method
-    starts, follows = [span.start for span in layout.blocks], uses_guess(rays, method)
+    rays = layout.rays(chain)
+    method = job.solver.method
+    starts = [span.start for span in layout.blocks]
+    follows = uses_guess(rays, method)
     seconds = np.add.reduceat((solve_seconds(job, chain) + write_seconds(layout, rays)) * wanted, starts, axis=1)
-    longest = np.inf if method == "newton-krylov" else _MARCH_PATH_SECONDS
+    if method == "newton-krylov":
+        longest = np.inf
+    else:
+        longest = _MARCH_PATH_SECONDS
     for anchor, angles in _groups(len(wanted), method, follows):
         roots: list[Task] = []
         paths: dict[tuple[int, int], tuple[Task | None, float]] = {}
@@ -79,10 +92,14 @@ def chain_roots(job: Job, layout: Layout, chain: Chain, done: np.ndarray) -> Ite
                     tuple((mask[theta, span].nonzero()[0] + span.start).tolist()) for mask in (wanted, done)
                 )
                 task = Task(chain, theta, span, depths, held, float(seconds[theta, block]))
-                sources = [(theta + toward, block), (theta, block - 1)] if follows else []
+                if follows:
+                    sources = [(theta + toward, block), (theta, block - 1)]
+                else:
+                    sources = []
                 source, path = next((paths[place] for place in sources if place in paths), (None, 0.0))
                 if source is None or path + task.seconds > longest:
-                    source, path = None, 0.0
+                    source = None
+                    path = 0.0
                 (roots if source is None else source.followers).append(task)
                 paths[theta, block] = task, path + task.seconds
         yield from roots

@@ -20,7 +20,8 @@ def solve_in_memory(job: Job) -> xr.Dataset:
     """The dataset that a store of the job would hold. A point that does not converge raises."""
     layout = Layout.of(job)
     shape = (len(layout.fields), *layout.shape, layout.tau.size, layout.varpi.size)
-    if (size := np.prod(shape, dtype=float) * np.dtype(layout.dtype).itemsize) > min(_MOST_BYTES, 0.8 * memory_limit()):
+    size = np.prod(shape, dtype=float) * np.dtype(layout.dtype).itemsize
+    if size > min(_MOST_BYTES, 0.8 * memory_limit()):
         raise BadInput(f"The result would take {size / 1e9:.1f} GB of memory; use gridmaser.run and a store.")
     fields = np.empty(shape, layout.dtype)
     records = {name: np.full(layout.shape, fill, dtype) for name, (dtype, fill) in RECORDS.items()}

@@ -18,7 +18,8 @@ from gridmaser.cluster.systems import SHORT_WAIT_SECONDS, batch_system
 from gridmaser.errors import BadInput, GridmaserError
 from gridmaser.sweep.record import SUBMITTING, DriverRecord, cancel_marker
 
-_STOP_SECONDS, _CANCEL_SECONDS = 15.0, 60.0
+_STOP_SECONDS = 15.0
+_CANCEL_SECONDS = 60.0
 # Allows for a cached qstat, and for the clocks of two hosts.
 _SILENT_SECONDS = 180.0
 # After this, an id may be another job's.
@@ -81,14 +82,20 @@ def _by_record(record: DriverRecord) -> DriverStatus:
         return replace(status, why=f"it was killed, or its host {record.host} went down")
     if record.state == "queued":
         waiting = [job for name, job in record.roster.jobs.items() if job and name != record.job]
-        why = "the next job to run takes over" if record.job else "just submitted"
+        if record.job:
+            why = "the next job to run takes over"
+        else:
+            why = "just submitted"
         return DriverStatus("queued", why, waiting[0] if waiting else job, status.log)
     return status
 
 
 def _sightings(record: DriverRecord, ids: dict[str, str], system: BatchSystem) -> dict[str, Sighting]:
     """By name, of the jobs that can drive."""
-    seen = system.sightings(list(ids.values())) if ids else {}
+    if ids:
+        seen = system.sightings(list(ids.values()))
+    else:
+        seen = {}
     found = {}
     for name, job in ids.items():
         if not record.can_drive(name):
@@ -98,7 +105,10 @@ def _sightings(record: DriverRecord, ids: dict[str, str], system: BatchSystem) -
         elif _is_recent(record) and not trace_of(record.roster.log(name)).finished:
             # A cached qstat does not list a new job yet.
             is_driver = name == record.job and _is_running(record)
-            found[name] = Sighting("running") if is_driver else Sighting("waiting", "not listed in the queue yet")
+            if is_driver:
+                found[name] = Sighting("running")
+            else:
+                found[name] = Sighting("waiting", "not listed in the queue yet")
     return found
 
 
@@ -113,7 +123,10 @@ def _by_queue(record: DriverRecord) -> DriverStatus:
     if record.job in running and _is_running(record):
         return _by_record(record)
     if running:
-        why = "a running job is taking over" if record.job else "starting"
+        if record.job:
+            why = "a running job is taking over"
+        else:
+            why = "starting"
         return DriverStatus("running", why, ids[running[-1]], record.log)
     waiting = [name for name in seen if seen[name].state == "waiting"]
     blocked = [name for name in seen if seen[name].state in ("stuck", "impossible")]
@@ -172,7 +185,10 @@ def refuse_if_busy(store: Path) -> None:
         except Outage as outage:
             raise BadInput(f"{store} may have jobs in the queue, and {outage} Try again later, or {cure}") from None
     if status.state != "gone":
-        what = f"job {status.job} is {status.state}" if status.job else status.why
+        if status.job:
+            what = f"job {status.job} is {status.state}"
+        else:
+            what = status.why
         raise BadInput(f"{store} has a driver already: {what}; {cure}")
 
 

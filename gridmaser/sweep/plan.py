@@ -26,7 +26,8 @@ _SAMPLES = 64
 _START_SECONDS = 3.5
 # One costly solution may take thrice as long as the next, so a long job is worth a longer sample.
 _SAMPLED_SHARE = 0.03
-_LEAST_SAMPLING_SECONDS, _MOST_SAMPLING_SECONDS = 3.0, 40.0
+_LEAST_SAMPLING_SECONDS = 3.0
+_MOST_SAMPLING_SECONDS = 40.0
 _FIRST_SAMPLE_SECONDS = 20.0
 _TYPICAL_COMPRESSION = 0.7
 
@@ -50,7 +51,8 @@ class Plan:
 
 def _sample_points(job: Job, chains: list[Chain]) -> list[tuple[Chain, int, int]]:
     """Points spread evenly over the chains and τ_f, at scattered angles."""
-    rng, points = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    points = []
     for number in range(_SAMPLES):
         chain = chains[number * len(chains) // _SAMPLES]
         depths, angles = np.nonzero(~job.skipped(chain).T)
@@ -74,16 +76,22 @@ def _sample(job: Job, layout: Layout, chains: list[Chain]) -> tuple[float, float
     # The march stands in for newton-krylov, which would take hours.
     marching = Job.exactly(overridden(job.resolved(), ["solver.method=march"]))
     sizes: list[float] = []
-    spent, modelled, compiled = 0.0, 0.0, set()
+    spent = 0.0
+    modelled = 0.0
+    compiled = set()
     points = _sample_points(job, chains)
     budget = _sampling_seconds(marching, points, len(chains))
     for chain, theta, depth in points:
         # Two neighbours in a chunk show what the chunk saves on whatever they share.
         depths = range(max(depth - (layout.block > 1), 0), depth + 1)
-        numerics, expected = numerics_of(marching, chain), solve_seconds(marching, chain)[theta]
+        numerics = numerics_of(marching, chain)
+        expected = solve_seconds(marching, chain)[theta]
         marches_through = numerics.transfer == "ordered" and layout.rays(chain) == 1
         solved = list(depths)
-        allowed = budget - spent if sizes else _FIRST_SAMPLE_SECONDS
+        if sizes:
+            allowed = budget - spent
+        else:
+            allowed = _FIRST_SAMPLE_SECONDS
         seconds = expected[depths.start : depths.stop].sum()
         if marches_through:
             # The deepest cloud sets the band of the whole march, so a shallow one alone costs far less.
@@ -94,16 +102,25 @@ def _sample(job: Job, layout: Layout, chains: list[Chain]) -> tuple[float, float
             seconds = solve_seconds(marching, chain, solved[-1] + 1)[theta].sum()
         if seconds > allowed:
             continue
-        if (kernels := (numerics.transfer, bool(job.parameters(chain).beyond_the_paper))) not in compiled:
+        kernels = numerics.transfer, bool(job.parameters(chain).beyond_the_paper)
+        if kernels not in compiled:
             next(solve_depths([replace(clouds_of(job, chain, theta, [depth])[0], tau_f=0.1)], numerics))
             compiled.add(kernels)
-        block, start = layout.empty_block(chain, len(solved)), time.thread_time()
+        block = layout.empty_block(chain, len(solved))
+        start = time.thread_time()
         list(solve_into(marching, chain, theta, {n: block[:, :, slot] for slot, n in enumerate(solved)}, {}))
-        spent, modelled = spent + time.thread_time() - start, modelled + seconds
+        spent = spent + time.thread_time() - start
+        modelled = modelled + seconds
         alone = _compressed(layout, block[:, :, :1])
-        added = _compressed(layout, block[:, :, :2]) - alone if len(depths) == 2 else alone
+        if len(depths) == 2:
+            added = _compressed(layout, block[:, :, :2]) - alone
+        else:
+            added = alone
         sizes.append((alone + (layout.block - 1) * added) / layout.block / block[:, :, 0].nbytes)
-    speed = spent / modelled if sizes and job.solver.method == "march" else 1.0
+    if sizes and job.solver.method == "march":
+        speed = spent / modelled
+    else:
+        speed = 1.0
     return float(np.mean(sizes)) if sizes else _TYPICAL_COMPRESSION, speed
 
 
@@ -115,11 +132,16 @@ def make_plan(job: Job) -> Plan:
     disk = seconds = 0.0
     for rays in job.axes["rays"]:
         active = [chain for chain in job.chains() if layout.rays(chain) == rays and not job.skipped(chain).all()]
-        compression, speed = _sample(job, layout, active) if active else (0, 0)
+        if active:
+            compression, speed = _sample(job, layout, active)
+        else:
+            compression = 0
+            speed = 0
         for chain in active:
             wanted = ~job.skipped(chain)
             shards = sum(int(wanted[:, span].any(axis=1).sum()) for span in layout.blocks)
-            chains, files = chains + 1, files + shards * len(field_names(rays))
+            chains = chains + 1
+            files = files + shards * len(field_names(rays))
             disk += wanted.sum() * cost.solution_bytes(layout, rays) * compression
             seconds += (speed * solve_seconds(job, chain) + cost.write_seconds(layout, rays))[wanted].sum()
     pieces = math.prod(-(-size // step) for size, step in zip(layout.shape, layout.record_chunk, strict=True))
@@ -143,8 +165,12 @@ def make_plan(job: Job) -> Plan:
 
 def check_memory(job: Job, layout: Layout, here: bool = True) -> None:
     """Workers that are not `here` escape this process's own limit, which on a login node is small."""
-    total = memory_limit() if here else psutil.virtual_memory().total
-    if (needed := cost.worker_bytes(job, layout)) > total:
+    if here:
+        total = memory_limit()
+    else:
+        total = psutil.virtual_memory().total
+    needed = cost.worker_bytes(job, layout)
+    if needed > total:
         raise BadInput(
             f"A worker would need {format_bytes(needed)} of memory and this machine allows {format_bytes(total)}. "
             "Lower grid.varpi_bins or grid.tau_points, or raise the strides of [output]."

@@ -29,8 +29,11 @@ class Progress:
         """At the pace since the first result, which leaves out queueing and compiling. None while nothing works."""
         if not (self.first_result and self.tasks_left and self.has_workers):
             return None
-        began, worked = self.first_result[0], self.seconds_done - self.first_result[1]
-        return (self.seconds - self.seconds_done) * (time.monotonic() - began) / worked if worked > 0 else None
+        began = self.first_result[0]
+        worked = self.seconds_done - self.first_result[1]
+        if worked > 0:
+            return (self.seconds - self.seconds_done) * (time.monotonic() - began) / worked
+        return None
 
     @property
     def ended(self) -> int:

@@ -106,7 +106,10 @@ class DriverRecord:
         self.activity = activity
         self.written = time.time()
         store = Path(self.store)
-        through = owners_folder(store, self.token) if self.token else None
+        if self.token:
+            through = owners_folder(store, self.token)
+        else:
+            through = None
         text = json.dumps(asdict(self))
         try:
             if self.is_submitted:

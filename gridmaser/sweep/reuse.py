@@ -34,7 +34,9 @@ def _hashable(value: Any) -> Any:
     """Without the last digits, which depend on how a parameter was derived."""
     if isinstance(value, tuple):
         return tuple(map(_hashable, value))
-    return float(f"{value:.11g}") if isinstance(value, float) else value
+    if isinstance(value, float):
+        return float(f"{value:.11g}")
+    return value
 
 
 def _positions(wanted: np.ndarray, held: np.ndarray) -> np.ndarray:
@@ -57,7 +59,9 @@ class Reuse:
     """Matches a job's points to those of `old`, which is only read."""
 
     def __init__(self, job: Job, layout: Layout, old: Store) -> None:
-        self.job, self.layout, self.old = job, layout, old
+        self.job = job
+        self.layout = layout
+        self.old = old
         self.at = {
             name: _positions(layout.coordinates[name], old.layout.coordinates[name])
             for name in ("theta", "tau_f", "varpi", "tau")
@@ -91,16 +95,18 @@ class Reuse:
         return np.asarray((status == Status.DONE) & (residual <= tolerance) & tight)
 
     def _has_any(self) -> bool:
-        theta, tau_f = self.at["theta"], self.at["tau_f"]
+        theta = self.at["theta"]
+        tau_f = self.at["tau_f"]
         try:
             status, residual = (self.old.read_table(name) for name in ("status", "residual"))
         except Damaged:
             return True  # Each task finds out what is left.
         for chain in self.job.chains():
             wanted = (theta >= 0)[:, None] & (tau_f >= 0) & ~self.job.skipped(chain)
-            for source in self._sources(chain) if wanted.any() else ():
-                if (self._is_good(chain, status[source], residual[source])[np.ix_(theta, tau_f)] & wanted).any():
-                    return True
+            if wanted.any():
+                for source in self._sources(chain):
+                    if (self._is_good(chain, status[source], residual[source])[np.ix_(theta, tau_f)] & wanted).any():
+                        return True
         return False
 
     def _nearest_differences(self) -> list[str]:
@@ -132,25 +138,29 @@ class Reuse:
     def copy(self, chain: Chain, theta: int, slots: dict[int, np.ndarray]) -> dict[int, Outcome]:
         """Fill the (field, τ, ϖ) arrays of those τ_f indices that the old store has, undamaged."""
         copied: dict[int, Outcome] = {}
-        angle, held = int(self.at["theta"][theta]), self.at["tau_f"]
-        for source in self._sources(chain) if angle >= 0 else ():
-            if not (missing := [depth for depth in sorted(slots) if held[depth] >= 0 and depth not in copied]):
-                break
-            try:
-                records = {name: self.old.read_row(name, source, angle) for name in RECORDS}
-                good = self._is_good(chain, records["status"], records["residual"])
-                good &= np.isfinite(records["peak_i"] + records["peak_rate"] + records["iterations"])
-                if not (depths := [depth for depth in missing if good[held[depth]]]):
+        angle = int(self.at["theta"][theta])
+        held = self.at["tau_f"]
+        if angle >= 0:
+            for source in self._sources(chain):
+                missing = [depth for depth in sorted(slots) if held[depth] >= 0 and depth not in copied]
+                if not missing:
+                    break
+                try:
+                    records = {name: self.old.read_row(name, source, angle) for name in RECORDS}
+                    good = self._is_good(chain, records["status"], records["residual"])
+                    good &= np.isfinite(records["peak_i"] + records["peak_rate"] + records["iterations"])
+                    depths = [depth for depth in missing if good[held[depth]]]
+                    if not depths:
+                        continue
+                    block = self.old.read_block(source, angle, held[depths], self.at["varpi"], self.at["tau"])
+                except Damaged:
                     continue
-                block = self.old.read_block(source, angle, held[depths], self.at["varpi"], self.at["tau"])
-            except Damaged:
-                continue
-            # R₀ is stored in s⁻¹, and the loss rate need not match.
-            scale = self.job.parameters(chain).loss_rate / self.old.parameters(source).loss_rate
-            # Every store keeps the face where ray 1 enters.
-            sound = sound_points(block) & starts_from_seed(self.old, source, block[0, 0])
-            for number in np.flatnonzero(sound):
-                values = {name: float(row[held[depths[number]]]) for name, row in records.items()}
-                slots[depths[number]][...] = block[:, :, number]
-                copied[depths[number]] = values | {"peak_rate": scale * values["peak_rate"]}
+                # R₀ is stored in s⁻¹, and the loss rate need not match.
+                scale = self.job.parameters(chain).loss_rate / self.old.parameters(source).loss_rate
+                # Every store keeps the face where ray 1 enters.
+                sound = sound_points(block) & starts_from_seed(self.old, source, block[0, 0])
+                for number in np.flatnonzero(sound):
+                    values = {name: float(row[held[depths[number]]]) for name, row in records.items()}
+                    slots[depths[number]][...] = block[:, :, number]
+                    copied[depths[number]] = values | {"peak_rate": scale * values["peak_rate"]}
         return copied

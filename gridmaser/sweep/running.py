@@ -162,7 +162,10 @@ def drive(
 def _record_progress(record: DriverRecord, progress: Progress, deadline: float) -> None:
     record.seconds_left = progress.seconds_left
     record.tasks_left = progress.tasks_left
-    record.hands_over_at = time.time() + deadline - time.monotonic() if deadline < math.inf else None
+    if deadline < math.inf:
+        record.hands_over_at = time.time() + deadline - time.monotonic()
+    else:
+        record.hands_over_at = None
     if progress.solved or progress.copied:
         record.fruitless_drivers = 0
     if not record.save("running", progress.workers or "starting"):

@@ -9,7 +9,8 @@ from collections.abc import Iterator
 @contextlib.contextmanager
 def stop_requests() -> Iterator[threading.Event]:
     """An event that those signals set. The block then ends in KeyboardInterrupt, after its own clean-up."""
-    requested, previous = threading.Event(), {}
+    requested = threading.Event()
+    previous = {}
     if threading.current_thread() is threading.main_thread():
         for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
             # Under nohup, a hang-up stays ignored.

@@ -116,7 +116,10 @@ def prepare_submission(
     if not points:
         return None
     store = existing_store(path, job)
-    layout = store.layout if store else Layout.of(job)
+    if store:
+        layout = store.layout
+    else:
+        layout = Layout.of(job)
     settings = SweepSettings(
         store=str(path.absolute()),
         config=config.on_compute_node(),

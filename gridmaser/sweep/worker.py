@@ -148,9 +148,15 @@ def _solve(order: Order, run: Run) -> Report:
     block = store.layout.empty_block(order.chain, order.span.stop - order.span.start)
     lost = _load_held(store, order, block)
     slots = {depth: block[:, :, depth - order.span.start] for depth in (*order.depths, *lost)}
-    outcomes = reuse.copy(order.chain, order.theta, slots) if reuse else {}
+    if reuse:
+        outcomes = reuse.copy(order.chain, order.theta, slots)
+    else:
+        outcomes = {}
     unsolved = {depth: slot for depth, slot in slots.items() if depth not in outcomes}
-    guesses = load_guesses(run.guess_file(order.after)) if order.after and unsolved else {}
+    if order.after and unsolved:
+        guesses = load_guesses(run.guess_file(order.after))
+    else:
+        guesses = {}
     with threads.limit(limits=1):
         outcomes.update(solve_into(store.job, order.chain, order.theta, unsolved, guesses))
     write_durably(store.shards(order.chain, order.theta, order.span, block), through=run.folder)

@@ -46,17 +46,23 @@ def _lit_band(data: xr.Dataset) -> xr.Dataset:
     """Without the dark wings of a very wide band."""
     edge = float(Setting(data).each(lambda chain: chain.outermost + 4 * chain.doppler_width).max())
     lit = data.sel(varpi=slice(-edge, edge))
-    return lit if lit.sizes["varpi"] > 1 else data
+    if lit.sizes["varpi"] > 1:
+        return lit
+    return data
 
 
 def _load(kind: Kind, data: xr.Dataset, across: str) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
     """x, y, and each quantity as (`across`, x), read in one pass."""
-    data = _lit_band(data) if kind.x.dim == "varpi" else data
+    if kind.x.dim == "varpi":
+        data = _lit_band(data)
     taken = {
         str(number): quantity.take(data).reset_coords(drop=True) for number, quantity in enumerate(kind.quantities)
     }
     loaded = xr.Dataset(taken).compute().transpose(across, kind.x.dim)
-    y = kind.y.take(data).transpose(across, ...) if kind.y else data[across]
+    if kind.y:
+        y = kind.y.take(data).transpose(across, ...)
+    else:
+        y = data[across]
     return kind.x.take(data).values, y.values, [values.values for values in loaded.values()]
 
 
@@ -65,7 +71,9 @@ def _hue(kind: Kind, data: xr.Dataset, asked: Collection[str]) -> str:
     several = [str(dim) for dim in data["status"].dims[:-2] if data.sizes[dim] > 1]
     if kind.hue not in data.dims:
         raise BadInput(f"This figure needs the coordinate {kind.hue}; select it without drop=True.")
-    return kind.hue if data.sizes[kind.hue] > 1 or not several else min(several, key=lambda dim: dim not in asked)
+    if data.sizes[kind.hue] > 1 or not several:
+        return kind.hue
+    return min(several, key=lambda dim: dim not in asked)
 
 
 def _matching(other: xr.Dataset, data: xr.Dataset, kind: Kind, hue: str) -> xr.Dataset:
@@ -89,11 +97,14 @@ def _source_names(data: xr.Dataset, other: xr.Dataset) -> list[str]:
     """By the first key of the model in which the two differ."""
     models = [job_of(data).fixed, job_of(other).fixed]
     key = next((key for key in models[0] if models[0][key] != models[1].get(key)), None)
-    return [f"{key} = {model.get(key)}" for model in models] if key else ["first store", "second store"]
+    if key:
+        return [f"{key} = {model.get(key)}" for model in models]
+    return ["first store", "second store"]
 
 
 def _add_key(figure: Figure, hue: str, values: np.ndarray, extra: list[Line2D]) -> None:
-    shades, labels = marks.palette(values.size), [caption(hue, value) for value in values]
+    shades = marks.palette(values.size)
+    labels = [caption(hue, value) for value in values]
     if values.size <= _MOST_LEGEND_ENTRIES:
         extra = [Line2D([], [], color=shade, label=label) for shade, label in zip(shades, labels, strict=True)] + extra
     else:
@@ -106,17 +117,30 @@ def _add_key(figure: Figure, hue: str, values: np.ndarray, extra: list[Line2D]) 
 
 def _stacks(kind: Kind, panels: list[dict[str, Any]]) -> tuple[Figure, list[list[Axes]]]:
     """A column of axes for each panel, wrapped into rows."""
-    height, count = len(kind.quantities), len(panels)
+    height = len(kind.quantities)
+    count = len(panels)
     inner = len({place[dim] for place in panels for dim in list(place)[-1:]})
-    columns = inner if 1 < inner <= 3 and count % inner == 0 and count > 4 else count if count <= 4 else 3
+    if 1 < inner <= 3 and count % inner == 0 and count > 4:
+        columns = inner
+    elif count <= 4:
+        columns = count
+    else:
+        columns = 3
     rows = height * math.ceil(count / columns)
-    tall = 3.4 if rows == 1 else 2.7 if kind.y else 2.3
+    if rows == 1:
+        tall = 3.4
+    elif kind.y:
+        tall = 2.7
+    else:
+        tall = 2.3
     figure = Picture(
         figsize=(max(4.0 * columns, 5.2) + (0.6 * columns if kind.y else 1.6), tall * rows + 0.8), layout="constrained"
     )
-    grid, stacks = figure.add_gridspec(rows, columns), []
+    grid = figure.add_gridspec(rows, columns)
+    stacks = []
     for number in range(count):
-        top, column = number // columns * height, number % columns
+        top = number // columns * height
+        column = number % columns
         first = figure.add_subplot(grid[top, column])
         stacks.append([first, *(figure.add_subplot(grid[top + row, column], sharex=first) for row in range(1, height))])
     return figure, stacks
@@ -146,7 +170,10 @@ def _label(quantity: Quantity, data: xr.Dataset) -> str:
 
 def _is_outside(kind: Kind, quantity: Quantity, data: xr.Dataset, across: str, table: np.ndarray) -> np.ndarray:
     """Which values of a drawn table lie where the model does not hold."""
-    holds = data.maser.valid_circular if quantity.circular else data.maser.valid
+    if quantity.circular:
+        holds = data.maser.valid_circular
+    else:
+        holds = data.maser.valid
     holds = holds.reset_coords(drop=True).expand_dims([dim for dim in (across, kind.x.dim) if dim not in holds.dims])
     return np.asarray(~holds.transpose(across, kind.x.dim).values & np.isfinite(table))
 
@@ -202,7 +229,10 @@ def build(
         width = float(np.min(Setting(data)["doppler_width"]))
         data = data.sel(varpi=[0.7 * width], method="nearest")
     kind = _following_the_peak(kind, [data] if other is None else [data, other], asked)
-    across = kind.y.dim if kind.y else hue or _hue(kind, data, asked)
+    if kind.y:
+        across = kind.y.dim
+    else:
+        across = hue or _hue(kind, data, asked)
     spectral = ["varpi"] * any(quantity.of_spectrum for quantity in kind.quantities)
     data, panels = choose_panels(data, [kind.x.dim, across, *spectral], asked)
     if LINEAR not in kind.quantities or not Setting(data).each(lambda chain: chain.has_gkk_limit).all():

@@ -12,7 +12,9 @@ from gridmaser.analysis import profiles
 _COLOUR_MAPS = {"linear": "viridis", "log": "viridis", "signed": "RdBu_r", "angle": "twilight"}
 _GAP = "0.8"
 _MOST_MARKED_POINTS = 40
-_OUTSIDE, _FIELD, _CROSS = "model does not hold", "projected field", "orangered"
+_OUTSIDE = "model does not hold"
+_FIELD = "projected field"
+_CROSS = "orangered"
 KEY_STYLES: dict[str, dict[str, Any]] = {
     _OUTSIDE: {"color": _CROSS, "marker": "x", "linestyle": "", "markersize": 5},
     _FIELD: {"color": "0.5", "linestyle": "-.", "linewidth": 0.9},
@@ -35,7 +37,10 @@ def draw_curves(
     if scale == "angle":
         # Unwrapped, so that passing ±90° is no jump, and with each curve's last value in the usual range.
         curves = profiles.unwrapped(curves[:, ::-1])[:, ::-1]
-    marker = "." if x.size <= _MOST_MARKED_POINTS else None
+    if x.size <= _MOST_MARKED_POINTS:
+        marker = "."
+    else:
+        marker = None
     for curve, shade in zip(curves, shades, strict=True):
         axes.plot(x, curve, color=shade, linestyle=style, linewidth=1.3, marker=marker, markersize=3.5)
     if scale == "log" and (curves > 0).any():
@@ -64,7 +69,10 @@ def _edges(centres: np.ndarray, log: bool) -> np.ndarray:
     """Cell edges halfway between the centres. The outer cells end at their centres."""
     if centres.size == 1:
         return centres[0] + np.array([-0.5, 0.5]) * (0.1 * abs(centres[0]) or 1)
-    halfway = np.sqrt(centres[1:] * centres[:-1]) if log else (centres[1:] + centres[:-1]) / 2
+    if log:
+        halfway = np.sqrt(centres[1:] * centres[:-1])
+    else:
+        halfway = (centres[1:] + centres[:-1]) / 2
     return np.concatenate([centres[:1], halfway, centres[-1:]])
 
 
@@ -88,7 +96,8 @@ def draw_map(axes: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, scale
     if y.ndim == 1:
         return axes.pcolormesh(across, _edges(y, log_y), values, **style)
     for column, (heights, cells) in enumerate(zip(y.T, values.T, strict=True)):
-        if (known := np.flatnonzero(np.isfinite(heights))).size:
+        known = np.flatnonzero(np.isfinite(heights))
+        if known.size:
             # An unsolved point has no height of its own, but keeps its place as a gap.
             rows = np.arange(known[0], known[-1] + 1)
             edges = _edges(np.interp(rows, known, heights[known]), log_y)

@@ -10,7 +10,8 @@ import xarray as xr
 from gridmaser.errors import BadInput
 from gridmaser.store.schema import Status
 
-_MOST_UNASKED_PANELS, _MOST_PANELS = 4, 24
+_MOST_UNASKED_PANELS = 4
+_MOST_PANELS = 24
 _USUAL = {"theta": 30.0, "varpi": 0.0, "tau": 1.0, "tau_f": np.inf}
 
 
@@ -24,7 +25,9 @@ def solved_values(data: xr.Dataset, dim: str) -> np.ndarray:
 
 def _usual(data: xr.Dataset, dim: str) -> Any:
     values = solved_values(data, dim)
-    return values[abs(values - min(_USUAL[dim], values.max())).argmin()] if dim in _USUAL else values[0]
+    if dim in _USUAL:
+        return values[abs(values - min(_USUAL[dim], values.max())).argmin()]
+    return values[0]
 
 
 def _combinations(data: xr.Dataset, dims: list[str]) -> list[dict[str, Any]]:

@@ -16,7 +16,10 @@ from gridmaser.analysis.setting import Setting
 from gridmaser.errors import BadInput
 from gridmaser.store.schema import INVERSIONS
 
-_ANY, _FIELDS, _THIN, _DENSE = slice(None), [1, 5, 10], 7.85e3, 1.57e5
+_ANY = slice(None)
+_FIELDS = [1, 5, 10]
+_THIN = 7.85e3
+_DENSE = 1.57e5
 _PLAIN: dict[str, Any] = {"B": 1, "n_e": 0, "rays": 1}
 _ANGLES = replace(KINDS["polarization"], with_gkk=False)
 _SMALLEST_WIDE_SPLITTING = 0.049
@@ -70,7 +73,10 @@ def _available(sweep: xr.Dataset, wanted: Mapping[str, Any]) -> xr.Dataset:
         else:
             kept = np.intersect1d(axis, values)
         if not kept.size:
-            shown = f"from {values.start:g} to {values.stop:g}" if isinstance(values, slice) else f"= {values}"
+            if isinstance(values, slice):
+                shown = f"from {values.start:g} to {values.stop:g}"
+            else:
+                shown = f"= {values}"
             raise BadInput(f"the store has no {dim} {shown}.")
         sweep = sweep.sel({dim: kept})
     return sweep

@@ -144,7 +144,11 @@ _SYMBOLS = {
 def caption(dim: str, value: float | str) -> str:
     """One value of an axis, with its unit."""
     if dim == "rays":
-        return "1 ray" if value == 1 else "2 rays"
+        if value == 1:
+            return "1 ray"
+        return "2 rays"
     if dim == "varpi":
-        return f"{float(value) / (2e3 * np.pi):+.4g} kHz" if value else "line centre"
+        if value:
+            return f"{float(value) / (2e3 * np.pi):+.4g} kHz"
+        return "line centre"
     return _SYMBOLS.get(dim, dim + " = {}").format(value if isinstance(value, str) else f"{value:.6g}")

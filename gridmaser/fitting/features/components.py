@@ -44,7 +44,8 @@ def brightest_component(profile: np.ndarray, is_avoided: np.ndarray) -> np.ndarr
     """
     bins = np.arange(profile.shape[-1])
     padded = np.pad(profile, ((0, 0), (1, 1)), mode="edge")
-    before, after = padded[:, :-2], padded[:, 2:]
+    before = padded[:, :-2]
+    after = padded[:, 2:]
     is_allowed = (profile > before) & (profile >= after) & ~is_avoided
     heights = np.where(is_allowed | ~is_allowed.any(axis=-1, keepdims=True), profile, 0)
     highest = heights.max(axis=-1, keepdims=True)

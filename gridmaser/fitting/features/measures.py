@@ -33,7 +33,9 @@ def _in_kms(varpi: np.ndarray, light: Light) -> np.ndarray:
 
 def _with_true_extremes(v: np.ndarray) -> np.ndarray:
     """Each local maximum and minimum takes the height of the parabola through its three bins."""
-    before, middle, after = v[:, :-2], v[:, 1:-1], v[:, 2:]
+    before = v[:, :-2]
+    middle = v[:, 1:-1]
+    after = v[:, 2:]
     is_extreme = (middle - before) * (middle - after) > 0
     bend = np.where(is_extreme, before + after - 2 * middle, np.inf)
     sharpened = v.copy()
@@ -71,7 +73,8 @@ def _at_peak_of_v(light: Light) -> Numbers:
     """|v|/i at the peak of |v|; and `lobe`, from −1 to 1: by how much v's positive lobe is the larger."""
     i, _, _, v = light.stokes
     _require_both_lobes(v / i.max(axis=-1, keepdims=True))
-    highest, lowest = v.max(axis=-1), v.min(axis=-1)
+    highest = v.max(axis=-1)
+    lowest = v.min(axis=-1)
     lobe = (highest + lowest) / (highest - lowest + 1e-14 * i.max(axis=-1))
     return {"m_c_vpeak": abs(profiles.at_peak(v / i, abs(v)))[:, None], "lobe": lobe[:, None]}
 

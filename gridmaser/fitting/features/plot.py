@@ -17,7 +17,8 @@ from gridmaser.fitting.search.descent import descend
 from gridmaser.fitting.search.starts import spread_points
 
 _CELLS = {THETA: 90, TAU_F: 70}
-_TRIES_POWER, _ITERATIONS = 3, 12
+_TRIES_POWER = 3
+_ITERATIONS = 12
 
 
 def _likelihood(problem: FeatureProblem) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -49,7 +50,10 @@ def draw_likelihood(name: str, problems: Sequence[FeatureProblem], outcome: Outc
         with np.errstate(all="ignore"):
             theta, tau_f, likelihood = _likelihood(problem)
         # The two directions of the field may leave a gap about 90°.
-        halves = (theta < 90, theta > 90) if problem.space.has_both_directions else (slice(None),)
+        if problem.space.has_both_directions:
+            halves = theta < 90, theta > 90
+        else:
+            halves = (slice(None),)
         for half in halves:
             angles, distinct = np.unique(theta[half], return_index=True)
             values = likelihood[:, half][:, distinct]

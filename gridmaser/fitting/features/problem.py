@@ -22,7 +22,8 @@ CIRCULAR = ("p_c", "signed_p_c", "m_c_ipeak", "m_c_vpeak", "splitting")
 ALIKE = 0.1
 # A π component has less circular polarization than this.
 _SIGMA_LIKE = 0.3
-_POOL_POWER, _STARTS = 15, 48
+_POOL_POWER = 15
+_STARTS = 48
 # A minimum may yet fit, once it is refined, if its χ² is this little above the limit.
 _SLACK = 3.0
 
@@ -100,11 +101,17 @@ class FeatureProblem(Problem):
     def predicted(self, name: str, folded: Folded, numbers: Numbers) -> np.ndarray:
         """A quantity at each place. Where an observer could have found either sign, it has the measured one."""
         places, sign = folded
-        either_sign = -1.0 if name in self.measured and self.measured[name].value < 0 else 1.0
+        if name in self.measured and self.measured[name].value < 0:
+            either_sign = -1.0
+        else:
+            either_sign = 1.0
         if name == "m_l":
             return np.asarray(np.hypot(numbers["p"], numbers["w"])[:, 0])
         if name in ("i", "tb_omega"):
-            i = numbers["i"] if "i" in numbers else self.gain.intensity(numbers["gain"], places)
+            if "i" in numbers:
+                i = numbers["i"]
+            else:
+                i = self.gain.intensity(numbers["gain"], places)
             return np.asarray((i if name == "i" else i * np.exp(numbers["log_tb_unit"]))[:, 0])
         if name == "fwhm":
             return np.asarray(np.exp(numbers["log_fwhm"][:, 0]))

@@ -24,7 +24,10 @@ def _as_read(feature: Feature) -> Row:
         if seen.error_above is not None:
             row[f"observed_{name}_err_above"], row[f"observed_{name}_err_below"] = seen.errors
         if seen.side:
-            row[f"observed_{name}_limit"] = "<" if seen.side > 0 else ">"
+            if seen.side > 0:
+                row[f"observed_{name}_limit"] = "<"
+            else:
+                row[f"observed_{name}_limit"] = ">"
     return row
 
 
@@ -103,7 +106,10 @@ def _why_nothing_fits(problems: Sequence[FeatureProblem]) -> str:
 
 def unfitted_row(feature: Feature) -> Row:
     """Of a feature that has no `constraints`."""
-    cause = "nothing but an EVPA is given" if feature.measured else "the row has no measurement"
+    if feature.measured:
+        cause = "nothing but an EVPA is given"
+    else:
+        cause = "the row has no measurement"
     return _as_read(feature) | {"solution": 0, "confirmed": False, "notes": f"nothing fits ({cause})"}
 
 

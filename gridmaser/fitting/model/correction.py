@@ -74,7 +74,8 @@ class Correction:
 
     def ignorance(self, places: np.ndarray, planned: np.ndarray | None = None) -> np.ndarray:
         """The share of the emulator's error that is left at each place, once the `planned` places are solved too."""
-        known, inverse_root = self._known, self._inverse_root
+        known = self._known
+        inverse_root = self._inverse_root
         if planned is not None and len(planned):
             known = np.vstack([known, self._coordinates(planned)])
             inverse_root = self._inverse_root_of(known)

@@ -15,7 +15,9 @@ Numbers = dict[str, np.ndarray]
 Describe = Callable[[Light], Numbers]
 
 # A profile is kept as at most this many principal shapes, found from a sample of its rows.
-_MOST_SHAPES, _WEAKEST_SHAPE, _SAMPLED_ROWS = 24, 3e-4, 400
+_MOST_SHAPES = 24
+_WEAKEST_SHAPE = 3e-4
+_SAMPLED_ROWS = 400
 # A block that vanishes at one field is no guide to its size at the next.
 _LEAST_SIZE = 1e-4
 
@@ -33,7 +35,10 @@ def _tables(family: Family, describe: Describe) -> Numbers:
     for index, light in stored_light(family):
         for name, values in describe(light).items():
             if name not in tables:
-                precision = np.float32 if values.shape[1] > _MOST_SHAPES else np.float64
+                if values.shape[1] > _MOST_SHAPES:
+                    precision = np.float32
+                else:
+                    precision = np.float64
                 tables[name] = np.zeros((*family.done.shape, values.shape[1]), precision)
             tables[name][:, :, *index][family.done[:, :, *index]] = values
     if family.done.all():
@@ -123,7 +128,10 @@ class Emulator:
 
     def numbers(self, places: np.ndarray, rougher: bool = False, only: Collection[str] = ()) -> Numbers:
         """Every block, or `only` some. `rougher` splines have one degree less, which shows how far to trust them."""
-        spline = self._rougher_spline if rougher else self._spline
+        if rougher:
+            spline = self._rougher_spline
+        else:
+            spline = self._spline
         columns = spline(self._coordinates(places))
         sizes = np.exp(self._log_sizes(places))
         numbers = {}
@@ -131,7 +139,10 @@ class Emulator:
             if only and name not in only:
                 continue
             values = columns[:, block.columns] * sizes[:, number, None]
-            numbers[name] = values if block.shapes is None else values @ block.shapes
+            if block.shapes is None:
+                numbers[name] = values
+            else:
+                numbers[name] = values @ block.shapes
         return numbers
 
     def covers(self, places: np.ndarray) -> np.ndarray:

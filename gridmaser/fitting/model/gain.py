@@ -9,7 +9,8 @@ from scipy.special import wrightomega
 
 from gridmaser.fitting.model.families import TAU_F, Family
 
-_LEAST_SATURATION, _MOST_SATURATION = 1.0, 30.0
+_LEAST_SATURATION = 1.0
+_MOST_SATURATION = 30.0
 _TINY = 1e-100
 
 

@@ -40,7 +40,9 @@ def in_field_frame(stokes: np.ndarray, chain: Parameters) -> np.ndarray:
 def sound_bins(varpi: np.ndarray, chain: Parameters, grid: Grid) -> np.ndarray:
     """Those that the empty ends of published transfer leave alone; or all, if there is none."""
     is_clear = abs(varpi) < clear_of_the_ends(chain, grid)
-    return is_clear if is_clear.any() else np.ones(varpi.size, bool)
+    if is_clear.any():
+        return is_clear
+    return np.ones(varpi.size, bool)
 
 
 def stored_light(family: Family) -> Iterator[tuple[tuple[int, ...], Light]]:

@@ -96,8 +96,14 @@ def _ends(name: str, wanted: Wanted, least: float, most: float) -> tuple[float, 
     try:
         if not isinstance(wanted, slice):
             return float(wanted), float(wanted)  # type: ignore[arg-type]
-        low = least if wanted.start is None else float(wanted.start)
-        high = most if wanted.stop is None else float(wanted.stop)
+        if wanted.start is None:
+            low = least
+        else:
+            low = float(wanted.start)
+        if wanted.stop is None:
+            high = most
+        else:
+            high = float(wanted.stop)
     except (TypeError, ValueError):
         raise BadInput(f"A fit takes one number for {name}, or a range such as {name}=1:5.") from None
     return low, high
@@ -130,9 +136,13 @@ def value_in(chain: Parameters, name: str) -> float | None:
     """Of a job's key; None if the chain has no single number for it."""
     if name == "seed_intensity":
         is_plain = not any(chain.seed[1:]) and chain.counter_seed == chain.seed
-        return chain.seed[0] if is_plain else None
+        if is_plain:
+            return chain.seed[0]
+        return None
     value = getattr(chain, name, None)
-    return float(value) if isinstance(value, int | float) else None
+    if isinstance(value, int | float):
+        return float(value)
+    return None
 
 
 def _usual_ends(name: str, value: float, chain: Parameters) -> tuple[float, float]:

@@ -10,7 +10,8 @@ from gridmaser.fitting.search.solutions import Solution
 PASS_MARK = 0.25
 _PROBES = 3
 # A posterior that has moved by more than this many of its widths, or grown by this factor, must be checked afresh.
-_MOST_MOVE, _MOST_GROWTH = 1.5, 1.5
+_MOST_MOVE = 1.5
+_MOST_GROWTH = 1.5
 
 
 def _furthest_draws(solution: Solution) -> np.ndarray:

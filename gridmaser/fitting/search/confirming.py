@@ -31,9 +31,11 @@ _CHI2_MARGIN = 16.0
 # The emulator may be wrong by this many times its doubt.
 _DOUBTS = 3.0
 # A minimum is settled once its doubt is below this many σ, or this share of its distance from a good fit.
-_SETTLED, _SETTLED_SHARE = 1.5, 0.03
+_SETTLED = 1.5
+_SETTLED_SHARE = 0.03
 _MOST_CANDIDATES = 6
-_MOST_SOLUTIONS, _FEWEST_SOLUTIONS = 200, 15
+_MOST_SOLUTIONS = 200
+_FEWEST_SOLUTIONS = 15
 # Of one core, for one observation. A model that needs longer for the fewest solutions is too costly.
 _MOST_SECONDS = 300.0
 _MOST_FAILURES = 3

@@ -14,7 +14,8 @@ _TRIALS = np.array([0.01, 0.2, 4.0])
 # With this damping, a step across the whole cube must gain 1 in χ².
 _LEAST_DAMPING = 1.0
 # A descent ends when it can gain no more than this, plus this share of its χ².
-_SMALL_GAIN, _SMALL_SHARE = 2e-3, 1e-5
+_SMALL_GAIN = 2e-3
+_SMALL_SHARE = 1e-5
 _MOST_STALLS = 3
 
 

@@ -17,7 +17,8 @@ _LENGTHS = (0.25, 0.12, 0.05, 0.12, 0.02, 0.05, 0.12, 0.02)
 _NEW_GAUSSIANS = 24
 # Each is a little wider than the posterior, for the sake of its tails.
 _WIDENING = 1.2
-_DRAWS_A_GROUP, _MOST_DRAWS_A_ROUND = 700, 2800
+_DRAWS_A_GROUP = 700
+_MOST_DRAWS_A_ROUND = 2800
 # With this many draws' worth of weight, the end of an interval is good to a tenth of σ.
 _ENOUGH = 250
 # A group with less than this share of the posterior needs only a fifth as many.

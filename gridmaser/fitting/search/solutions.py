@@ -19,7 +19,8 @@ _BLURRED_SHARE = 0.2
 # A pull to the middle of the posterior, in σ for each of its widths, settles the directions that nothing measures.
 _PULL = 0.2
 # Two groups are tested for a connection along this many lines, between this many draws of each.
-_LINES, _TESTED_DRAWS = 12, 300
+_LINES = 12
+_TESTED_DRAWS = 300
 
 
 @dataclass(frozen=True)
@@ -108,7 +109,8 @@ def _touch(problem: Problem, sample: Sample, one: np.ndarray, other: np.ndarray)
     distances = cdist(ends[0] @ whitening, ends[1] @ whitening)
     rows = distances.min(axis=1).argsort()[:_LINES]
     columns = distances[rows].argmin(axis=1)
-    first, last = ends[0][rows], ends[1][columns]
+    first = ends[0][rows]
+    last = ends[1][columns]
     along = np.vstack([first + share * (last - first) for share in (0.25, 0.5, 0.75)])
     highest = problem.chi2(along).reshape(-1, len(first)).max(axis=0)
     return bool((highest < ceiling).any())

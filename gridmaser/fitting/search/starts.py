@@ -6,7 +6,8 @@ from scipy.stats import qmc
 from gridmaser.fitting.model.families import FIELD, THETA
 from gridmaser.fitting.model.space import Space
 
-_DEGREES_A_REGION, _REGIONS_OF_FIELD = 10, 3
+_DEGREES_A_REGION = 10
+_REGIONS_OF_FIELD = 3
 
 
 def spread_points(size: int, power_of_two: int) -> np.ndarray:

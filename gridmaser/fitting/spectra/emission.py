@@ -8,9 +8,11 @@ from scipy import ndimage
 from gridmaser.fitting.spectra.response import Smoothing, across
 
 # A line is detected if its mean over one of these numbers of channels is this many σ.
-_SPANS, DETECTED = (1, 3, 7, 15, 31), 5.0
+_SPANS = 1, 3, 7, 15, 31
+DETECTED = 5.0
 # It then goes on for as long as the mean of three channels is above this many σ, and for a few channels more.
-_FAINT, _MARGIN = 1.5, 2
+_FAINT = 1.5
+_MARGIN = 2
 _ITERATIONS = 6
 # The median size of a Gaussian's deviates, in σ.
 _MEDIAN_SIZE = 0.6745

@@ -13,10 +13,12 @@ from gridmaser.fitting.spectra.response import HANNING, Smoothing, smoothing_cal
 
 VelocityRange = str | slice | tuple[float | None, float | None] | None
 
-_FEWEST_CHANNELS, _FEWEST_EMPTY = 6, 10
+_FEWEST_CHANNELS = 6
+_FEWEST_EMPTY = 10
 _HIGHEST_DEGREE = 9
 # The empty channels contradict a given noise if they differ by this many of their own σ, and by this share.
-_SIGMAS, _LEAST_SHARE = 3.0, 0.03
+_SIGMAS = 3.0
+_LEAST_SHARE = 0.03
 # A file's rest frequency is another line's if it differs from the sweep's by more than this share.
 _OTHER_LINE = 1e-4
 
@@ -57,8 +59,14 @@ def _ends(velocity_range: VelocityRange) -> tuple[float, float]:
         else:
             ends = list(velocity_range)
         first, second = ends
-        low = -np.inf if first is None else float(first)
-        high = np.inf if second is None else float(second)
+        if first is None:
+            low = -np.inf
+        else:
+            low = float(first)
+        if second is None:
+            high = np.inf
+        else:
+            high = float(second)
     except (TypeError, ValueError):
         raise refusal from None
     if np.isnan(low) or np.isnan(high):
@@ -141,7 +149,8 @@ def _empty_channels(velocities: np.ndarray, flux: np.ndarray, is_lit: np.ndarray
 
 def _frequency_notes(spectrum: Spectrum, rest_frequency: float) -> Iterator[str]:
     if spectrum.rest_frequency and abs(spectrum.rest_frequency / rest_frequency - 1) > _OTHER_LINE:
-        stated, own = spectrum.rest_frequency / 1e9, rest_frequency / 1e9
+        stated = spectrum.rest_frequency / 1e9
+        own = rest_frequency / 1e9
         yield f"the file may be of another line (its rest frequency is {stated:.6f} GHz, and the sweep's {own:.6f})"
 
 
@@ -158,7 +167,9 @@ def prepared(
     low, high = _ends(velocity_range)
     velocities = spectrum.velocities(rest_frequency)
     order = velocities.argsort()
-    velocities, flux, noise = velocities[order], spectrum.flux[:, order], spectrum.noise[:, order]
+    velocities = velocities[order]
+    flux = spectrum.flux[:, order]
+    noise = spectrum.noise[:, order]
     inside = (velocities >= low) & (velocities <= high)
     if np.isfinite(flux[0, inside]).sum() < _FEWEST_CHANNELS + (0 if degree is None else degree + 1):
         raise BadInput(
@@ -167,7 +178,8 @@ def prepared(
         )
 
     def empty_in(channels: np.ndarray) -> _Empty:
-        own_velocities, own_flux = velocities[channels], flux[:, channels]
+        own_velocities = velocities[channels]
+        own_flux = flux[:, channels]
         is_lit = find_emission(own_velocities, own_flux[0], noise[0, channels], response, degree).is_lit
         return _Empty(_empty_channels(own_velocities, own_flux, is_lit, degree), response, degree)
 
@@ -184,7 +196,12 @@ def prepared(
     notes += _frequency_notes(spectrum, rest_frequency)
     noise = np.where(np.isnan(noise), empty.levels[:, None], noise)
     noise[np.isnan(flux)] = np.nan
-    noise_channels = float(empty.independent_counts[is_lacking].sum()) if is_lacking.any() else np.inf
-    velocities, flux, noise = velocities[inside], flux[:, inside], noise[:, inside]
+    if is_lacking.any():
+        noise_channels = float(empty.independent_counts[is_lacking].sum())
+    else:
+        noise_channels = np.inf
+    velocities = velocities[inside]
+    flux = flux[:, inside]
+    noise = noise[:, inside]
     emission = find_emission(velocities, flux[0], noise[0], response, degree)
     return Observation(velocities, flux, noise, spectrum.unit, response, degree, emission, noise_channels, notes)

@@ -64,7 +64,8 @@ def draw_spectrum(observation: Observation, outcome: Outcome | None) -> Figure:
     grid = figure.subplots(2, rows.size, sharex=True, squeeze=False, height_ratios=(3, 1))
     velocities = observation.velocities[shown]
     for (top, bottom), row in zip(grid.T, rows, strict=True):
-        flux, noise = observation.flux[row, shown], observation.noise[row, shown]
+        flux = observation.flux[row, shown]
+        noise = observation.noise[row, shown]
         top.axhline(0, color="0.8", linewidth=0.6, zorder=0)
         top.errorbar(
             velocities, flux, noise, fmt=".", color="0.35", markersize=3, elinewidth=0.6, label="data", zorder=1
@@ -75,7 +76,10 @@ def draw_spectrum(observation: Observation, outcome: Outcome | None) -> Figure:
             top.plot(velocities, fitted, color=colour, linewidth=1.3, label=curve.label)
             residuals = (flux - np.nan_to_num(fitted)) / noise
             bottom.plot(velocities, residuals, color=colour, linewidth=0.8, drawstyle="steps-mid")
-        unit = f" [{observation.unit}]" if observation.unit else ""
+        if observation.unit:
+            unit = f" [{observation.unit}]"
+        else:
+            unit = ""
         top.set_ylabel(PARAMETERS[row] + unit, parse_math=False)
         bottom.set(xlabel="radio velocity [km/s]", ylabel="residual [σ]")
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", frameon=False, fontsize="small")

@@ -24,7 +24,8 @@ from gridmaser.physics.line import radio_velocity
 from gridmaser.physics.polarization import FIELD_FROM_PHI
 
 _I, _Q, _U, _V = range(4)
-_POOL_POWER, _STARTS = 10, 20
+_POOL_POWER = 10
+_STARTS = 20
 # One component of a pair may be up to this many times as high as the other.
 _MOST_HEIGHT_RATIO = 100.0
 # A baseline is fitted over this many times the span that the line can reach.
@@ -162,7 +163,8 @@ class SpectrumProblem(Problem):
             # Take from both sides of V whatever a leak could explain.
             leaked = self.whitenings[-1](spectra[_I])
             size = _dot(leaked, leaked) + 1e-300
-            in_model, in_data = _dot(leaked, white[-1]) / size, _dot(leaked, data[-1]) / size
+            in_model = _dot(leaked, white[-1]) / size
+            in_data = _dot(leaked, data[-1]) / size
             data = np.repeat(data, len(points), axis=1)
             white[-1] -= in_model[:, None] * leaked
             data[-1] -= in_data[:, None] * leaked

@@ -100,7 +100,10 @@ class Whitening:
         self._root = self._root_of_correlation(velocities, np.isfinite(noise), smoothing.correlations)
         waves = np.linspace(0, np.pi, 200)
         power = 1 + 2 * sum(value * np.cos(lag * waves) for lag, value in enumerate(smoothing.correlations, 1))
-        self.share = float(np.mean(power / (power + _WHITE_SHARE))) if smoothing.correlations else 1.0
+        if smoothing.correlations:
+            self.share = float(np.mean(power / (power + _WHITE_SHARE)))
+        else:
+            self.share = 1.0
         self._polynomials = np.empty((0, velocities.size))
         if degree is not None and np.isfinite(noise).any():
             self._polynomials = np.polynomial.legendre.legvander(across(velocities), degree).T

@@ -29,7 +29,9 @@ class _Equations:
     """The paper's dimensionless equations on the grid. Inversions are (δ⁻, δ⁰, δ⁺) by depth and bin."""
 
     def __init__(self, cloud: Cloud, numerics: Numerics) -> None:
-        self.cloud, self.terms, self.calls = cloud, numerics.terms, 0
+        self.cloud = cloud
+        self.terms = numerics.terms
+        self.calls = 0
         bins = numerics.varpi_bins
         self.k = round(cloud.zeeman_shift / numerics.varpi_step)
         self.tau = np.linspace(0, cloud.tau_f, numerics.tau_points)
@@ -39,8 +41,10 @@ class _Equations:
         self.pump = np.array([cloud.alpha_minus, 1, cloud.alpha_plus])[:, None, None] * profile
         self.pumped = slice(2 * self.k, bins - 2 * self.k)
         theta, phi = np.radians([cloud.theta, cloud.phi])
-        self.cos, self.sin2 = np.cos(theta), np.sin(theta) ** 2
-        self.cos_2phi, self.sin_2phi = np.cos(2 * phi), np.sin(2 * phi)
+        self.cos = np.cos(theta)
+        self.sin2 = np.sin(theta) ** 2
+        self.cos_2phi = np.cos(2 * phi)
+        self.sin_2phi = np.sin(2 * phi)
 
     def _at(self, values: np.ndarray, side: int) -> np.ndarray:
         """Values at bin n + side · k. What wraps around the band meets no inversion."""
@@ -48,7 +52,8 @@ class _Equations:
 
     def rays(self, delta: np.ndarray) -> list[_Series]:
         cloud = self.cloud
-        minus, plus = cloud.eta_minus * self._at(delta[0], -1), cloud.eta_plus * self._at(delta[2], 1)
+        minus = cloud.eta_minus * self._at(delta[0], -1)
+        plus = cloud.eta_plus * self._at(delta[2], 1)
         linear = (2 * delta[1] - plus - minus) * self.sin2
         gain = np.array(
             [
@@ -71,7 +76,8 @@ class _Equations:
         """Σ Gᵐ S(0) / m! to M terms, or until they vanish."""
         g_i, g_q, g_u, g_v, g_qu = integral
         term = np.array(seed)[:, None, None] * np.ones_like(g_i)
-        total, largest = term.copy(), abs(term[0])
+        total = term.copy()
+        largest = abs(term[0])
         for m in range(1, (self.terms or _MOST_TERMS) + 1):
             i, q, u, v = term / m
             term = np.array(

@@ -16,7 +16,9 @@ _MOST_STEPS = 2_000_000
 
 # Stages 0 to 11 make the step, 12 is the slope at its end, and 13 to 15 serve the dense output.
 _STAGES = np.zeros((16, 16))
-_STAGES[:12, :12], _STAGES[12, :12], _STAGES[13:] = DOP853.A, DOP853.B, DOP853.A_EXTRA
+_STAGES[:12, :12] = DOP853.A
+_STAGES[12, :12] = DOP853.B
+_STAGES[13:] = DOP853.A_EXTRA
 _NODES = np.concatenate([DOP853.C, [1.0], DOP853.C_EXTRA])
 _ERRORS = np.zeros((2, 16))
 _ERRORS[:, :13] = DOP853.E5, DOP853.E3
@@ -29,9 +31,15 @@ def _combine(base: np.ndarray, scale: float, weights: np.ndarray, rows: np.ndarr
     """out = base + scale Σ weights[j] rows[j], four rows at a time to spare loads and stores."""
     copy_row(base, out)
     for j in range(0, weights.size, 4):
-        w0, w1, w2, w3 = weights[j], weights[j + 1], weights[j + 2], weights[j + 3]
+        w0 = weights[j]
+        w1 = weights[j + 1]
+        w2 = weights[j + 2]
+        w3 = weights[j + 3]
         if w0 != 0 or w1 != 0 or w2 != 0 or w3 != 0:
-            r0, r1, r2, r3 = rows[j], rows[j + 1], rows[j + 2], rows[j + 3]
+            r0 = rows[j]
+            r1 = rows[j + 1]
+            r2 = rows[j + 2]
+            r3 = rows[j + 3]
             for n in range(out.size):
                 out[n] += scale * (w0 * r0[n] + w1 * r1[n] + w2 * r2[n] + w3 * r3[n])
 
@@ -44,7 +52,8 @@ def _mesh_weights(position: float, nodes: int, weights: np.ndarray) -> int:
         above = below = 1.0
         for m in range(MESH_STENCIL):
             if m != j:
-                above, below = above * (position - first - m), below * (j - m)
+                above = above * (position - first - m)
+                below = below * (j - m)
         weights[j] = above / below
     return first
 
@@ -86,24 +95,43 @@ def march(
     their error estimates, which is infinite if the march broke down.
     """
     if triplet is not None:
-        drift, speeds, pump = triplet.drift, triplet.speeds, triplet.pump
+        drift = triplet.drift
+        speeds = triplet.speeds
+        pump = triplet.pump
     if levels is not None:
-        drift, speeds, pump = levels.drift, levels.speeds, levels.pump
+        drift = levels.drift
+        speeds = levels.speeds
+        pump = levels.pump
         medium = reference_to(levels)
     # A step must not pass over the layer that amplifies some bin.
     longest_step = 1 / (abs(drift) + 1e-300)
-    bins, nodes = start.shape[1], opposed.shape[0]
+    bins = start.shape[1]
+    nodes = opposed.shape[0]
     mesh = opposed.reshape(nodes, 4 * bins)
-    slopes, zero = np.zeros((16, 4 * bins)), np.zeros(4 * bins)
-    state, ahead, trial, other = start.copy(), start.copy(), start.copy(), np.zeros((4, bins))
+    slopes = np.zeros((16, 4 * bins))
+    zero = np.zeros(4 * bins)
+    state = start.copy()
+    ahead = start.copy()
+    trial = start.copy()
+    other = np.zeros((4, bins))
     weights = np.empty(16)
     copy_row(state.ravel(), light[0].ravel())
-    tau, end, slot = depths[0], depths[-1], 1
+    tau = depths[0]
+    end = depths[-1]
+    slot = 1
     # A faint polarization can outgrow a saturated bright one, so it is resolved before it shows.
     longest_growth = 14 * tolerance**0.125
-    step, steps, error_sum, stage, error, growth = 0.02, 0, 0.0, 0, 0.0, 0.0
+    step = 0.02
+    steps = 0
+    error_sum = 0.0
+    stage = 0
+    error = 0.0
+    growth = 0.0
     while slot < depths.size:
-        point = ahead if stage == 12 else trial
+        if stage == 12:
+            point = ahead
+        else:
+            point = trial
         _combine(state.ravel(), step, _STAGES[stage], slopes, point.ravel())
         here = tau + _NODES[stage] * step
         if drift:
@@ -121,7 +149,10 @@ def march(
             if levels is not None and raise_tiers(medium):
                 continue
             step = min(step, end - tau, longest_step)
-        arrival = end if step >= end - tau else tau + step
+        if step >= end - tau:
+            arrival = end
+        else:
+            arrival = tau + step
         if stage == 12:
             _combine(zero, step, _ERRORS[0], slopes, trial.ravel())
             fifth = _largest_relative(trial, ahead[0])
@@ -136,7 +167,8 @@ def march(
             if steps > _MOST_STEPS or not math.isfinite(error):
                 return steps, np.inf
             if error > tolerance:
-                step, stage = step * max(0.2, 0.85 * (tolerance / error) ** 0.125), 1
+                step = step * max(0.2, 0.85 * (tolerance / error) ** 0.125)
+                stage = 1
                 continue
         if stage == 15 or (stage == 12 and depths[slot] >= arrival):
             while slot < depths.size and depths[slot] <= arrival:
@@ -148,7 +180,9 @@ def march(
                 slot += 1
             copy_row(ahead.ravel(), state.ravel())
             copy_row(slopes[12], slopes[0])
-            tau, error_sum, stage = arrival, error_sum + error, 0
+            tau = arrival
+            error_sum = error_sum + error
+            stage = 0
             step *= min(4.0, 0.85 * (tolerance / (error + 1e-300)) ** 0.125)
             step = min(step, end - tau, longest_step, longest_growth / (growth + 1e-300))
             # Only between steps, since a step needs smooth slopes.

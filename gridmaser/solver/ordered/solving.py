@@ -78,7 +78,8 @@ def _light_at(band: Band, ray: int, depths: np.ndarray, opposed: np.ndarray) -> 
 
 def mesh_nodes(band: Band) -> int:
     """How many even depths carry a frozen ray. It changes no faster than the gain, γ_qu and the pump's centre."""
-    cloud, tolerance = band.cloud, band.numerics.tolerance
+    cloud = band.cloud
+    tolerance = band.numerics.tolerance
     rate = max(band.peak_gain, abs(cloud.rotation(0)), abs(cloud.rotation(1)))
     rate += _RATE_PER_DRIFT * abs(cloud.drift(0))
     spacing = 0.4 * (tolerance / 1e-6) ** (1 / kernels.MESH_STENCIL) / (rate + 1e-300)
@@ -92,7 +93,8 @@ class _Ordered(Transfer):
 
     def __init__(self, band: Band) -> None:
         nodes = mesh_nodes(band)
-        if (size := 32 * nodes * band.varpi.size) > _MOST_TABLE_BYTES:
+        size = 32 * nodes * band.varpi.size
+        if size > _MOST_TABLE_BYTES:
             raise NotConverged(f"one ray would take {size / 1e9:.0f} GB; ask for fewer bins or a looser tolerance")
         super().__init__(band, nodes)
         self.mesh = np.linspace(0, band.cloud.tau_f, self.nodes)
@@ -111,11 +113,18 @@ class _Ordered(Transfer):
         return log_stokes.to_logarithm(self.light[0, node])
 
     def march(self, ray: int, first: int, last: int, state: np.ndarray | None, accuracy: float) -> np.ndarray:
-        start = self.band.seeds[ray] if state is None else log_stokes.from_logarithm(state)
-        opposed, span = self.light[-1 - ray], slice(first, last + 1)
+        if state is None:
+            start = self.band.seeds[ray]
+        else:
+            start = log_stokes.from_logarithm(state)
+        opposed = self.light[-1 - ray]
+        span = slice(first, last + 1)
         light = self.light[ray, span]
         # A ray that is its own opposite must not see itself change during the march.
-        fresh = np.empty_like(light) if self.mirrored else light
+        if self.mirrored:
+            fresh = np.empty_like(light)
+        else:
+            fresh = light
         _march(self.band, ray, start, self.mesh[span], opposed, fresh, accuracy / 5)
         light[:] = fresh
         return log_stokes.to_logarithm(light[-1])
@@ -124,7 +133,8 @@ class _Ordered(Transfer):
         return log_stokes.amplified(self.band.seeds[0], total_gain)
 
     def finish(self, change: float, iterations: int) -> Solution:
-        band, last = self.band, self.band.numerics.tau_points - 1
+        band = self.band
+        last = self.band.numerics.tau_points - 1
         kept = np.array(band.numerics.kept_depths)
         wanted = np.concatenate([kept / last, np.linspace(0, 1, _CHECKED_DEPTHS)])
         opposite = np.concatenate([(last - kept) / last, np.linspace(1, 0, _CHECKED_DEPTHS)])
@@ -134,7 +144,8 @@ class _Ordered(Transfer):
         both = np.stack(
             [marches[0][0][fractions.searchsorted(wanted)], marches[-1][0][fractions.searchsorted(opposite)]]
         )
-        light, checked = both[:, : kept.size], _checked_rows(band, kept.size)
+        light = both[:, : kept.size]
+        checked = _checked_rows(band, kept.size)
         self.probe = _Sample(both[:, checked], wanted[checked])
         error = max(change, *(error for *_, error in marches))
         return band.solution(light, band.inversions(light, wanted[: kept.size]), error, iterations)
@@ -143,9 +154,9 @@ class _Ordered(Transfer):
 def _checked_rows(band: Band, kept: int) -> np.ndarray:
     """Of the `kept` depths followed by even ones. The triplet's estimate needs only the latter."""
     even = np.arange(kept, kept + _CHECKED_DEPTHS)
-    return (
-        even if band.cloud.levels is None else np.concatenate([np.arange(0, kept, 1 + kept // 100), [kept - 1], even])
-    )
+    if band.cloud.levels is None:
+        return even
+    return np.concatenate([np.arange(0, kept, 1 + kept // 100), [kept - 1], even])
 
 
 def _refined(
@@ -165,7 +176,8 @@ def _refined(
             if not band.leaves_out_ranks:
                 raise
             return _refined(cloud, numerics, solve, may_truncate=False)
-        if (error := band.resolution_error(light, fractions, coarser)) <= numerics.tolerance / 2:
+        error = band.resolution_error(light, fractions, coarser)
+        if error <= numerics.tolerance / 2:
             return result, error
         is_far_off = not error < _FAR_OFF * numerics.tolerance or band_count > 2
         if coarser and band.leaves_out_ranks and is_far_off:
@@ -203,7 +215,8 @@ def _two_rays(cloud: Cloud, numerics: Numerics, guess: Guess | None) -> Solution
         if coarser and cloud.levels and transfer.mirrored and cloud.is_uniform:
             transfer.prime(coarser)
         solution = solve_two_rays(transfer, tolerance, guess)
-        guess, coarser = solution.guess, transfer
+        guess = solution.guess
+        coarser = transfer
         return solution, transfer.probe
 
     solution, of_band = _refined(cloud, numerics, iterate)
@@ -225,8 +238,10 @@ def _confirmed(solution: Solution, numerics: Numerics, solve: Callable[[Numerics
     tolerance = numerics.tolerance
     for _ in range(_MOST_TIGHTENINGS):
         tolerance /= 10
-        previous, solution = solution, solve(replace(numerics, tolerance=tolerance), solution)
-        if (difference := _difference(previous, solution)) <= numerics.tolerance:
+        previous = solution
+        solution = solve(replace(numerics, tolerance=tolerance), solution)
+        difference = _difference(previous, solution)
+        if difference <= numerics.tolerance:
             return replace(solution, residual=max(difference, solution.residual))
     raise NotConverged(f"the cloud amplifies rounding errors: solutions differ by {difference:.1e}")
 
@@ -249,4 +264,6 @@ def solve_ordered(cloud: Cloud, numerics: Numerics, guess: Guess | None) -> Solu
         return _two_rays(cloud, numerics, previous.guess if previous else guess)
 
     solution = solve(numerics, None)
-    return _confirmed(solution, numerics, solve) if _needs_confirming(cloud) else solution
+    if _needs_confirming(cloud):
+        return _confirmed(solution, numerics, solve)
+    return solution

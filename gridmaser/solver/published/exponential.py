@@ -19,18 +19,26 @@ _polarize = inlined(saturation.polarizing_gain)
 @inlined
 def _stumpff(x: Lanes, is_negative: bool) -> tuple[Lanes, Lanes]:
     """c₂(x) and c₃(x): the series at x / 4ⁿ, then n doublings of √x."""
-    most, doublings, scale = largest(x), 0, 1.0
+    most = largest(x)
+    doublings = 0
+    scale = 1.0
     while most * scale > 1 and doublings < 40:
-        doublings, scale = doublings + 1, scale / 4
+        doublings = doublings + 1
+        scale = scale / 4
     x = x * scale
-    c2, c3 = spread(INVERSE_FACTORIALS[18]), spread(INVERSE_FACTORIALS[19])
+    c2 = spread(INVERSE_FACTORIALS[18])
+    c3 = spread(INVERSE_FACTORIALS[19])
     for m in range(7, -1, -1):
-        c2, c3 = c2 * x + INVERSE_FACTORIALS[2 * m + 2], c3 * x + INVERSE_FACTORIALS[2 * m + 3]
+        c2 = c2 * x + INVERSE_FACTORIALS[2 * m + 2]
+        c3 = c3 * x + INVERSE_FACTORIALS[2 * m + 3]
     c1 = 1 + x * c3
     for _ in range(doublings):
         c0 = 1 + x * c2
         # Restore cos² + sin² = 1, whose error a doubling can quadruple.
-        unit = (2 - c0 * c0 + x * c1 * c1) * c1 if is_negative else c1
+        if is_negative:
+            unit = (2 - c0 * c0 + x * c1 * c1) * c1
+        else:
+            unit = c1
         c1, c2, c3, x = unit * c0, 0.5 * unit * c1, 0.25 * (c2 + c0 * c3), 4 * x
     return c2, c3
 
@@ -38,29 +46,37 @@ def _stumpff(x: Lanes, is_negative: bool) -> tuple[Lanes, Lanes]:
 @inlined
 def _cubic(gain_p: Lanes, gain_v: Lanes, turn: float) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """The coefficients of 1, K, K² and K³ in exp K."""
-    half, product = 0.5 * (gain_p * gain_p + gain_v * gain_v - turn * turn), gain_v * gain_v * (turn * turn)
+    half = 0.5 * (gain_p * gain_p + gain_v * gain_v - turn * turn)
+    product = gain_v * gain_v * (turn * turn)
     # a² and β² are the roots of a quadratic. The smaller comes from their product, to keep its digits.
     half_gap = root(half * half + product) + _TINY
     larger = size_of(half) + half_gap
     reciprocal = 1 / (larger * half_gap)
     smaller = product * half_gap * reciprocal
     lesser = 0.5 * smaller * larger * reciprocal
-    boost, spin = if_negative(half, smaller, larger), -if_negative(half, larger, smaller)
+    boost = if_negative(half, smaller, larger)
+    spin = -if_negative(half, larger, smaller)
     boost2, boost3 = _stumpff(boost, False)
     spin2, spin3 = _stumpff(spin, True)
-    of_boost, of_spin = if_negative(half, lesser, 1 - lesser), if_negative(half, 1 - lesser, lesser)
-    k0, k1 = 1 + boost * of_spin * (boost2 - spin2), 1 + boost * of_spin * (boost3 - spin3)
+    of_boost = if_negative(half, lesser, 1 - lesser)
+    of_spin = if_negative(half, 1 - lesser, lesser)
+    k0 = 1 + boost * of_spin * (boost2 - spin2)
+    k1 = 1 + boost * of_spin * (boost3 - spin3)
     return k0, k1, of_boost * boost2 + of_spin * spin2, of_boost * boost3 + of_spin * spin3
 
 
 @kernel
 def propagate(total: np.ndarray, turn: float, seed: np.ndarray, out: np.ndarray, stale: np.ndarray) -> None:
     """out = exp(G) seed, for `total` = (G_i, G_p, G_v) by bin and `turn` = r = γ_qu τ, in the `stale` blocks."""
-    i0, p0, w0, v0 = seed[0], seed[1], seed[2], seed[3]
+    i0 = seed[0]
+    p0 = seed[1]
+    w0 = seed[2]
+    v0 = seed[3]
     for n in range(0, total.shape[1], LANES):
         if not stale[n // LANES]:
             continue
-        gain_p, gain_v = read(total[1], n), read(total[2], n)
+        gain_p = read(total[1], n)
+        gain_v = read(total[2], n)
         if turn:
             k0, k1, k2, k3 = _cubic(gain_p, gain_v, turn)
         else:

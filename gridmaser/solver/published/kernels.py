@@ -18,7 +18,9 @@ _MOST_PASSES = 20_000
 @kernel
 def _add_scaled(base: np.ndarray, factor: float, term: np.ndarray, out: np.ndarray) -> None:
     """`out` may be `base`."""
-    flat_base, flat_term, flat_out = base.reshape(-1), term.reshape(-1), out.reshape(-1)
+    flat_base = base.reshape(-1)
+    flat_term = term.reshape(-1)
+    flat_out = out.reshape(-1)
     for n in range(0, flat_out.size, LANES):
         write(flat_out, n, read(flat_base, n) + factor * read(flat_term, n))
 
@@ -42,11 +44,15 @@ def _step_on(
     All arrays are flat.
     """
     w0, w1, w2, w3, w4 = _EXTRAPOLATION[min(known, order)]
-    h0, h1 = history[(known + 4) % _HISTORY], history[(known + 3) % _HISTORY]
-    h2, h3, h4 = history[(known + 2) % _HISTORY], history[(known + 1) % _HISTORY], history[known % _HISTORY]
+    h0 = history[(known + 4) % _HISTORY]
+    h1 = history[(known + 3) % _HISTORY]
+    h2 = history[(known + 2) % _HISTORY]
+    h3 = history[(known + 1) % _HISTORY]
+    h4 = history[known % _HISTORY]
     for n in range(0, base.size, LANES):
         latest = read(gain, n)
-        change, integral = latest - read(old, n), read(base, n) + halves * latest
+        change = latest - read(old, n)
+        integral = read(base, n) + halves * latest
         ahead = w0 * change + w1 * read(h1, n) + w2 * read(h2, n) + w3 * read(h3, n) + w4 * read(h4, n)
         write(h0, n, change)
         write(base, n, integral)
@@ -72,7 +78,10 @@ def _relax(
     """
     worst = 0
     for n in range(0, trial.shape[1], LANES):
-        gain_i, total_i, total_p, total_v = read(gain[0], n), read(trial[0], n), read(trial[1], n), read(trial[2], n)
+        gain_i = read(gain[0], n)
+        total_i = read(trial[0], n)
+        total_p = read(trial[1], n)
+        total_v = read(trial[2], n)
         miss_i = read(base[0], n) + half * gain_i - total_i
         miss_p = read(base[1], n) + half * read(gain[1], n) - total_p
         miss_v = read(base[2], n) + half * read(gain[2], n) - total_v
@@ -112,15 +121,30 @@ def march(
 
     Returns the passes over the band, and the index of a depth that did not converge, or −1.
     """
-    bins, two_rays = medium.pump.size, opposed.shape[0] > 1
-    stale, history = np.empty(bins // LANES + 1, np.bool_), np.zeros((_HISTORY, 3 * bins))
-    base, trial, gain = total, total.copy(), np.zeros((3, bins))
-    passes, order = 0, _HISTORY
+    bins = medium.pump.size
+    two_rays = opposed.shape[0] > 1
+    stale = np.empty(bins // LANES + 1, np.bool_)
+    history = np.zeros((_HISTORY, 3 * bins))
+    base = total
+    trial = total.copy()
+    gain = np.zeros((3, bins))
+    passes = 0
+    order = _HISTORY
     for depth in range(first, last + 1):
-        row = depth if two_rays else 0
-        ray, other, old = light[row], opposed[opposed.shape[0] - 1 - row], gains[row]
-        half = 0.0 if depth == first else spacing / 2
-        damping, previous, attempts = 1.0, np.inf, 0
+        if two_rays:
+            row = depth
+        else:
+            row = 0
+        ray = light[row]
+        other = opposed[opposed.shape[0] - 1 - row]
+        old = gains[row]
+        if depth == first:
+            half = 0.0
+        else:
+            half = spacing / 2
+        damping = 1.0
+        previous = np.inf
+        attempts = 0
         stale[:] = True
         while True:
             propagate(trial, medium.rotation * spacing * depth, seed, ray, stale)
@@ -129,16 +153,21 @@ def march(
             attempts += 1
             if attempts == 1:
                 # High orders overshoot on steps too coarse to follow the gain.
-                order = _HISTORY if mismatch < 0.3 else 1
+                if mismatch < 0.3:
+                    order = _HISTORY
+                else:
+                    order = 1
             if mismatch <= tolerance:
                 break
             if attempts > _MOST_PASSES or not math.isfinite(mismatch):
                 return passes + attempts, depth
             if attempts % 8 == 0:
-                damping = max(0.7 * damping, 0.01) if mismatch > 0.98 * previous else damping
+                if mismatch > 0.98 * previous:
+                    damping = max(0.7 * damping, 0.01)
                 previous = mismatch
         passes += attempts
-        halves, ahead = half + (spacing / 2 if depth < last else 0.0), gains[min(row + 1, len(gains) - 1)].ravel()
+        halves = half + (spacing / 2 if depth < last else 0.0)
+        ahead = gains[min(row + 1, len(gains) - 1)].ravel()
         known = depth - first + 1
         _step_on(
             gain.ravel(), halves, old.ravel(), ahead, history, known, order, spacing / 2, base.ravel(), trial.ravel()
@@ -151,16 +180,19 @@ def march(
 @kernel
 def _largest_residual(medium: Medium, delta: np.ndarray) -> float:
     """max |δ_t + a_t δ_t + Σ a δ − P_t|: the paper's inversion equations, as PRISM tests them."""
-    rates, pump, alpha_minus, alpha_plus = medium.rates, medium.pump, medium.alpha_minus, medium.alpha_plus
+    rates = medium.rates
+    pump = medium.pump
+    alpha_minus = medium.alpha_minus
+    alpha_plus = medium.alpha_plus
     worst = 0
     for n in range(0, pump.size, LANES):
-        delta_minus, delta_pi, delta_plus, pumped = (
-            read(delta[0], n),
-            read(delta[1], n),
-            read(delta[2], n),
-            read(pump, n),
-        )
-        minus, pi, plus = read(rates[0], n) * delta_minus, read(rates[1], n) * delta_pi, read(rates[2], n) * delta_plus
+        delta_minus = read(delta[0], n)
+        delta_pi = read(delta[1], n)
+        delta_plus = read(delta[2], n)
+        pumped = read(pump, n)
+        minus = read(rates[0], n) * delta_minus
+        pi = read(rates[1], n) * delta_pi
+        plus = read(rates[2], n) * delta_plus
         shared = minus + pi + plus
         worst = running_max(worst, largest(delta_minus + minus + shared - alpha_minus * pumped))
         worst = running_max(worst, largest(delta_pi + pi + shared - pumped))
@@ -176,9 +208,14 @@ def radiate(
 
     `seeds` is (rays, 4). `light`, (rays, kept depths, 4, bins), receives the depth indices `kept`.
     """
-    depths, bins, two_rays = delta.shape[0], medium.pump.size, seeds.shape[0] == 2
-    everywhere, rays = np.ones(bins // LANES + 1, np.bool_), np.zeros((2, 4, bins))
-    gain, behind, ahead = np.empty((3, bins)), np.zeros((3, bins)), np.zeros((3, bins))
+    depths = delta.shape[0]
+    bins = medium.pump.size
+    two_rays = seeds.shape[0] == 2
+    everywhere = np.ones(bins // LANES + 1, np.bool_)
+    rays = np.zeros((2, 4, bins))
+    gain = np.empty((3, bins))
+    behind = np.zeros((3, bins))
+    ahead = np.zeros((3, bins))
     whole = np.zeros((3, bins))
     for depth in range(depths if two_rays else 0):
         amplify(medium, delta[depth], gain)

@@ -13,7 +13,8 @@ _FINEST = 5e-14
 
 
 def _band(cloud: Cloud, numerics: Numerics, may_fold: bool = True) -> TripletBand:
-    k, bins = round(cloud.zeeman_shift / numerics.varpi_step), np.arange(numerics.varpi_bins // 2 + 1)
+    k = round(cloud.zeeman_shift / numerics.varpi_step)
+    bins = np.arange(numerics.varpi_bins // 2 + 1)
     kept = bins[:: numerics.varpi_stride]
     return TripletBand(cloud, numerics, bins * numerics.varpi_step, k, kept, unpumped=2 * k, may_fold=may_fold)
 
@@ -42,9 +43,16 @@ class _Published(Transfer):
         self.passes = 0
 
     def march(self, ray: int, first: int, last: int, state: np.ndarray | None, accuracy: float) -> np.ndarray:
-        band, spacing = self.band, _spacing(self.band)
-        total = np.zeros((3, band.varpi.size)) if state is None else state.copy()
-        opposed = self.light[-1 - ray] if self.nodes > 1 else np.zeros_like(self.light[0])
+        band = self.band
+        spacing = _spacing(self.band)
+        if state is None:
+            total = np.zeros((3, band.varpi.size))
+        else:
+            total = state.copy()
+        if self.nodes > 1:
+            opposed = self.light[-1 - ray]
+        else:
+            opposed = np.zeros_like(self.light[0])
         if self.mirrored and last - first + 1 == self.nodes:
             opposed = opposed.copy()
         tables = opposed, self.light[ray], self.delta[ray], self.gains[ray]

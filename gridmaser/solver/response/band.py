@@ -42,7 +42,9 @@ class Band(ABC):
 
     @cached_property
     def varpi(self) -> np.ndarray:
-        return self.upper if self.folded else np.concatenate([-self.upper[:0:-1], self.upper])
+        if self.folded:
+            return self.upper
+        return np.concatenate([-self.upper[:0:-1], self.upper])
 
     @property
     def centre(self) -> int:

@@ -27,7 +27,10 @@ def _hermitian_parts(matrix: np.ndarray) -> list[np.ndarray]:
 def _elements(j: float, coherent: bool) -> Iterator[tuple[tuple[float, float], np.ndarray]]:
     """A matrix for each real number of ρ, with its (m + m′, m′ − m). Light couples sums that differ by at most 2."""
     m = sublevels(j)
-    pairs = np.triu_indices(m.size) if coherent else np.diag_indices(m.size)
+    if coherent:
+        pairs = np.triu_indices(m.size)
+    else:
+        pairs = np.diag_indices(m.size)
     for a, b in zip(*pairs, strict=True):
         element = np.zeros((m.size, m.size))
         element[b, a] = 1
@@ -40,7 +43,10 @@ def _paired(upper: float, lower: float, unknowns: list[tuple[bool, np.ndarray]],
     uppers = np.zeros((len(unknowns), *[sublevels(upper).size] * 2), complex)
     lowers = np.zeros((len(unknowns), *[sublevels(lower).size] * 2), complex)
     for number, (is_upper, matrix) in enumerate(unknowns):
-        level = uppers if is_upper else lowers
+        if is_upper:
+            level = uppers
+        else:
+            level = lowers
         level[number] = matrix
     return Basis(uppers, lowers, np.array(is_top))
 
@@ -60,7 +66,8 @@ def truncated_basis(upper: float, lower: float, highest_rank: int) -> Basis:
 
     Light couples orders Q that differ by at most 2, so they are sorted by Q.
     """
-    unknowns, is_top = [], []
+    unknowns = []
+    is_top = []
     for order in range(highest_rank, -1, -1):
         for rank in range(highest_rank, order - 1, -1):
             parts = [_hermitian_parts(spherical_tensor(j, rank, order)) for j in (upper, lower)]

@@ -17,7 +17,8 @@ def _add_transform(
     weights: np.ndarray, rows: np.ndarray, reach: int, parity: float, out: np.ndarray, out_reach: int, spare: np.ndarray
 ) -> None:
     """For rows of which the first three are even and the last odd if `parity` is 1, or the reverse if it is −1."""
-    middle, centre = rows.shape[1] // 2, weights.size // 2
+    middle = rows.shape[1] // 2
+    centre = weights.size // 2
     mirror = spread(parity)
     for pair in range(0, out_reach + 1, 2 * LANES):
         for n in range(pair, pair + 2):
@@ -28,17 +29,23 @@ def _add_transform(
                 alike = unlike = direct
                 if m:
                     mirrored = mirror * load(weights, centre + ((n + m - 1) >> 1))
-                    alike, unlike = direct + mirrored, direct - mirrored
+                    alike = direct + mirrored
+                    unlike = direct - mirrored
                 at = np.uint64(middle + m)
-                h0, h1 = h0 + alike * spread(rows[0, at]), h1 + alike * spread(rows[1, at])
-                h2, h3 = h2 + alike * spread(rows[2, at]), h3 + unlike * spread(rows[3, at])
+                h0 = h0 + alike * spread(rows[0, at])
+                h1 = h1 + alike * spread(rows[1, at])
+                h2 = h2 + alike * spread(rows[2, at])
+                h3 = h3 + unlike * spread(rows[3, at])
             store(spare, 0, h0)
             store(spare, LANES, h1)
             store(spare, 2 * LANES, h2)
             store(spare, 3 * LANES, h3)
             for row in range(4):
                 # The transform of an even row is odd, and that of an odd row even.
-                sign = parity if row == 3 else -parity
+                if row == 3:
+                    sign = parity
+                else:
+                    sign = -parity
                 for lane in range(min(LANES, (out_reach - n) // 2 + 1)):
                     place = n + 2 * lane
                     out[row, np.uint64(middle + place)] += spare[row * LANES + lane]
@@ -55,7 +62,8 @@ def transform(
     A `parity` of 1 says that the first three are even and the last is odd, −1 the reverse, and 0 nothing.
     `spare` is (2, 4, as wide as the rows), and these have at least 4 `LANES` bins.
     """
-    middle, part = rows.shape[1] // 2, spare[1]
+    middle = rows.shape[1] // 2
+    part = spare[1]
     for row in range(4):
         for n in range(out.shape[1]):
             out[row, n] = 0.0
@@ -65,8 +73,12 @@ def transform(
     # The even and the odd part each take a quarter of the work of the whole.
     for own_parity in (1.0, -1.0):
         for row in range(4):
-            sign = -own_parity if row == 3 else own_parity
+            if row == 3:
+                sign = -own_parity
+            else:
+                sign = own_parity
             for n in range(reach + 1):
-                above, below = np.uint64(middle + n), np.uint64(middle - n)
+                above = np.uint64(middle + n)
+                below = np.uint64(middle - n)
                 part[row, above] = (rows[row, above] + sign * rows[row, below]) / 2
         _add_transform(weights, part, reach, own_parity, out, out_reach, spare[0, 0])

@@ -27,7 +27,9 @@ def solve_ladder(entries: Table, fields: np.ndarray, x: np.ndarray, factors: np.
         a3, a2, a1, diagonal = four_rows_times(entries, i, fields)
         a2 -= a3 * twice_above1
         a1 -= a3 * above2 + a2 * above1
-        l1, l2, l3 = a1 * over1, a2 * over2, a3 * over3
+        l1 = a1 * over1
+        l2 = a2 * over2
+        l3 = a3 * over3
         over = 1 / (diagonal - a3 * l3 - a2 * l2 - a1 * l1)
         y = load(x, i * LANES) - l3 * y3 - l2 * y2 - l1 * y1
         store(x, i * LANES, y * over)

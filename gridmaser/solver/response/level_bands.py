@@ -27,7 +27,8 @@ def _extent(cloud: Cloud, levels: Levels, numerics: Numerics, pumped: float, ref
         return lit
     # Dispersion reaches every bin, and a bright polarized seed brings it back to the molecules.
     polarized = np.linalg.norm(field_frame_seeds(cloud)[:, 1:], axis=1).max()
-    if (excess := polarized * cloud.tau_f / numerics.tolerance) > 10:
+    excess = polarized * cloud.tau_f / numerics.tolerance
+    if excess > 10:
         felt = max(abs(part.resonances()).max() for part in levels.line) + pumped
         lit = felt * min(max((excess / 300) ** (1 / 3), 1.2), 4) * 1.25**refinement
     return max(lit, numerics.kept_bins[-1] * numerics.varpi_step)
@@ -35,14 +36,20 @@ def _extent(cloud: Cloud, levels: Levels, numerics: Numerics, pumped: float, ref
 
 def level_bands(cloud: Cloud, levels: Levels, numerics: Numerics, may_truncate: bool = True) -> Iterator[LevelBand]:
     """A coarse band to compare with, the one that should do, and then ever finer ones."""
-    width, kept = cloud.doppler_width, numerics.varpi_step * numerics.varpi_stride
+    width = cloud.doppler_width
+    kept = numerics.varpi_step * numerics.varpi_stride
     seed = field_frame_seeds(cloud)[:, 0].sum()
     on_bins, between = bins_per_width(levels.line, levels.coherent, width, cloud.tau_f, seed, numerics.tolerance)
     if numerics.kept_bins.size == 1 or kept < width / between:
-        unit, count = width / (on_bins if numerics.kept_bins.size == 1 else between) * 3, 3
+        unit = width / (on_bins if numerics.kept_bins.size == 1 else between) * 3
+        count = 3
     else:
-        unit, count = kept, math.ceil(kept * on_bins / width)
-    divisions = count // 1.4 if count > 2 else count / 1.5
+        unit = kept
+        count = math.ceil(kept * on_bins / width)
+    if count > 2:
+        divisions = count // 1.4
+    else:
+        divisions = count / 1.5
     pumped = pumped_widths(cloud.tau_f, numerics.tolerance) * width + abs(cloud.doppler_change) / 2
     for refinement in range(_MOST_REFINEMENTS + 1):
         step = unit / divisions
@@ -53,4 +60,7 @@ def level_bands(cloud: Cloud, levels: Levels, numerics: Numerics, may_truncate: 
             )
         offsets = np.arange(bins + 1) * step
         yield LevelBand(cloud, numerics, offsets, levels, math.ceil(pumped / step), refinement, may_truncate)
-        divisions = math.ceil((1.4 if refinement == 1 else 2) * divisions) if refinement else count
+        if refinement:
+            divisions = math.ceil((1.4 if refinement == 1 else 2) * divisions)
+        else:
+            divisions = count

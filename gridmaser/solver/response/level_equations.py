@@ -113,7 +113,8 @@ def _coherent_light(
     gas: Gas, basis: Basis, truncation: Truncation
 ) -> tuple[list[_Block], list[Reading], np.ndarray, list[Reading]]:
     """The density matrix's terms and their fields, then the table of its emissions and what they are."""
-    part, resonances = gas.part, gas.part.resonances()
+    part = gas.part
+    resonances = gas.part.resonances()
     vectors = polarization_vectors(sky_axes(gas.theta)[:2])
     dipoles = np.einsum("qm,qab->mab", vectors, couplings(part.upper, part.lower))
     induced = (basis.upper[:, None] @ dipoles - dipoles @ basis.lower[:, None]).transpose(2, 3, 0, 1)
@@ -121,7 +122,10 @@ def _coherent_light(
     felt = felt_pairs(part, truncation.rank)
     nodes = nodes_for(resonances[felt], truncation.felt)
     # A pair's dipole comes from few of the elements of ρ, and from the tensors of a few orders.
-    sets = np.arange(felt.sum()) if truncation.rank is None else steps_in_m(part)[felt]
+    if truncation.rank is None:
+        sets = np.arange(felt.sum())
+    else:
+        sets = steps_in_m(part)[felt]
     blocks = list(_coherent_blocks(induced[felt], part.strength * nodes.weights, sets))
     fields = [(row, place) for place in nodes.places.tolist() for row in range(8)]
 
@@ -156,7 +160,9 @@ def _incoherent_light(
 
 def _listed(blocks: list[_Block], size: int, fields: int) -> tuple[np.ndarray, ...]:
     """The row, column, field and value of each term, with those of several blocks summed."""
-    places, numbers, values = [], [], []
+    places = []
+    numbers = []
+    values = []
     for block in blocks:
         field, row, column = np.nonzero(abs(block.values) > ROUNDING)
         places.append(block.own[row] * size + block.own[column])
@@ -175,7 +181,9 @@ def level_equations(gas: Gas, truncation: Truncation) -> Equations:
         basis = whole_basis(part.upper, part.lower, gas.coherent)
     else:
         basis = truncated_basis(part.upper, part.lower, truncation.rank)
-    upper, lower, size = basis.upper, basis.lower, len(basis.upper)
+    upper = basis.upper
+    lower = basis.lower
+    size = len(basis.upper)
 
     # ρ_u[a, a] − ρ_l[b, b], as (unknown, a, b).
     inverted = (np.einsum("jaa->ja", upper)[:, :, None] - np.einsum("jbb->jb", lower)[:, None]).real

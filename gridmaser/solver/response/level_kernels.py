@@ -74,33 +74,46 @@ class LevelMedium(NamedTuple):
 @kernel
 def _widen(medium: LevelMedium, ray: np.ndarray, share: float, other: np.ndarray, wide: np.ndarray) -> None:
     """wide = ray + share · other, mirrored if folded, and level beyond the band."""
-    middle, reach, bins = wide.shape[1] // 2, medium.light_reach, ray.shape[1]
+    middle = wide.shape[1] // 2
+    reach = medium.light_reach
+    bins = ray.shape[1]
     for row in range(4):
-        line, own, added = wide[row], ray[row], other[row]
+        line = wide[row]
+        own = ray[row]
+        added = other[row]
         inner = line[middle + reach + 1 - bins :]
         for n in range(bins):
             inner[n] = own[n] + share * added[n]
-        sign = -1.0 if row == 3 else 1.0
+        if row == 3:
+            sign = -1.0
+        else:
+            sign = 1.0
         for n in range(1, reach + 1 if medium.folded else 0):
             line[np.uint64(middle - n)] = sign * inner[n]
-        low, high = line[middle - reach], line[middle + reach]
+        low = line[middle - reach]
+        high = line[middle + reach]
         for n in range(middle - reach):
-            line[n], line[np.uint64(line.size - 1 - n)] = low, high
+            line[n] = low
+            line[np.uint64(line.size - 1 - n)] = high
 
 
 @kernel
 def _illuminate(medium: LevelMedium, ray: np.ndarray, share: float, other: np.ndarray, sources: np.ndarray) -> None:
     """Set the rows that fields are read from."""
-    light, mixing = medium.light, medium.mixing
+    light = medium.light
+    mixing = medium.mixing
     if not medium.coherent:
         _widen(medium, ray, share, other, light)
         for group in range(3):
-            from_i, from_p, from_v = mixing[group, 0], mixing[group, 1], mixing[group, 3]
+            from_i = mixing[group, 0]
+            from_p = mixing[group, 1]
+            from_v = mixing[group, 3]
             for n in range(light.shape[1]):
                 sources[group, n] = from_i * light[0, n] + from_p * light[1, n] + from_v * light[3, n]
         return
     _widen(medium, ray, share, other, sources)
-    last, tail = light.shape[1] - 1, medium.tail
+    last = light.shape[1] - 1
+    tail = medium.tail
     for row in range(4):
         # The flat seed has no transform.
         flat = (sources[row, 0] + sources[row, last]) / 2
@@ -110,25 +123,38 @@ def _illuminate(medium: LevelMedium, ray: np.ndarray, share: float, other: np.nd
         medium.hilbert, light, medium.light_reach, 1.0 * medium.folded, sources[4:], medium.felt_reach, medium.spare
     )
     for row in range(4):
-        edge, line = light[row, last], sources[4 + row]
+        edge = light[row, last]
+        line = sources[4 + row]
         for n in range(last + 1):
-            line[n] = line[n] + edge * tail[n] if tail[n] else 0.0
+            if tail[n]:
+                line[n] = line[n] + edge * tail[n]
+            else:
+                line[n] = 0.0
 
 
 @inlined
 def _shifted(shifts: Shifts, item: int, rows: np.ndarray, offset: int) -> Lanes:
     start = shifts.starts[item] + offset
-    return load(rows, start) if shifts.taps[item] == 1 else filtered(rows, start, shifts.weights, item)
+    if shifts.taps[item] == 1:
+        return load(rows, start)
+    return filtered(rows, start, shifts.weights, item)
 
 
 @kernel
 def _solve_component(medium: LevelMedium, component: int, block: int, with_means: bool) -> None:
     """Solve one component's levels for the velocities from `block` on, and set its emissions."""
-    tiers, fields, emissions = medium.tiers, medium.fields, medium.emissions
+    tiers = medium.tiers
+    fields = medium.fields
+    emissions = medium.emissions
     tier = medium.chosen[0, block // LANES, component]
-    begins, ends = tiers.bounds[tier], tiers.bounds[tier + 1]
-    first_unknown, first_entry, first_field, first_row = begins[0], begins[1], begins[2], begins[3]
-    size, field_count = ends[0] - first_unknown, ends[2] - first_field
+    begins = tiers.bounds[tier]
+    ends = tiers.bounds[tier + 1]
+    first_unknown = begins[0]
+    first_entry = begins[1]
+    first_field = begins[2]
+    first_row = begins[3]
+    size = ends[0] - first_unknown
+    field_count = ends[2] - first_field
     unknowns = medium.unknowns[:size]
     width = emissions.shape[1]
     place = (width - medium.pump.size) // 2 + block
@@ -178,7 +204,8 @@ def _solve_component(medium: LevelMedium, component: int, block: int, with_means
 @kernel
 def raise_tiers(medium: LevelMedium) -> bool:
     """Give each block of velocities the tier that it last asked for. Returns whether any changed."""
-    chosen, changed = medium.chosen, False
+    chosen = medium.chosen
+    changed = False
     for block in range(chosen.shape[1]):
         for component in range(chosen.shape[2]):
             changed |= chosen[0, block, component] != chosen[1, block, component]
@@ -206,11 +233,21 @@ def _populate(medium: LevelMedium, ray: np.ndarray, other: np.ndarray, with_mean
 @kernel
 def _amplify(medium: LevelMedium) -> None:
     """Set `medium.gain` from the emissions."""
-    totals, transformed, gain, mixing = medium.totals, medium.transformed, medium.gain, medium.mixing
-    emitted, emissions, spans = medium.emitted, medium.emissions, medium.emitted_spans
-    width, bins, reach = totals.shape[1], gain.shape[1], medium.emitted_reach
+    totals = medium.totals
+    transformed = medium.transformed
+    gain = medium.gain
+    mixing = medium.mixing
+    emitted = medium.emitted
+    emissions = medium.emissions
+    spans = medium.emitted_spans
+    width = totals.shape[1]
+    bins = gain.shape[1]
+    reach = medium.emitted_reach
     middle = width // 2
-    summed = totals if medium.coherent else transformed
+    if medium.coherent:
+        summed = totals
+    else:
+        summed = transformed
     for row in range(8 if medium.coherent else 3):
         for n in range(width):
             summed[row, n] = 0.0
@@ -219,11 +256,17 @@ def _amplify(medium: LevelMedium) -> None:
             at = medium.emitted_rows[item] * width + middle + n
             store(summed, at, load(summed, at) + _shifted(emitted, item, emissions, n))
     for row in range(0 if medium.coherent else 4):
-        minus, pi, plus = mixing[0, row], mixing[1, row], mixing[2, row]
+        minus = mixing[0, row]
+        pi = mixing[1, row]
+        plus = mixing[2, row]
         for n in range(width):
             totals[row, n] = minus * summed[0, n] + pi * summed[1, n] + plus * summed[2, n]
     for row in range((8 if medium.coherent else 4) * medium.folded):
-        sign, line = 1.0 if row < 3 or row == 7 else -1.0, totals[row]
+        if row < 3 or row == 7:
+            sign = 1.0
+        else:
+            sign = -1.0
+        line = totals[row]
         for n in range(reach + 1):
             line[np.uint64(middle + n)] += sign * line[np.uint64(middle - n)]
     if medium.coherent:
@@ -232,9 +275,15 @@ def _amplify(medium: LevelMedium) -> None:
         transform(medium.hilbert, totals[4:], reach, -parity, transformed[4:], medium.light_reach, medium.spare)
     start = middle + medium.light_reach + 1 - bins
     for row in range(4):
-        real, imaginary = totals[row, start:], totals[4 + row, start:]
-        from_real, from_imaginary = transformed[row, start:], transformed[4 + row, start:]
-        share, turning = 1.0 * medium.coherent, medium.rotation if row == 3 else 0.0
+        real = totals[row, start:]
+        imaginary = totals[4 + row, start:]
+        from_real = transformed[row, start:]
+        from_imaginary = transformed[4 + row, start:]
+        share = 1.0 * medium.coherent
+        if row == 3:
+            turning = medium.rotation
+        else:
+            turning = 0.0
         for n in range(bins):
             gain[row, n] = real[n] + from_imaginary[n]
             gain[4 + row, n] = imaginary[n] - share * from_real[n] + turning
@@ -249,7 +298,8 @@ def level_slope(medium: LevelMedium, ray: np.ndarray, other: np.ndarray, out: np
     for n in range(ray.shape[1]):
         out[0, n] = gain[0, n] * ray[0, n] + gain[1, n] * ray[1, n] + gain[2, n] * ray[2, n] + gain[3, n] * ray[3, n]
     for row in range(1, 4):
-        second, third = row % 3 + 1, (row + 1) % 3 + 1
+        second = row % 3 + 1
+        third = (row + 1) % 3 + 1
         for n in range(ray.shape[1]):
             turned = gain[4 + second, n] * ray[third, n] - gain[4 + third, n] * ray[second, n]
             out[row, n] = gain[0, n] * ray[row, n] + gain[row, n] * ray[0, n] - turned
@@ -257,7 +307,8 @@ def level_slope(medium: LevelMedium, ray: np.ndarray, other: np.ndarray, out: np
 
 @kernel
 def level_growth(medium: LevelMedium) -> float:
-    gain, largest = medium.gain, 0
+    gain = medium.gain
+    largest = 0
     for n in range(gain.shape[1]):
         largest = running_max(largest, abs(gain[0, n]) + abs(gain[1, n]) + abs(gain[2, n]) + abs(gain[3, n]))
     return from_bits(largest)

@@ -102,7 +102,9 @@ class LevelBand(Band):
 
     @property
     def felt_rows(self) -> list[int]:
-        return [0, 1, 2, 3] if self.levels.coherent else [0, 1, 3]
+        if self.levels.coherent:
+            return [0, 1, 2, 3]
+        return [0, 1, 3]
 
     @cached_property
     def folded(self) -> bool:
@@ -130,7 +132,12 @@ class LevelBand(Band):
 
     @cached_property
     def medium(self) -> LevelMedium:
-        equations, reach, lowest = self._equations, self.upper.size - 1, 0 if self.folded else -self.velocities
+        equations = self._equations
+        reach = self.upper.size - 1
+        if self.folded:
+            lowest = 0
+        else:
+            lowest = -self.velocities
         speeds = lowest + np.arange(LANES * math.ceil((self.velocities + 1 - lowest) / LANES))
         pump = pump_profile(speeds * self.step, self.cloud.doppler_width)
         pump[0] /= 2 if self.folded else 1
@@ -138,7 +145,8 @@ class LevelBand(Band):
         emission_rows, emitted = np.array(equations.emissions).T / [[1], [self.step]]
         felt_reach, emitted_reach = (math.ceil(abs(at).max()) + int(speeds[-1]) + TAPS for at in (felt, emitted))
         middle = max(reach, felt_reach, emitted_reach) + _MARGIN
-        wide, padded = 2 * middle + 1, speeds.size + 2 * _MARGIN
+        wide = 2 * middle + 1
+        padded = speeds.size + 2 * _MARGIN
 
         def reading(places: np.ndarray, origins: np.ndarray) -> Shifts:
             shifts = _stencils(places)
@@ -185,13 +193,17 @@ class LevelBand(Band):
 
     def _tail(self, bins: np.ndarray, felt_reach: int) -> np.ndarray:
         """H of L/x for |x| > L, which dispersion leaves on a polarized seed: (L / π x) ln |(L + x) / (L − x)|."""
-        edge, x = self.upper.size - 0.5, np.where(bins == 0, 1e-3, bins)
+        edge = self.upper.size - 0.5
+        x = np.where(bins == 0, 1e-3, bins)
         return np.where(abs(bins) <= felt_reach, edge / (np.pi * x) * np.log(abs((edge + x) / (edge - x))), 0.0)
 
     def inversions(self, light: np.ndarray, fractions: np.ndarray) -> np.ndarray:
         light = np.ascontiguousarray(light)
         delta = np.empty((light.shape[1], 3, self.velocities + 1 - self.medium.lowest))
-        other = light[1] if len(light) == 2 else np.zeros_like(light[0])
+        if len(light) == 2:
+            other = light[1]
+        else:
+            other = np.zeros_like(light[0])
         levels_at_depths(self.medium, self.cloud.pump_centres(fractions), light[0], other, delta)
         if not self.folded:
             return delta
@@ -210,7 +222,9 @@ class LevelBand(Band):
         return float(scalar_model.fastest_gain(self.unsaturated_gain).max())
 
     def _unfolded(self, light: np.ndarray) -> np.ndarray:
-        return np.concatenate([_LIGHT_SIGNS * light[..., :0:-1], light], axis=-1) if self.folded else light
+        if self.folded:
+            return np.concatenate([_LIGHT_SIGNS * light[..., :0:-1], light], axis=-1)
+        return light
 
     @cached_property
     def _wanted(self) -> np.ndarray:
@@ -269,7 +283,8 @@ class LevelBand(Band):
     def _interpolation_error(self, light: np.ndarray) -> float:
         """The last term of the interpolating polynomial, at the user's bins."""
         between = self._wanted[abs(self._wanted) < self.upper.size - 1]
-        if not (between := between[abs(between - between.round()) > 1e-6]).size:
+        between = between[abs(between - between.round()) > 1e-6]
+        if not between.size:
             return 0.0
         differences = abs(np.diff(_smoothed(self._unfolded(light)), TAPS)).sum(axis=-2).max(axis=(0, 1))
         nearest = (between.round().astype(int) + self.upper.size - 1 - STENCIL).clip(1, differences.size - 1)

@@ -30,7 +30,8 @@ def nodes_for(resonances: np.ndarray, count: int) -> Nodes:
     # Each node couples all the unknowns, and a resonance only a few.
     if distinct.size <= 2 * count:
         return Nodes(distinct, np.eye(distinct.size)[which])
-    middle, half_width = (distinct[-1] + distinct[0]) / 2, (distinct[-1] - distinct[0]) / 2
+    middle = (distinct[-1] + distinct[0]) / 2
+    half_width = (distinct[-1] - distinct[0]) / 2
     roots = np.polynomial.chebyshev.chebpts1(count)
     at_roots = np.polynomial.chebyshev.chebvander(roots, count - 1)
     at_resonances = np.polynomial.chebyshev.chebvander((resonances - middle) / half_width, count - 1)

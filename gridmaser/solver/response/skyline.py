@@ -20,7 +20,8 @@ def skyline(terms: Terms, size: int, is_antisymmetric: np.ndarray) -> System:
     """
     is_needed = terms[0] // 2 >= terms[1] // 2
     row, column, field, values = (part[is_needed] for part in terms)
-    block_row, block_column = row // 2, column // 2
+    block_row = row // 2
+    block_column = column // 2
     first = np.arange(size // 2)
     np.minimum.at(first, block_row, block_column)
     widths = np.arange(size // 2) - first
@@ -52,7 +53,10 @@ def _reduced(blocks: np.ndarray, at: int, left: int, above: int, count: int) -> 
     for k in range(count):
         l0, l1, l2, l3 = _block(blocks, left + k * _BLOCK)
         u0, u1, u2, u3 = _block(blocks, above + k * _BLOCK)
-        a, b, c, d = a - l0 * u0 - l1 * u2, b - l0 * u1 - l1 * u3, c - l2 * u0 - l3 * u2, d - l2 * u1 - l3 * u3
+        a = a - l0 * u0 - l1 * u2
+        b = b - l0 * u1 - l1 * u3
+        c = c - l2 * u0 - l3 * u2
+        d = d - l2 * u1 - l3 * u3
     return a, b, c, d
 
 
@@ -76,7 +80,8 @@ def solve(system: System, fields: np.ndarray, x: np.ndarray, blocks: np.ndarray)
         # Where block 0 of row i and of column i would lie.
         left = (starts[i] - first[i]) * _BLOCK
         above = left + width * _BLOCK
-        y0, y1 = load(x, 2 * i * LANES), load(x, (2 * i + 1) * LANES)
+        y0 = load(x, 2 * i * LANES)
+        y1 = load(x, (2 * i + 1) * LANES)
         for j in range(first[i], i):
             k = max(first[i], first[j])
             left_j = (starts[j] - first[j] + k) * _BLOCK
@@ -87,8 +92,10 @@ def solve(system: System, fields: np.ndarray, x: np.ndarray, blocks: np.ndarray)
             p0, p1, p2, p3 = _block(blocks, (starts[j + 1] - 1) * _BLOCK)
             a, b, c, d = a * p0 + b * p2, a * p1 + b * p3, c * p0 + d * p2, c * p1 + d * p3
             _put(blocks, left + j * _BLOCK, a, b, c, d)
-            z0, z1 = load(x, 2 * j * LANES), load(x, (2 * j + 1) * LANES)
-            y0, y1 = y0 - a * z0 - b * z1, y1 - c * z0 - d * z1
+            z0 = load(x, 2 * j * LANES)
+            z1 = load(x, (2 * j + 1) * LANES)
+            y0 = y0 - a * z0 - b * z1
+            y1 = y1 - c * z0 - d * z1
         store(x, 2 * i * LANES, y0)
         store(x, (2 * i + 1) * LANES, y1)
         k = first[i]
@@ -99,7 +106,8 @@ def solve(system: System, fields: np.ndarray, x: np.ndarray, blocks: np.ndarray)
     for i in range(first.size - 1, -1, -1):
         above = (starts[i] + i - 2 * first[i]) * _BLOCK
         a, b, c, d = _block(blocks, above + i * _BLOCK)
-        y0, y1 = load(x, 2 * i * LANES), load(x, (2 * i + 1) * LANES)
+        y0 = load(x, 2 * i * LANES)
+        y1 = load(x, (2 * i + 1) * LANES)
         y0, y1 = a * y0 + b * y1, c * y0 + d * y1
         store(x, 2 * i * LANES, y0)
         store(x, (2 * i + 1) * LANES, y1)

@@ -66,7 +66,8 @@ def four_rows_times(table: Table, group: int, vectors: np.ndarray) -> tuple[Lane
     a = b = c = d = spread(0.0)
     values = table.values
     for term in range(table.starts[group], table.starts[group + 1]):
-        vector, at = load(vectors, table.columns[term]), np.uint64(4 * term)
+        vector = load(vectors, table.columns[term])
+        at = np.uint64(4 * term)
         a += spread(values[at]) * vector
         b += spread(values[at + np.uint64(1)]) * vector
         c += spread(values[at + np.uint64(2)]) * vector

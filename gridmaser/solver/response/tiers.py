@@ -33,7 +33,8 @@ _ERROR_BY_RANK = {2: 0.06, 3: 0.06, 4: 0.06, 5: 0.03, 6: 0.015}
 # A tier is left out unless it takes less than this share of the whole system's time.
 _WORTHWHILE = 0.7
 # Of one term of a table and of reading one field, in the time of one multiplication of the elimination.
-_TERM_COST, _FIELD_COST = 1, 30
+_TERM_COST = 1
+_FIELD_COST = 30
 
 
 class _Tier(NamedTuple):
@@ -96,13 +97,17 @@ def _tier(gas: Gas, truncation: Truncation) -> _Tier:
         system = skyline(equations.terms, equations.pump.size, is_antisymmetric)
     else:
         system = ladder(equations.terms, equations.pump.size)
-    error = _ERROR_BY_RANK[truncation.rank] if truncation.rank else 0.0
+    if truncation.rank:
+        error = _ERROR_BY_RANK[truncation.rank]
+    else:
+        error = 0.0
     top = equations.is_top * error**2 / (equations.pump**2).sum()
     return _Tier(system, equations.pump, top, _emitting(equations), equations.fields, equations.emissions)
 
 
 def _tiers_of(gas: Gas, steepness: float, error: float, may_truncate: bool) -> list[_Tier]:
-    part, resonances = gas.part, gas.part.resonances()
+    part = gas.part
+    resonances = gas.part.resonances()
     if not gas.coherent:
         groups = [resonances[steps_in_m(part) == group] for group in GROUPS]
         count = max(nodes_needed(group, steepness, error) for group in groups if group.size)
@@ -110,14 +115,15 @@ def _tiers_of(gas: Gas, steepness: float, error: float, may_truncate: bool) -> l
     emitted = nodes_needed(resonances[felt_pairs(part, 0)], steepness, error)
     whole = _tier(gas, Truncation(None, resonances.size, emitted))
     tiers = []
-    for rank in _ERROR_BY_RANK if may_truncate else ():
-        if rank > 2 * min(part.upper, part.lower) or rank == 2 * max(part.upper, part.lower):
-            break
-        felt = nodes_needed(resonances[felt_pairs(part, rank)], steepness, error)
-        tier = _tier(gas, Truncation(rank, felt, emitted))
-        if tier.cost > _WORTHWHILE * whole.cost:
-            break
-        tiers.append(tier)
+    if may_truncate:
+        for rank in _ERROR_BY_RANK:
+            if rank > 2 * min(part.upper, part.lower) or rank == 2 * max(part.upper, part.lower):
+                break
+            felt = nodes_needed(resonances[felt_pairs(part, rank)], steepness, error)
+            tier = _tier(gas, Truncation(rank, felt, emitted))
+            if tier.cost > _WORTHWHILE * whole.cost:
+                break
+            tiers.append(tier)
     return [*tiers, whole]
 
 

@@ -73,7 +73,9 @@ class TripletBand(Band):
 
     @cached_property
     def medium(self) -> Medium:
-        cloud, bins, k = self.cloud, self.varpi.size, self.k
+        cloud = self.cloud
+        bins = self.varpi.size
+        k = self.k
         c, s2 = angle_factors(cloud.theta)
         pump = pump_profile(self.varpi, cloud.doppler_width)
         pump[abs(self.varpi) > self.upper[-1 - self.unpumped]] = 0
@@ -103,7 +105,10 @@ class TripletBand(Band):
     def inversions(self, light: np.ndarray, fractions: np.ndarray) -> np.ndarray:
         light = np.ascontiguousarray(light)
         delta = np.empty((light.shape[1], 3, self.varpi.size))
-        other = light[1] if len(light) == 2 else np.zeros_like(light[0])
+        if len(light) == 2:
+            other = light[1]
+        else:
+            other = np.zeros_like(light[0])
         respond_at_depths(self.medium, self.cloud.pump_centres(fractions), light[0], other, delta)
         return delta
 
@@ -117,7 +122,9 @@ class TripletBand(Band):
         error = stencil_error(self.k) * abs(np.diff(delta, ORDER)).max() * 4 * self.cloud.tau_f
         # In a blended line the error changes sign as saturation passes a bin: against exact combs, under
         # a tenth of it was left. Resolved lines can have sharp edges that stand still.
-        return error / 8 if self.cloud.zeeman_shift < 0.2 * self.cloud.doppler_width else error
+        if self.cloud.zeeman_shift < 0.2 * self.cloud.doppler_width:
+            return error / 8
+        return error
 
     def _centre_rate(self, light: np.ndarray) -> float:
         self.inversions(light[:, None], np.zeros(1))
@@ -134,13 +141,20 @@ class TripletBand(Band):
         return self._kept(delta, mirror_rows=(2, 1, 0))
 
     def _kept(self, table: np.ndarray, mirror_rows: tuple[int, ...]) -> np.ndarray:
-        half, stride = self.kept.size - 1, int(self.kept[-1]) // max(self.kept.size - 1, 1) or 1
+        half = self.kept.size - 1
+        stride = int(self.kept[-1]) // max(self.kept.size - 1, 1) or 1
         is_even = (self.kept == stride * np.arange(half + 1)).all()
         # A slice copies several times faster than its indices.
-        places = slice(0, stride * half + 1, stride) if is_even else self.kept
+        if is_even:
+            places = slice(0, stride * half + 1, stride)
+        else:
+            places = self.kept
         whole = np.empty((len(mirror_rows), len(table), 2 * half + 1))
         for row, mirror in enumerate(mirror_rows):
             whole[row, :, half:] = table[:, row, self.centre :][:, places]
-            lower = table[:, mirror] if self.folded else table[:, row, self.centre :: -1]
+            if self.folded:
+                lower = table[:, mirror]
+            else:
+                lower = table[:, row, self.centre :: -1]
             whole[row, :, :half] = lower[:, places][:, :0:-1]
         return whole

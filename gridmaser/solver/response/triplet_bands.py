@@ -68,7 +68,9 @@ def _comb(cloud: Cloud, numerics: Numerics, most_bins: float) -> TripletBand | N
     if not is_whole(k * ratio.denominator):
         return None
     # In whole units, a bin is the ratio's denominator and the shift is its numerator.
-    unit, wanted, period = step / ratio.denominator, bins * ratio.denominator, ratio.numerator
+    unit = step / ratio.denominator
+    wanted = bins * ratio.denominator
+    period = ratio.numerator
     teeth = np.unique(np.concatenate([wanted, -wanted]) % period)
     reach = round(_extent(cloud, numerics, bins[-1] * step, 2 * cloud.zeeman_shift) / unit)
     if teeth.size * reach / period > most_bins:
@@ -88,12 +90,14 @@ def _even(cloud: Cloud, numerics: Numerics, refinement: int) -> TripletBand:
 
 def triplet_bands(cloud: Cloud, numerics: Numerics) -> Iterator[TripletBand]:
     """Ever finer bands, ending with the exact one if that comes within reach."""
-    step, refinement = numerics.varpi_step * numerics.varpi_stride, _subdivisions(cloud, numerics)
+    step = numerics.varpi_step * numerics.varpi_stride
+    refinement = _subdivisions(cloud, numerics)
     while _expected_error(cloud, step / refinement) > numerics.tolerance / 2:
         refinement += 1 + refinement // 8
     for _ in range(_MOST_REFINEMENTS):
         even = _even(cloud, numerics, refinement)
-        if comb := _comb(cloud, numerics, 1.5 * even.upper.size):
+        comb = _comb(cloud, numerics, 1.5 * even.upper.size)
+        if comb:
             yield comb
             return
         yield even

@@ -55,7 +55,10 @@ def _fill_margin(row: np.ndarray, partner: np.ndarray, margin: int, folded: bool
     last = row.size - margin - 1
     for n in range(1, margin + 1):
         row[last + n] = row[last]
-        row[margin - n] = partner[min(margin + n, last)] if folded else row[margin]
+        if folded:
+            row[margin - n] = partner[min(margin + n, last)]
+        else:
+            row[margin - n] = row[margin]
 
 
 @kernel
@@ -92,12 +95,21 @@ def _zeeman_shift(medium: Medium, direction: int, minus: np.ndarray, plus: np.nd
 def _rates_from(medium: Medium, ray: np.ndarray, shared: bool, other: np.ndarray, rates: np.ndarray) -> None:
     """Set `rates` from the light of `ray`, and of `other` if it is `shared`."""
     margin = medium.shift + STENCIL_REACH
-    c, s2, eta_minus, eta_plus = medium.c, medium.s2, medium.eta_minus, medium.eta_plus
-    minus, pi, plus = medium.sigma[0, margin:], rates[1], medium.sigma[1, margin:]
+    c = medium.c
+    s2 = medium.s2
+    eta_minus = medium.eta_minus
+    eta_plus = medium.eta_plus
+    minus = medium.sigma[0, margin:]
+    pi = rates[1]
+    plus = medium.sigma[1, margin:]
     for n in range(0, pi.size, LANES):
-        i, p, v = read(ray[0], n), read(ray[1], n), read(ray[3], n)
+        i = read(ray[0], n)
+        p = read(ray[1], n)
+        v = read(ray[3], n)
         if shared:
-            i, p, v = i + read(other[0], n), p + read(other[1], n), v + read(other[3], n)
+            i = i + read(other[0], n)
+            p = p + read(other[1], n)
+            v = v + read(other[3], n)
         a_minus, a_pi, a_plus = _rates(i, p, v, c, s2, eta_minus, eta_plus)
         write(minus, n, a_minus)
         write(pi, n, a_pi)
@@ -136,11 +148,17 @@ def _bounded(rate: Lanes) -> Lanes:
 @kernel
 def invert(medium: Medium, delta: np.ndarray) -> None:
     """Set `delta`, (3, bins), from `medium.rates`."""
-    rates, pump, alpha_minus, alpha_plus = medium.rates, medium.pump, medium.alpha_minus, medium.alpha_plus
+    rates = medium.rates
+    pump = medium.pump
+    alpha_minus = medium.alpha_minus
+    alpha_plus = medium.alpha_plus
     for n in range(0, pump.size, LANES):
-        a_minus, a_pi, a_plus = _bounded(read(rates[0], n)), _bounded(read(rates[1], n)), _bounded(read(rates[2], n))
+        a_minus = _bounded(read(rates[0], n))
+        a_pi = _bounded(read(rates[1], n))
+        a_plus = _bounded(read(rates[2], n))
         pumped = read(pump, n)
-        pump_minus, pump_plus = alpha_minus * pumped, alpha_plus * pumped
+        pump_minus = alpha_minus * pumped
+        pump_plus = alpha_plus * pumped
         if largest(a_minus + a_pi + a_plus) < 1e40:
             minus, pi, plus = _quick_inversions(a_minus, a_pi, a_plus, pump_minus, pumped, pump_plus)
         else:
@@ -153,16 +171,24 @@ def invert(medium: Medium, delta: np.ndarray) -> None:
 @kernel
 def amplify(medium: Medium, delta: np.ndarray, gain: np.ndarray) -> None:
     """Set `gain`, (γ_i, γ_p, γ_v) by bin, from the inversions."""
-    bins, margin = medium.pump.size, medium.shift + STENCIL_REACH
-    c, s2, eta_minus, eta_plus = medium.c, medium.s2, medium.eta_minus, medium.eta_plus
+    bins = medium.pump.size
+    margin = medium.shift + STENCIL_REACH
+    c = medium.c
+    s2 = medium.s2
+    eta_minus = medium.eta_minus
+    eta_plus = medium.eta_plus
     copy_row(delta[0], medium.sigma[0, margin : margin + bins])
     copy_row(delta[2], medium.sigma[1, margin : margin + bins])
     _fill_margins(medium)
     if medium.weights.size:
-        minus, pi, plus = medium.shifted[0], delta[1], medium.shifted[1]
+        minus = medium.shifted[0]
+        pi = delta[1]
+        plus = medium.shifted[1]
         _zeeman_shift(medium, 1, minus, plus)
     else:
-        minus, pi, plus = medium.sigma[0, margin - medium.shift :], delta[1], medium.sigma[1, margin + medium.shift :]
+        minus = medium.sigma[0, margin - medium.shift :]
+        pi = delta[1]
+        plus = medium.sigma[1, margin + medium.shift :]
     for n in range(0, bins, LANES):
         gain_i, gain_p, gain_v = _gain(read(minus, n), read(pi, n), read(plus, n), c, s2, eta_minus, eta_plus)
         write(gain[0], n, gain_i)
@@ -180,10 +206,15 @@ def respond(medium: Medium, ray: np.ndarray, other: np.ndarray, delta: np.ndarra
 
 @kernel
 def triplet_slope(medium: Medium, ray: np.ndarray, other: np.ndarray, out: np.ndarray) -> None:
-    gain, rotation = medium.gain, medium.rotation
+    gain = medium.gain
+    rotation = medium.rotation
     respond(medium, ray, other, medium.delta, gain)
     for n in range(0, ray.shape[1], LANES):
-        i, p, w, v, gain_i = read(ray[0], n), read(ray[1], n), read(ray[2], n), read(ray[3], n), read(gain[0], n)
+        i = read(ray[0], n)
+        p = read(ray[1], n)
+        w = read(ray[2], n)
+        v = read(ray[3], n)
+        gain_i = read(gain[0], n)
         di, dp, dw, dv = _polarize(i, p, w, v, read(gain[1], n), read(gain[2], n), rotation)
         write(out[0], n, di + gain_i * i)
         write(out[1], n, dp + gain_i * p)
@@ -193,7 +224,8 @@ def triplet_slope(medium: Medium, ray: np.ndarray, other: np.ndarray, out: np.nd
 
 @kernel
 def triplet_growth(medium: Medium) -> float:
-    gain, most = medium.gain, 0
+    gain = medium.gain
+    most = 0
     for n in range(gain.shape[1]):
         most = running_max(most, abs(gain[0, n]) + abs(gain[1, n]) + abs(gain[2, n]))
     return from_bits(most)

@@ -7,7 +7,9 @@ class Anderson:
     """Mixes the last `history` iterates so that their residuals cancel best. `damping` holds back the coefficients."""
 
     def __init__(self, size: int, history: int, mixing: float, damping: float) -> None:
-        self.mixing, self.damping, self.count = mixing, damping, 0
+        self.mixing = mixing
+        self.damping = damping
+        self.count = 0
         # Changes from one iterate to the next, in turn. They only steer, so single precision serves.
         self.misses, self.plains = np.zeros((2, history, size), np.float32)
         self.products = np.zeros((history, history))
@@ -15,12 +17,16 @@ class Anderson:
 
     def step(self, x: np.ndarray, miss: np.ndarray) -> np.ndarray:
         """The next iterate, from this one and its residual."""
-        plain, miss = (x + self.mixing * miss).ravel(), miss.ravel()
-        previous, self.previous = self.previous, (miss, plain)
+        plain = (x + self.mixing * miss).ravel()
+        miss = miss.ravel()
+        previous = self.previous
+        self.previous = miss, plain
         if previous is None:
             return plain.reshape(x.shape)
-        slot, self.count = self.count % len(self.misses), self.count + 1
-        misses, known = self.misses[: self.count], min(self.count, len(self.misses))
+        slot = self.count % len(self.misses)
+        self.count = self.count + 1
+        misses = self.misses[: self.count]
+        known = min(self.count, len(self.misses))
         np.subtract(miss, previous[0], out=misses[slot], casting="same_kind")
         np.subtract(plain, previous[1], out=self.plains[slot], casting="same_kind")
         self.products[slot, :known] = self.products[:known, slot] = misses @ misses[slot]

@@ -16,22 +16,29 @@ def add_core_shift(light: np.ndarray, miss: np.ndarray, decay: float) -> None:
 
     The Zeeman shift ties neighbouring bins, whose cores cannot part. So y is smoothed, by `decay` a bin.
     """
-    nodes, bins = miss.shape[0], miss.shape[2]
+    nodes = miss.shape[0]
+    bins = miss.shape[2]
     # y = C · shape + offset.
-    shape, offset, taken = np.ones((nodes, bins)), np.zeros((nodes, bins)), np.zeros(bins)
+    shape = np.ones((nodes, bins))
+    offset = np.zeros((nodes, bins))
+    taken = np.zeros(bins)
     for node in range(1, nodes):
         for n in range(bins):
-            before, after = light[0, node - 1, 0, n], light[0, node, 0, n]
-            first, second = np.sqrt(before * after), np.sqrt(light[1, -node, 0, n] * light[1, -node - 1, 0, n])
+            before = light[0, node - 1, 0, n]
+            after = light[0, node, 0, n]
+            first = np.sqrt(before * after)
+            second = np.sqrt(light[1, -node, 0, n] * light[1, -node - 1, 0, n])
             gain = max(after - before, 0.0) / first * SATURATION / (1 + SATURATION * (first + second))
-            own, other = min(gain * first, 1.0), min(gain * second, 1.0)
+            own = min(gain * first, 1.0)
+            other = min(gain * second, 1.0)
             pull = other * (miss[nodes - node, 0, n] + miss[nodes - node - 1, 0, n]) / 2
             # The trapezoid rule on y′ = (a₂ − a₁) y + a₁ (C − ∫ a₂ f).
             half = (other - own) / 2
             shape[node, n] = ((1 + half) * shape[node - 1, n] + own) / (1 - half)
             offset[node, n] = ((1 + half) * offset[node - 1, n] - own * (taken[n] + pull / 2)) / (1 - half)
             taken[n] += pull
-    constant, row = -offset[-1] / shape[-1], np.empty(bins)
+    constant = -offset[-1] / shape[-1]
+    row = np.empty(bins)
     for node in range(nodes):
         for n in range(bins):
             row[n] = min(max(constant[n] * shape[node, n] + offset[node, n], -1.0), 1.0)

@@ -34,8 +34,10 @@ class FixedPoint:
     slowness = 1.0
 
     def __init__(self, transfer: Transfer, tolerance: float) -> None:
-        self.transfer, self.good_enough = transfer, tolerance / 5
-        self.change, self.count = np.inf, 0
+        self.transfer = transfer
+        self.good_enough = tolerance / 5
+        self.change = np.inf
+        self.count = 0
         band = transfer.band
         self.gain = band.mean_gain
         self.fastest = scalar_model.fastest_gain(self.gain) + 1e-300

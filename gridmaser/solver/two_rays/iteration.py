@@ -51,7 +51,8 @@ class _Throughout(FixedPoint):
             transfer.march(ray, 0, transfer.nodes - 1, None, accuracy)
         miss = self._unknowns(frozen)
         miss -= x
-        self.change, self.count = float(np.max([miss.max(), -miss.min(), accuracy])), self.count + 1
+        self.change = float(np.max([miss.max(), -miss.min(), accuracy]))
+        self.count = self.count + 1
         if self.shifts_core:
             add_core_shift(transfer.light, miss, float(np.exp(-1 / (4 * max(transfer.band.coupled_bins, 0.25)))))
         return miss

@@ -14,7 +14,8 @@ from gridmaser.solver.two_rays.fixed_point import FixedPoint, Verdict, never
 from gridmaser.solver.two_rays.probing import NUDGE, comb, probed_step
 from gridmaser.solver.two_rays.transfer import Transfer
 
-_WORTH_PROBING, _MOST_PROBES = 11, 3
+_WORTH_PROBING = 11
+_MOST_PROBES = 3
 # A march need be no better than this share of the last change, and the first one no better than this.
 _ACCURACY_SHARE = 3e-2
 _FIRST_ACCURACY = 1e-2
@@ -35,9 +36,13 @@ class AtTheMiddle(FixedPoint):
         whole = scalar_model.exit_gain(self.unsaturated, 2 * seed)
         self.cold = transfer.state_after(self.gain * (whole / 2 / self.fastest))[None]
         # Newton's step in the scalar model: a saturated ray leaves as bright whatever it starts from.
-        saturation, cloud = 1 + scalar_model.SATURATION * seed * np.exp(whole), transfer.band.cloud
+        saturation = 1 + scalar_model.SATURATION * seed * np.exp(whole)
+        cloud = transfer.band.cloud
         self.step = 1 / (2 - 1 / saturation)
-        shift = cloud.zeeman_shift if cloud.levels is None else reach(cloud.levels.line)
+        if cloud.levels is None:
+            shift = cloud.zeeman_shift
+        else:
+            shift = reach(cloud.levels.line)
         self.splitting = shift / cloud.doppler_width
         if cloud.opposite:
             # Each hand of light then meets the other, and the core between the two settles slowly.
@@ -48,7 +53,10 @@ class AtTheMiddle(FixedPoint):
                 power = 0.15 + 0.2 * abs(np.cos(np.radians(cloud.theta)))
                 self.step = np.array([self.step, self.step, self.step, saturation**power])
         # Faint rays hardly feel each other, so the first march is nearly the last.
-        self.accuracy = _FIRST_ACCURACY if seed * np.exp(whole.max()) > 1e-3 else self.good_enough / 2
+        if seed * np.exp(whole.max()) > 1e-3:
+            self.accuracy = _FIRST_ACCURACY
+        else:
+            self.accuracy = self.good_enough / 2
         if transfer.is_primed:
             if not transfer.band.folded:
                 # The error that a lopsided line inherits is all in its slowest modes, which a change understates.
@@ -56,7 +64,8 @@ class AtTheMiddle(FixedPoint):
             self.accuracy = self.good_enough / 2
 
     def _miss(self, state: np.ndarray, accuracy: float) -> np.ndarray:
-        transfer, middle = self.transfer, self.transfer.nodes // 2
+        transfer = self.transfer
+        middle = self.transfer.nodes // 2
         transfer.march(0, middle, transfer.nodes - 1, state, accuracy)
         return transfer.march(0, 0, middle, None, accuracy) - state
 
@@ -66,7 +75,8 @@ class AtTheMiddle(FixedPoint):
         miss = self._miss(x[0], self.accuracy)
         lag = scalar_model.SATURATION * abs(beside - faint) / (1 + faint)
         change = max(abs(miss).max(), lag.max())
-        self.change, self.count = max(change, self.accuracy), self.count + 1
+        self.change = max(change, self.accuracy)
+        self.count = self.count + 1
         self.accuracy = max(min(_ACCURACY_SHARE * change, self.accuracy), self.good_enough / 2)
         return miss[None]
 
@@ -75,7 +85,8 @@ class AtTheMiddle(FixedPoint):
         return self.settle(x, self.good_enough, most, lambda x, miss: anderson.step(x, self.step * miss), is_slow)
 
     def _by_probed_step(self, x: np.ndarray, felt: int) -> np.ndarray:
-        light, lagging = self.transfer.light, self.transfer.light.copy()
+        light = self.transfer.light
+        lagging = self.transfer.light.copy()
 
         def miss_at(state: np.ndarray) -> np.ndarray:
             self.count += 1
@@ -83,7 +94,8 @@ class AtTheMiddle(FixedPoint):
             light[:] = lagging
             return miss
 
-        step, anderson = probed_step(miss_at, x[0], felt, self.transfer.band.folded), Anderson(x.size, 20, 1.0, 1e-3)
+        step = probed_step(miss_at, x[0], felt, self.transfer.band.folded)
+        anderson = Anderson(x.size, 20, 1.0, 1e-3)
         return self.settle(x, self.good_enough, 20, lambda x, miss: anderson.step(x, step(miss)))
 
     def _is_slow(self, changes: Sequence[float]) -> bool:
@@ -102,7 +114,8 @@ class AtTheMiddle(FixedPoint):
             start = self.transfer.state_at(self.transfer.nodes // 2)[None]
         x = self._by_scalar_step(start, 120, self._is_slow if can_probe else never)
         if can_probe and self.change > self.good_enough:
-            found, light = x, self.transfer.light.copy()
+            found = x
+            light = self.transfer.light.copy()
             with contextlib.suppress(NotConverged):
                 for _ in range(_MOST_PROBES):
                     found = self._by_probed_step(found, felt)

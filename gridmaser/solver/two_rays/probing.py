@@ -24,7 +24,8 @@ def comb(bins: int, reach: int) -> np.ndarray:
 
 def _block(response: np.ndarray, reach: int, parity: int) -> sparse.coo_array:
     """One component's response to every bin, from that to the comb. A `parity` of ±1 folds the band at bin 0."""
-    bins, offsets = np.arange(response.size), np.arange(-reach, reach + 1)
+    bins = np.arange(response.size)
+    offsets = np.arange(-reach, reach + 1)
     teeth = comb(bins.size, reach)
     values = np.array([np.interp(bins, teeth, response[teeth + offset]) for offset in offsets])
     rows, columns = np.broadcast_arrays(offsets[:, None] + bins, bins)
@@ -40,7 +41,8 @@ def probed_step(miss_at: Map, state: np.ndarray, reach: int, folded: bool) -> Ma
     """From a miss near `state` to the change that would cancel it. The last component is odd in ϖ."""
     components, bins = state.shape
     parities = [folded * sign for sign in [1] * (components - 1) + [-1]]
-    unmoved, columns = miss_at(state), []
+    unmoved = miss_at(state)
+    columns = []
     for component in range(components):
         nudged = state.copy()
         nudged[component, comb(bins, reach)] += NUDGE

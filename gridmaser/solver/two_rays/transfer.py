@@ -17,7 +17,8 @@ class Transfer(ABC):
     """
 
     def __init__(self, band: Band, nodes: int) -> None:
-        self.band, self.nodes = band, nodes
+        self.band = band
+        self.nodes = nodes
         self.mirrored = band.is_mirrored
         self.light = np.zeros((1 if self.mirrored else 2, nodes, 4, band.varpi.size))
         # Whether `light` is nearly the solution already.
