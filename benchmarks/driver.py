@@ -8,13 +8,13 @@ from pathlib import Path
 from measuring import row
 
 from gridmaser import Job
+from gridmaser.cluster.connections.workers import Needs
 from gridmaser.cluster.local import local_workers
-from gridmaser.cluster.workers import Needs
 from gridmaser.store.creation import ensure_store
 from gridmaser.store.ledger import Ledger
 from gridmaser.store.ownership import owning
-from gridmaser.sweep.driver import Driver
-from gridmaser.sweep.graph import sweep_roots
+from gridmaser.sweep.driving.driver import Driver
+from gridmaser.sweep.planning.graph import sweep_roots
 from gridmaser.sweep.progress import Progress
 from gridmaser.sweep.worker import Run
 

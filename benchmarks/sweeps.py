@@ -11,9 +11,9 @@ from pathlib import Path
 from measuring import JOBS, best_seconds, folder_bytes, gridmaser, row
 
 from gridmaser import Job
-from gridmaser.store.schema import Layout
+from gridmaser.store.format.schema import Layout
 from gridmaser.store.store import Store
-from gridmaser.sweep.plan import make_plan
+from gridmaser.sweep.planning.plan import make_plan
 from gridmaser.sweep.reuse import Reuse
 
 

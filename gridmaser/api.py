@@ -4,7 +4,7 @@ import os
 import warnings
 from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from gridmaser.errors import BadInput, GridmaserWarning, counted
 from gridmaser.files import PathLike, local_path
@@ -17,17 +17,45 @@ if TYPE_CHECKING:
     import xarray as xr
     from astropy.table import Table
     from astropy.units import Quantity
+    from distributed import Client
     from matplotlib.figure import Figure
 
     from gridmaser.analysis.observed.spectrum import Sources
     from gridmaser.fitting.spectra.observation import VelocityRange
+    from gridmaser.store.selection import Wanted
 
 
-def solve(**keys: Any) -> "xr.Dataset":
-    """Solve in this process, with no cluster or store. Takes any key of a job by its bare name.
+def solve(**keys: object) -> "xr.Dataset":
+    """Solve in this process, with no cluster or store.
 
-    An axis given as a single number becomes a scalar coordinate. Raises GridmaserError if a point
-    does not converge.
+    Parameters
+    ----------
+    **keys
+        Any key of a job by its bare name; docs/job.md lists them all. A list makes a key an axis, and a single number
+        becomes a scalar coordinate. `theta` (degrees) and `tau_f` are required. The commonest others are `B` (G),
+        `name` (of a line), `response`, `rays` and `doppler_width_kms` (km/s).
+
+    Returns
+    -------
+    xarray.Dataset
+        What a store of that job would hold: Stokes parameters in I_sat and inversions, over the axes, `varpi` (s⁻¹)
+        and `tau` (in units of τ_f).
+
+    Raises
+    ------
+    BadInput
+        If a key is unknown or impossible, or the result would not fit in memory.
+    GridmaserError
+        If a point does not converge.
+
+    Examples
+    --------
+    An unsaturated maser amplifies line centre by e^(4 τ_f).
+
+    >>> sweep = gridmaser.solve(theta=30, tau_f=[1, 2], seed_intensity=1e-8)
+    >>> leaving = sweep.maser.exit().sel(varpi=0)
+    >>> numpy.log(leaving.stokes_i.values / 1e-8).round(2)
+    array([4., 8.])
     """
     from gridmaser.sweep.in_memory import solve_in_memory
 
@@ -39,16 +67,46 @@ def solve(**keys: Any) -> "xr.Dataset":
 def run(
     job: PathLike | Job,
     store: PathLike | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
     *,
     workers: int | None = None,
     cluster: str | None = None,
     reuse: PathLike | None = None,
 ) -> "xr.Dataset":
-    """Solve what the store lacks, and open it. Warns if points failed.
+    """Solve what a store lacks, and open it. Run it again to resume.
 
-    `job` is a Job, or the path of a TOML file, a PRISM `.par` file or a store. The work goes to the
-    dask `client` if one is given, and else to `workers` processes on `cluster` (by default, this machine).
+    Parameters
+    ----------
+    job : Job, str or path
+        A job, or a TOML file, a PRISM ``.par`` file or a store that holds one.
+    store : str or path, optional
+        The folder to write. By default it is the job file's name with ``.zarr``, in the current folder.
+    client : distributed.Client, optional
+        A dask client of your own, whose workers do the work.
+    workers : int, optional
+        How many worker processes to start. By default there is one for each core, or one batch job.
+    cluster : str, optional
+        Where to start them: ``"slurm"``, ``"pbs"``, a YAML file, ``"allocation"``, or a scheduler's address. By
+        default, on this machine.
+    reuse : str or path, optional
+        An older store, whose matching solutions are copied.
+
+    Returns
+    -------
+    xarray.Dataset
+        As from `open_sweep`.
+
+    Warns
+    -----
+    GridmaserWarning
+        If points failed or time ran out. Those points read as NaN.
+
+    Examples
+    --------
+    >>> job = gridmaser.Job({"sweep": {"theta": [30, 60], "tau_f": [1, 5]}, "output": {"tau_stride": 100}})
+    >>> sweep = gridmaser.run(job, "example.zarr", workers=1)
+    >>> int((sweep.status == 1).sum())
+    4
     """
     from gridmaser.cluster.choice import choose_workers, is_local
     from gridmaser.sweep.progress import Observer
@@ -76,22 +134,61 @@ def run(
 
 
 def open_sweep(store: PathLike) -> "xr.Dataset":
-    """Open a store lazily, from a folder, a zip file or an fsspec URL."""
+    """Open a store, without reading its data yet.
+
+    Parameters
+    ----------
+    store : str or path
+        A folder, a zip file or an fsspec URL.
+
+    Returns
+    -------
+    xarray.Dataset
+        Stokes parameters in I_sat, inversions and each point's `status`. They lie over `B` (G), `n_e` (cm⁻³), `rays`,
+        any other axes, `theta` (degrees), `tau_f`, `varpi` (s⁻¹) and `tau` (in units of τ_f). Unsolved points are NaN.
+
+    Examples
+    --------
+    >>> gridmaser.open_sweep("example.zarr").stokes_i.dims
+    ('B', 'n_e', 'rays', 'theta', 'tau_f', 'varpi', 'tau')
+    """
     from gridmaser.store.store import Store
 
     return Store(store).dataset()
 
 
 def plot(
-    sweep: "PathLike | xr.Dataset", kind: str, *, against: "PathLike | xr.Dataset | None" = None, **selection: Any
+    sweep: "PathLike | xr.Dataset", kind: str, *, against: "PathLike | xr.Dataset | None" = None, **selection: "Wanted"
 ) -> "Figure":
-    """Draw one kind of figure, as `gridmaser plot` does. `against` overlays a second sweep.
+    """Draw one kind of figure, as `gridmaser plot` does.
 
-    Each keyword selects a value, a list or a slice of an axis.
+    Parameters
+    ----------
+    sweep : xarray.Dataset, str or path
+        A dataset of solutions, or a store.
+    kind : str
+        Such as ``"spectra"`` or ``"polarization"``; docs/queries.md lists them.
+    against : xarray.Dataset, str or path, optional
+        A second sweep, which is overlaid in dashes.
+    **selection
+        A value, a list or a slice of an axis, in its own unit: ``theta=[30, 60]``.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> figure = gridmaser.plot("example.zarr", "polarization", tau_f=5)
+    >>> figure.axes[-1].get_xlabel()
+    'θ [deg]'
     """
     from gridmaser.analysis.plots.kinds import draw
 
-    return draw(_dataset(sweep), kind, selection, None if against is None else _dataset(against))
+    data = _dataset(sweep)
+    if against is None:
+        return draw(data, kind, selection)
+    return draw(data, kind, selection, _dataset(against))
 
 
 def fit(
@@ -105,7 +202,7 @@ def fit(
     leak: bool = False,
     confirm: bool = True,
     workers: int | None = None,
-    **selection: Any,
+    **selection: "Wanted",
 ) -> "pd.DataFrame":
     """Find every (θ, τ_f, B, …) that matches each observed feature, as `gridmaser fit` does.
 
@@ -136,13 +233,22 @@ def fit(
     -------
     pandas.DataFrame
         A row for each solution of each feature, with angles in degrees and fields in G.
+
+    Examples
+    --------
+    >>> sweep = gridmaser.solve(theta=range(0, 91, 10), tau_f=[8, 10, 13, 16], tau_points=2, tolerance=1e-4)
+    >>> source = gridmaser.solve(theta=72, tau_f=12, tau_points=2).maser.exit().sel(varpi=0)
+    >>> features = pandas.DataFrame({"m_l": [float(source.maser.m_l)], "i": [float(source.stokes_i)]})
+    >>> found = gridmaser.fit(sweep, features, errors={"m_l": 0.001, "i": 0.01}, theta=slice(55, 90))
+    >>> found[["theta", "tau_f"]].round().values
+    array([[72., 12.]])
     """
     from gridmaser.analysis.observed.features import read_observations
     from gridmaser.fitting.features.table import with_numbers
-    from gridmaser.fitting.fits import FeaturesFit, Request
+    from gridmaser.fitting.fits import FeaturesFit, FitRequest
 
     features = read_observations(observations, encoding, columns, errors)
-    request = Request(_dataset(sweep), _name_of(sweep), selection, free, leak, confirm, workers)
+    request = FitRequest(_dataset(sweep), _name_of(sweep), selection, free, leak, confirm, workers)
     return with_numbers(FeaturesFit(request, features).table, features)
 
 
@@ -162,7 +268,7 @@ def fit_spectrum(
     free: Collection[str] = (),
     confirm: bool = True,
     workers: int | None = None,
-    **selection: Any,
+    **selection: "Wanted",
 ) -> "pd.DataFrame":
     """Find every solution that matches one feature's Stokes spectra, as `gridmaser fit-spectrum` does.
 
@@ -196,12 +302,21 @@ def fit_spectrum(
     -------
     pandas.DataFrame
         A row for each solution, with angles in degrees, fields in G and velocities in km/s.
+
+    Examples
+    --------
+    >>> sweep = gridmaser.solve(theta=30, tau_f=[8, 10, 13, 16], tau_points=2, tolerance=1e-4)
+    >>> source = gridmaser.solve(theta=30, tau_f=12, tau_points=2).maser.exit().thin(varpi=25)
+    >>> spectrum = pandas.DataFrame({"velocity": source.maser.velocity + 7.5, "I": source.stokes_i})
+    >>> found = gridmaser.fit_spectrum(sweep, spectrum, noise=0.02)
+    >>> found[["tau_f", "velocity"]].round(1).values
+    array([[12. ,  7.5]])
     """
     from gridmaser.analysis.observed.spectrum import read_spectrum
-    from gridmaser.fitting.fits import Request, SpectrumFit
+    from gridmaser.fitting.fits import FitRequest, SpectrumFit
 
     observed = read_spectrum(spectrum, noise, encoding, columns, pixel)
-    request = Request(_dataset(sweep), _name_of(sweep), selection, free, leak, confirm, workers)
+    request = FitRequest(_dataset(sweep), _name_of(sweep), selection, free, leak, confirm, workers)
     result = SpectrumFit(request, observed, range, baseline, smoothing)
     if plot is not None:
         from gridmaser.analysis.plots.saving import save
@@ -216,10 +331,10 @@ def _name_of(sweep: "PathLike | xr.Dataset") -> str:
     return "STORE"
 
 
-def _dataset(sweep: Any) -> "xr.Dataset":
-    if isinstance(getattr(sweep, "attrs", None), Mapping):
-        return sweep
-    return open_sweep(sweep)
+def _dataset(sweep: "PathLike | xr.Dataset") -> "xr.Dataset":
+    if isinstance(sweep, str | os.PathLike):
+        return open_sweep(sweep)
+    return sweep
 
 
 def _is_store(source: PathLike) -> bool:

@@ -1,6 +1,7 @@
 """Expected errors: each message names the cause and the cure."""
 
 import difflib
+import warnings
 from collections.abc import Iterable
 
 
@@ -28,6 +29,11 @@ class GridmaserWarning(UserWarning):
     """A result that was computed but needs care."""
 
 
+def warn(message: str, stacklevel: int = 2) -> None:
+    """Issue a `GridmaserWarning`. `stacklevel` counts from the caller, as that of `warnings.warn` does."""
+    warnings.warn(message, GridmaserWarning, stacklevel=stacklevel + 1)
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """'Did you mean …?' with the nearest known word, or else the list of them."""
     by_folded = {name.lower(): name for name in known}
@@ -38,4 +44,7 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 
 def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+    """'1 point', or '1,200 points'."""
+    if number == 1:
+        return f"1 {noun}"
+    return f"{number:,} {noun}s"

@@ -5,8 +5,9 @@ import contextlib
 import errno
 import os
 import re
+import time
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 from gridmaser.errors import BadInput
@@ -75,6 +76,16 @@ def look_again(folder: Path) -> None:
     """Make a network file system ask its server about a folder, which it does when the folder is opened."""
     with contextlib.suppress(OSError):
         os.close(os.open(folder, os.O_RDONLY | os.O_DIRECTORY))
+
+
+def wait_until(is_true: Callable[[], bool], seconds: float, pause: float) -> bool:
+    """Ask again after each pause, as a change on another host takes a while to show. False if the time runs out."""
+    # Pauses are counted, since a process that was frozen has had no chance to ask.
+    for _ in range(round(seconds / pause)):
+        if is_true():
+            return True
+        time.sleep(pause)
+    return False
 
 
 def write_durably(contents: Iterable[tuple[Path, bytes]], through: Path | None = None) -> None:

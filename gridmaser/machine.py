@@ -13,21 +13,22 @@ _GROUPS = Path("/sys/fs/cgroup")
 
 def _cgroup_limits() -> Iterator[int]:
     """Those of this process's group and of every group above it, under version 2 or 1. None off Linux."""
-    if _OWN_GROUPS.exists():
-        for line in _OWN_GROUPS.read_text().splitlines():
-            _, controllers, group = line.split(":", 2)
-            if controllers and "memory" not in controllers.split(","):
-                continue
-            if controllers:
-                root = _GROUPS / "memory"
-                name = "memory.limit_in_bytes"
-            else:
-                root = _GROUPS
-                name = "memory.max"
-            own = Path(group.lstrip("/"))
-            for folder in (own, *own.parents):
-                with contextlib.suppress(OSError, ValueError):
-                    yield int((root / folder / name).read_text())
+    if not _OWN_GROUPS.exists():
+        return
+    for line in _OWN_GROUPS.read_text().splitlines():
+        _, controllers, group = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        if controllers:
+            root = _GROUPS / "memory"
+            name = "memory.limit_in_bytes"
+        else:
+            root = _GROUPS
+            name = "memory.max"
+        own = Path(group.lstrip("/"))
+        for folder in (own, *own.parents):
+            with contextlib.suppress(OSError, ValueError):
+                yield int((root / folder / name).read_text())
 
 
 def memory_limit() -> int:

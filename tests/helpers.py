@@ -17,7 +17,7 @@ import zarr
 
 from gridmaser import GridmaserWarning
 from gridmaser.cli.main import main
-from gridmaser.store.schema import COUNTER, INVERSIONS, STOKES
+from gridmaser.store.format.schema import COUNTER, INVERSIONS, STOKES
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"

@@ -1,7 +1,6 @@
 """`dataset.maser`: the paper's observables. Results are lazy, and keep every dimension that they do not use up."""
 
 import contextlib
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -17,7 +16,7 @@ from gridmaser.errors import BadInput
 from gridmaser.job.band import PEAK_OF_I, clear_of_the_ends
 from gridmaser.physics.line import radio_velocity
 from gridmaser.physics.polarization import gkk_polarization
-from gridmaser.store.schema import COUNTER, STOKES
+from gridmaser.store.format.schema import COUNTER, STOKES
 
 # A fractional polarization below this is rounding.
 _NO_POLARIZATION = 1e-14
@@ -25,7 +24,28 @@ _NO_POLARIZATION = 1e-14
 
 @xr.register_dataset_accessor("maser")
 class MaserAccessor:
-    """Quantities of ray 1 at whichever depths are selected; `exit` and `total` give the other views."""
+    """``dataset.maser``: what an observer would measure of a sweep.
+
+    Quantities are those of ray 1, at whichever depths are selected; `exit` and `total` give the other views. Each is
+    a lazy ``xarray.DataArray`` with its unit in ``attrs["units"]``. Fractions of polarization have no unit, angles are
+    in degrees, ϖ and rates in s⁻¹, and intensities in I_sat.
+
+    Parameters
+    ----------
+    dataset : xarray.Dataset
+        A sweep, or a selection or a join of sweeps, with its attributes.
+
+    Examples
+    --------
+    A saturated maser's polarization flips at the van Vleck angle.
+
+    >>> sweep = gridmaser.solve(theta=[45, 54, 56, 70], tau_f=[5, 10, 20], tau_points=2)
+    >>> centre = sweep.maser.exit().sel(varpi=0, tau_f=20)
+    >>> centre.maser.evpa.values.round()
+    array([90., 90.,  0.,  0.])
+    >>> round(float(centre.maser.flip_angles[0]), 1)
+    54.7
+    """
 
     def __init__(self, dataset: xr.Dataset) -> None:
         self._data = dataset
@@ -42,11 +62,28 @@ class MaserAccessor:
         return MaserAccessor(rising(self._data, dim, quantity))
 
     @property
-    def _keys(self) -> Setting:
+    def _setting(self) -> Setting:
         return Setting(self._data)
 
     def exit(self, ray: int = 1) -> xr.Dataset:
-        """The face where a ray leaves, with that ray as `stokes_*` in its own frame, and the other as `counter_*`."""
+        """The face where a ray leaves.
+
+        Parameters
+        ----------
+        ray : {1, 2}
+            Ray 1 leaves at tau = 1, and ray 2 at tau = 0.
+
+        Returns
+        -------
+        xarray.Dataset
+            Without the dimension `tau`. That ray is `stokes_*`, in its own frame, and the other is `counter_*`.
+
+        Examples
+        --------
+        >>> sweep = gridmaser.solve(theta=30, tau_f=3, rays=2, varpi_bins=11)
+        >>> float(sweep.maser.exit(ray=2).tau)
+        0.0
+        """
         if ray == 1:
             if "ray" in self._data.coords and (self._data["ray"] == 2).any():
                 raise BadInput("This dataset holds ray 2 as `stokes_*` already; take exit() from the sweep itself.")
@@ -84,12 +121,31 @@ class MaserAccessor:
     @property
     def evpa(self) -> xr.DataArray:
         """½ atan2(u, q) in (−90°, 90°]; NaN where there is no linear polarization."""
-        angle: Any = np.degrees(np.arctan2(self._fraction("u").astype(float), self._fraction("q"))) / 2
+        angle = xr.DataArray(np.degrees(np.arctan2(self._fraction("u").astype(float), self._fraction("q"))) / 2)
         angle = angle.where(angle > -90 + 1e-9, 90).where(self.m_l > _NO_POLARIZATION)
         return labelled(angle, "evpa", "EVPA", "degree")
 
     def evpa_unwrapped(self, dim: str) -> xr.DataArray:
-        """The EVPA plus multiples of 180°, so that no step along `dim` exceeds 90°."""
+        """The EVPA plus multiples of 180°, so that no step exceeds 90°.
+
+        Parameters
+        ----------
+        dim : str
+            The dimension along which the steps are taken.
+
+        Returns
+        -------
+        xarray.DataArray
+            In degrees.
+
+        Examples
+        --------
+        Faraday rotation turns a weak maser's EVPA by f τ cos θ / 2 radians.
+
+        >>> sweep = gridmaser.solve(theta=0, tau_f=1, faraday_coefficient=10, seed=[1e-8, 5e-9, 0, 0], varpi_bins=1)
+        >>> round(float(sweep.maser.evpa_unwrapped("tau").sel(tau=1, varpi=0)))
+        286
+        """
         require_dimension(self._data, dim, "The unwrapped EVPA", least=1)
         angle = self.evpa
         # A joined axis may be in any order; one that only falls keeps its own.
@@ -120,7 +176,7 @@ class MaserAccessor:
     def signed_p_c(self) -> xr.DataArray:
         """p_c, positive if v peaks at a higher frequency than it dips.
 
-        For a weak maser with a positive Zeeman rate (SiO, OH), that means a field toward us; for water, away.
+        For a weak maser with a positive Zeeman rate, such as SiO or OH, that means a field toward us.
         """
         line = self._along("varpi", "p_c")
         sign = along(profiles.peak_to_peak_sign, "varpi", line._variable("stokes_v").where(line.interior))
@@ -129,14 +185,14 @@ class MaserAccessor:
 
     @property
     def tb_omega(self) -> xr.DataArray:
-        """The beamed brightness temperature T_b ΔΩ = (16π/3) (hν/k) (Γ/A) i."""
-        brightness = self._variable("stokes_i") * self._keys["tb_omega"]
+        """The beamed brightness temperature T_b ΔΩ = (16π/3) (hν/k) (Γ/A) i, in K sr."""
+        brightness = self._variable("stokes_i") * self._setting["tb_omega"]
         return labelled(brightness, "tb_omega", "beamed brightness temperature", "K sr")
 
     @property
     def interior(self) -> xr.DataArray:
         """False in the outer 4k bins of published transfer, if the band's empty ends cut into the line."""
-        limit = self._keys.each_described(lambda chain: clear_of_the_ends(chain.parameters, chain.grid))
+        limit = self._setting.each_described(lambda chain: clear_of_the_ends(chain.parameters, chain.grid))
         inside = abs(self._data["varpi"]) < limit
         return labelled(inside, "interior", "clear of the band's ends")
 
@@ -154,12 +210,12 @@ class MaserAccessor:
 
     @property
     def peak_m_c_varpi(self) -> xr.DataArray:
-        """The ϖ of `peak_m_c`; the positive one of a mirrored pair."""
+        """The ϖ of `peak_m_c`, in s⁻¹; the positive one of a mirrored pair."""
         return labelled(self._peak_m_c()[1], "peak_m_c_varpi", "angular frequency of peak m_c", "s^-1")
 
     @property
     def fwhm(self) -> xr.DataArray:
-        """The full width of i at half its maximum, in ϖ; NaN if the selected band is narrower."""
+        """The full width of i at half its maximum, in s⁻¹; NaN if the selected band is narrower."""
         intensity = self._along("varpi", "The FWHM")._variable("stokes_i")
         width = along(profiles.full_width, "varpi", intensity, x=intensity["varpi"].values)
         # The width itself needs no job, and is NaN if it is cut off.
@@ -170,63 +226,107 @@ class MaserAccessor:
 
     @property
     def flip_angles(self) -> xr.DataArray:
-        """The θ at which q changes sign, rising along the dimension `flip` and padded with NaN."""
+        """The θ in degrees at which q changes sign, rising along the dimension `flip` and padded with NaN."""
         fraction = self._along("theta", "Finding where q changes sign")._fraction("q")
         theta = fraction["theta"].values
-        options: Any = {"new": {"flip": theta.size - 1}, "x": theta, "zero": _NO_POLARIZATION}
-        angles = along(profiles.sign_changes, "theta", fraction, **options)
+        new = {"flip": theta.size - 1}
+        angles = along(profiles.sign_changes, "theta", fraction, new=new, x=theta, zero=_NO_POLARIZATION)
         return labelled(angles, "flip_angles", "angle at which q changes sign", "degree")
 
     def tau_f_at(self, intensity: float) -> xr.DataArray:
-        """The τ_f at which i leaves with this value at line centre, or at its peak if the line is off centre.
+        """The τ_f at which the line leaves with a given intensity.
 
-        NaN beyond the sweep.
+        Parameters
+        ----------
+        intensity : float
+            In I_sat: i at line centre, or at its peak if the line is off centre.
+
+        Returns
+        -------
+        xarray.DataArray
+            NaN beyond the sweep.
+
+        Examples
+        --------
+        >>> sweep = gridmaser.solve(theta=30, tau_f=[1, 2, 3], seed_intensity=1e-8, varpi_bins=1)
+        >>> round(float(sweep.maser.tau_f_at(1e-8 * numpy.exp(6))), 2)
+        1.5
         """
         data = rising(self._data, "tau_f", "The depth for an intensity")
-        if self._keys.is_ray_2.all():
+        if self._setting.is_ray_2.all():
             face = data
         else:
             face = MaserAccessor(data).exit()
         centre = at(face, "varpi", 0, "The depth for an intensity")["stokes_i"]
-        is_off_centre = self._keys["is_off_centre"]
+        is_off_centre = self._setting["is_off_centre"]
         if is_off_centre.any():
             require_dimension(face, "varpi", "The peak of a line that is off centre")
             warn_if_cut_off(face, PEAK_OF_I)
             centre = xr.where(is_off_centre, at_peak_of_i(face)["stokes_i"], centre)
-        options: Any = {"tau_f": data["tau_f"].values, "target": intensity}
-        depth = along(profiles.depth_reaching, "tau_f", centre, self._keys["rays"], **options)
+        rays = self._setting["rays"]
+        depth = along(profiles.depth_reaching, "tau_f", centre, rays, tau_f=data["tau_f"].values, target=intensity)
         return labelled(depth, "tau_f_at", f"total optical depth for i = {intensity:g}")
 
     @property
     def rates(self) -> xr.Dataset:
-        """`rate_minus`, `rate_pi` and `rate_plus`: Γ a_t by velocity bin, from both rays."""
+        """`rate_minus`, `rate_pi` and `rate_plus`: Γ a_t in s⁻¹ by velocity bin, from both rays."""
         return coupled.transition_rates(self._data)
 
     @property
     def R0(self) -> xr.DataArray:
-        """The three rates summed at line centre; with a velocity change or unequal pumps, their largest sum."""
+        """The three rates summed at line centre, in s⁻¹; for a line that is off centre, their largest sum."""
         return coupled.centre_rate(self._data)
 
     @property
     def R(self) -> xr.DataArray:
-        """The three rates summed over the grid's bins. As in the paper, it scales as 1 / varpi_step."""
+        """The three rates summed over the grid's bins, in s⁻¹. As in the paper, it scales as 1 / varpi_step."""
         return coupled.total_rate(self._data)
 
     @property
     def g_omega(self) -> xr.DataArray:
-        """gΩ: twice the Zeeman rate of the line's slowest level."""
-        return labelled(self._keys["g_omega"], "g_omega", "Zeeman rate", "s^-1")
+        """gΩ in s⁻¹: twice the Zeeman rate of the line's slowest level."""
+        return labelled(self._setting["g_omega"], "g_omega", "Zeeman rate", "s^-1")
 
     def _over_g_omega(self, rate: xr.DataArray, cyclic: bool) -> xr.DataArray:
-        ratio = rate / self.g_omega * (2 * np.pi if cyclic else 1)
-        return labelled(ratio, f"{rate.name}_over_g_omega", f"{rate.name} / {'(gΩ/2π)' if cyclic else 'gΩ'}")
+        ratio = rate / self.g_omega
+        divisor = "gΩ"
+        if cyclic:
+            ratio = ratio * (2 * np.pi)
+            divisor = "(gΩ/2π)"
+        return labelled(ratio, f"{rate.name}_over_g_omega", f"{rate.name} / {divisor}")
 
     def R0_over_g_omega(self, cyclic: bool = False) -> xr.DataArray:
-        """R₀ / gΩ. `cyclic` divides gΩ by 2π, as the paper's table 3 and figures do."""
+        """R₀ / gΩ: the stimulated emission rate over the Zeeman rate.
+
+        Parameters
+        ----------
+        cyclic : bool
+            Whether to divide gΩ by 2π, as the paper's table 3 and figures do.
+
+        Returns
+        -------
+        xarray.DataArray
+
+        Examples
+        --------
+        >>> leaving = gridmaser.solve(theta=30, tau_f=10, tau_points=2).maser.exit().maser
+        >>> round(float(leaving.R0_over_g_omega(cyclic=True) / leaving.R0_over_g_omega()), 3)
+        6.283
+        """
         return self._over_g_omega(self.R0, cyclic)
 
     def R_over_g_omega(self, cyclic: bool = False) -> xr.DataArray:
-        """R / gΩ, likewise."""
+        """R / gΩ, for the rate R of all bins.
+
+        Parameters
+        ----------
+        cyclic : bool
+            Whether to divide gΩ by 2π.
+
+        Returns
+        -------
+        xarray.DataArray
+        """
         return self._over_g_omega(self.R, cyclic)
 
     @property
@@ -237,11 +337,11 @@ class MaserAccessor:
     @property
     def gkk(self) -> xr.DataArray:
         """m_l in the saturated limit of Goldreich, Keeley & Kwan (1973)."""
-        self._keys.require(
+        self._setting.require(
             lambda chain: chain.has_gkk_limit,
             "The GKK limit is that of J=1-0 with an isotropic pump, in a uniform cloud.",
         )
-        return labelled(abs(gkk_polarization(self._keys["theta"])), "gkk", "m_l in the GKK limit")
+        return labelled(abs(gkk_polarization(self._setting["theta"])), "gkk", "m_l in the GKK limit")
 
     @property
     def gain(self) -> xr.Dataset:
@@ -262,20 +362,22 @@ class MaserAccessor:
 
     @property
     def frequency_offset(self) -> xr.DataArray:
-        """ϖ / 2π."""
+        """ϖ / 2π, in Hz."""
         return labelled(self._data["varpi"] / (2 * np.pi), "frequency_offset", "frequency from line centre", "Hz")
 
     @property
     def velocity(self) -> xr.DataArray:
-        """−c Δν / ν: the radio convention."""
-        speed = radio_velocity(self._data["varpi"], self._keys["frequency"]) / 1000
+        """−c Δν / ν in km/s: the radio convention."""
+        speed = radio_velocity(self._data["varpi"], self._setting["frequency"]) / 1000
         return labelled(speed + 0.0, "velocity", "radio velocity", "km/s")
 
     @property
     def depth(self) -> xr.DataArray:
-        """The distance from the face where ray 1 enters."""
-        keys = self._keys
-        return labelled(keys["tau_f"] * self._data["tau"] / keys["depth_per_cm"], "depth", "depth into the cloud", "cm")
+        """The distance from the face where ray 1 enters, in cm."""
+        setting = self._setting
+        return labelled(
+            setting["tau_f"] * self._data["tau"] / setting["depth_per_cm"], "depth", "depth into the cloud", "cm"
+        )
 
     def with_physical_coords(self) -> xr.Dataset:
         """The dataset with `frequency_offset`, `velocity` and `depth` as coordinates."""

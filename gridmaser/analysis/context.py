@@ -1,8 +1,8 @@
 """Selecting from a sweep, and working along its dimensions."""
 
 import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -11,12 +11,14 @@ from gridmaser.analysis.origins import job_of
 from gridmaser.analysis.setting import Setting
 from gridmaser.errors import BadInput, Damaged, GridmaserWarning
 from gridmaser.job.sections import SECTION_OF
-from gridmaser.store.copies import sign_of_arithmetic, sign_of_interpolation
-from gridmaser.store.schema import STOKES
-from gridmaser.store.selection import selected_indices
+from gridmaser.store.format.schema import STOKES
+from gridmaser.store.reading.copies import sign_of_arithmetic, sign_of_interpolation
+from gridmaser.store.selection import Wanted, selected_indices
+
+Data = TypeVar("Data", xr.Dataset, xr.DataArray)
 
 
-def labelled(values: Any, name: str, long_name: str, units: str = "1") -> xr.DataArray:
+def labelled(values: xr.DataArray | np.ndarray | float, name: str, long_name: str, units: str = "1") -> xr.DataArray:
     result = xr.DataArray(values).rename(name)
     result.attrs = {"long_name": long_name, "units": units}
     return result
@@ -40,7 +42,7 @@ def rising(dataset: xr.Dataset, dim: str, quantity: str, least: int = 2) -> xr.D
     return dataset.sortby(dim)
 
 
-def at(dataset: Any, dim: str, value: float, quantity: str) -> Any:
+def at(dataset: Data, dim: str, value: float, quantity: str) -> Data:
     """The selection at one value of a dimension, which it may have been narrowed to already."""
     if dim not in dataset.coords or value not in dataset[dim].values:
         raise BadInput(f"{quantity} needs {dim} = {value:g}, which this selection of the dimension {dim} lacks.")
@@ -91,7 +93,7 @@ def require_data(light: np.ndarray, done: np.ndarray) -> None:
         raise Damaged("Some points are marked done but have no data; run gridmaser verify --repair, then the job.")
 
 
-def select(dataset: xr.Dataset, selection: Mapping[str, Any]) -> tuple[xr.Dataset, set[str]]:
+def select(dataset: xr.Dataset, selection: Mapping[str, Wanted]) -> tuple[xr.Dataset, set[str]]:
     """Apply a user's selection, keeping every dimension. Also gives the names of the selected axes."""
     axes = {name: values.values for name, values in dataset.coords.items() if values.dims in ((), (name,))}
     indices = selected_indices(axes, selection)
@@ -99,18 +101,29 @@ def select(dataset: xr.Dataset, selection: Mapping[str, Any]) -> tuple[xr.Datase
 
 
 def along(
-    function: Any, dim: str, *arrays: Any, outputs: int = 1, new: Mapping[str, int] | None = None, **options: Any
+    function: Callable[..., object],
+    dim: str,
+    *arrays: xr.DataArray,
+    outputs: int = 1,
+    new: Mapping[str, int] | None = None,
+    **options: object,
 ) -> Any:
     """Lazily apply a NumPy function over the last axis, which is `dim` for those arrays that have it.
 
     It gives `outputs` arrays whose last axes are the `new` dimensions.
     """
-    cores = [[dim] if dim in getattr(array, "dims", ()) else [] for array in arrays]
-    whole = [
-        array.chunk({dim: -1}) if core and array.chunks else array for array, core in zip(arrays, cores, strict=True)
-    ]
+    cores: list[list[str]] = []
+    whole = []
+    for array in arrays:
+        if dim in array.dims:
+            cores.append([dim])
+            if array.chunks:
+                array = array.chunk({dim: -1})
+        else:
+            cores.append([])
+        whole.append(array)
 
-    def quietly(*values: np.ndarray) -> Any:
+    def quietly(*values: np.ndarray) -> object:
         with np.errstate(all="ignore"):
             return function(*values, **options)
 

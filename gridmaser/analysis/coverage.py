@@ -1,19 +1,12 @@
 """Warnings that a dataset's bins end too soon for a quantity, or lie too far apart."""
 
-import warnings
-
 import numpy as np
 import xarray as xr
 
 from gridmaser.analysis.context import along
 from gridmaser.analysis.setting import ChainDescription, Setting
-from gridmaser.errors import BadInput, GridmaserWarning
+from gridmaser.errors import BadInput, warn
 from gridmaser.job.band import SHAPE_QUANTITIES, edges_needed, usable_edge, widest_step
-from gridmaser.job.effort import symmetries
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, GridmaserWarning, stacklevel=4)
 
 
 def _largest_gap(varpi: np.ndarray, edge: float) -> float:
@@ -25,14 +18,14 @@ def _largest_gap(varpi: np.ndarray, edge: float) -> float:
 
 def _one_side_will_do(chain: ChainDescription, need: str, varpi: np.ndarray) -> bool:
     """Either half of a symmetric line has the peak of |m_c|."""
-    return need == "peak_m_c" and symmetries(chain.parameters)[0] and 0 in varpi
+    return need == "peak_m_c" and chain.parameters.is_symmetric and 0 in varpi
 
 
 def warn_if_cut_off(dataset: xr.Dataset, quantity: str, like: str | None = None) -> None:
     """Judged by the coordinate alone, so that nothing is computed. `like` names a quantity with the same needs."""
-    keys = Setting(dataset)
+    setting = Setting(dataset)
     varpi = dataset["varpi"].values.ravel()
-    if not keys.depths or not varpi.size:
+    if not setting.depths or not varpi.size:
         return
     need = like or quantity
     sides = -varpi.min(), varpi.max()
@@ -45,34 +38,35 @@ def warn_if_cut_off(dataset: xr.Dataset, quantity: str, like: str | None = None)
         if not chain.has_wide_band:
             # A join with a wider band adds empty bins.
             edge = min(edge, usable_edge(chain.parameters, chain.grid))
-        return float(edges_needed(chain.parameters, keys.depths)[need] - edge)
+        return float(edges_needed(chain.parameters, setting.depths)[need] - edge)
 
     def excess_step(chain: ChainDescription) -> float:
-        gap = _largest_gap(varpi, edges_needed(chain.parameters, keys.depths)[need])
+        gap = _largest_gap(varpi, edges_needed(chain.parameters, setting.depths)[need])
         return gap - widest_step(chain.parameters)
 
-    if keys.largest(shortfall) > 0:
-        _warn(
+    if setting.largest(shortfall) > 0:
+        warn(
             f"The band, from {-sides[0]:.4g} to {sides[1]:.4g} s⁻¹, cuts off what {quantity} may need. Select more "
-            "of varpi, or solve on a wider [grid]; gridmaser plan says how wide."
+            "of varpi, or solve on a wider [grid]; gridmaser plan says how wide.",
+            stacklevel=3,
         )
-    if need in SHAPE_QUANTITIES and keys.largest(excess_step) > 0:
-        _warn(f"The bins lie too far apart to follow the line, which {quantity} needs; keep finer ones.")
+    if need in SHAPE_QUANTITIES and setting.largest(excess_step) > 0:
+        warn(f"The bins lie too far apart to follow the line, which {quantity} needs; keep finer ones.", stacklevel=3)
 
 
 def checked_for_masks(result: xr.DataArray, dataset: xr.Dataset, need: str) -> xr.DataArray:
     """The result, which warns as it is computed if bins that it needs are NaN in a solved spectrum."""
-    keys = Setting(dataset)
+    setting = Setting(dataset)
     varpi = dataset["varpi"].values
-    if not keys.depths:
+    if not setting.depths:
         return result
     try:
-        edge = keys.each_described(lambda chain: edges_needed(chain.parameters, keys.depths)[need])
-        step = keys.each(widest_step)
+        edge = setting.each_described(lambda chain: edges_needed(chain.parameters, setting.depths)[need])
+        step = setting.each(widest_step)
     except BadInput:
         # A dropped coordinate is no reason to refuse.
-        edge = xr.DataArray(keys.largest(lambda chain: edges_needed(chain.parameters, keys.depths)[need]))
-        step = xr.DataArray(-keys.largest(lambda chain: -widest_step(chain.parameters)))
+        edge = xr.DataArray(setting.largest(lambda chain: edges_needed(chain.parameters, setting.depths)[need]))
+        step = xr.DataArray(-setting.largest(lambda chain: -widest_step(chain.parameters)))
 
     def check(intensity: np.ndarray, edges: np.ndarray, steps: np.ndarray) -> np.ndarray:
         known = np.isfinite(intensity)
@@ -81,7 +75,7 @@ def checked_for_masks(result: xr.DataArray, dataset: xr.Dataset, need: str) -> x
         for row in map(tuple, np.argwhere(is_masked)):
             kept = varpi[known[row]]
             if min(-kept.min(), kept.max()) < edges[row] or _largest_gap(kept, edges[row]) > steps[row]:
-                _warn(f"A mask cuts off bins that {need} may need; take it before masking.")
+                warn(f"A mask cuts off bins that {need} may need; take it before masking.", stacklevel=3)
                 break
         return np.zeros(is_masked.shape)
 

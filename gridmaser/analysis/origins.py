@@ -7,21 +7,20 @@ that job, or if the points' stamps confirm it.
 import contextlib
 import functools
 import itertools
-import warnings
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 
-from gridmaser.errors import BadInput, GridmaserWarning
+from gridmaser.errors import BadInput, warn
 from gridmaser.job.document import with_keys
 from gridmaser.job.job import Job
 from gridmaser.job.recorded import recorded_job
 from gridmaser.job.sections import EXTRA_AXES, Grid
 from gridmaser.job.written_out import likely_statement
-from gridmaser.store.copies import stamp_arrays, value_off_the_grid
-from gridmaser.store.digest import CHECK, DIGEST, Stamps
+from gridmaser.store.format.digest import CHECK, DIGEST, Stamps
+from gridmaser.store.reading.copies import stamp_arrays, value_off_the_grid
 
 Value = float | str
 _JOINABLE_KEYS = (*EXTRA_AXES, *Grid.model_fields, "terms")
@@ -84,7 +83,7 @@ def origins_of(dataset: xr.Dataset) -> Origins:
                 return confirmed
     if not stamps.is_scrambled:
         raise BadInput(f"This dataset joins sweeps whose jobs differ in a key that is no coordinate. {_JOIN_ADVICE}")
-    _warn("Arithmetic or a join has hidden which job this dataset had, so its `job` attribute is taken on trust.")
+    warn("Arithmetic or a join has hidden which job this dataset had, so its `job` attribute is taken on trust.")
     return _unconfirmed(dataset, job, named)
 
 
@@ -92,15 +91,15 @@ def _warn_of_stray_labels(dataset: xr.Dataset, job: Job, stamps: Stamps) -> None
     """Of axes that reach beyond the job's, which no selection or interpolation does."""
     if (np.isnan(stamps.check) & stamps.is_known).any():
         if _foreign_dimensions(dataset, job) or value_off_the_grid(dataset, job, list(job.axes)):
-            _warn(f"These sweeps are too old to have a {CHECK}, so that they share their seeds is taken on trust.")
+            warn(f"These sweeps are too old to have a {CHECK}, so that they share their seeds is taken on trust.")
     elif stamps.are_all_of(Stamps.of(job)):
         for axis, solved in job.axes.items():
             if axis in dataset.coords and dataset[axis].dtype.kind in "fi" and not isinstance(solved[0], str):
                 values = dataset[axis].values
-                if (
-                    (values < solved[0] - 1e-6 * abs(solved[0])) | (values > solved[-1] + 1e-6 * abs(solved[-1]))
-                ).any():
-                    _warn(
+                lowest = solved[0] - 1e-6 * abs(solved[0])
+                highest = solved[-1] + 1e-6 * abs(solved[-1])
+                if ((values < lowest) | (values > highest)).any():
+                    warn(
                         f"The coordinate {axis} reaches beyond what its job solved, and is taken as it stands. "
                         "Give labels in other units a name of their own."
                     )
@@ -187,17 +186,13 @@ def _unconfirmed(dataset: xr.Dataset, job: Job, named: dict[str, xr.DataArray]) 
         if not any(dim in values.dims for values in joined.values()):
             raise BadInput(f"Nothing says which job each sweep along {dim} had. {_JOIN_ADVICE}")
     if joined:
-        _warn(f"No {DIGEST} confirms that these sweeps differ only in {', '.join(joined)}, so that is taken on trust.")
+        warn(f"No {DIGEST} confirms that these sweeps differ only in {', '.join(joined)}, so that is taken on trust.")
     for key, values in named.items():
         if not values.ndim and _would_change(job, key, values.item()):
-            _warn(f"The coordinate {key} is ignored, since no {DIGEST} confirms that it is this sweep's {key}.")
+            warn(f"The coordinate {key} is ignored, since no {DIGEST} confirms that it is this sweep's {key}.")
     return Origins(job, joined, jobs, has_own_axes=True)
 
 
 def _would_change(job: Job, key: str, value: Value) -> bool:
     readings = _readings(job, ((key, value),))
     return bool(readings) and not Stamps.of(readings[0]).has_fixed_keys_of(Stamps.of(job))
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, GridmaserWarning, stacklevel=2)

@@ -5,7 +5,7 @@ import xarray as xr
 
 from gridmaser.analysis import profiles
 from gridmaser.analysis.context import along
-from gridmaser.store.schema import STOKES
+from gridmaser.store.format.schema import STOKES
 
 
 def at_peak_of_i(dataset: xr.Dataset) -> xr.Dataset:
@@ -18,7 +18,7 @@ def at_peak_of_i(dataset: xr.Dataset) -> xr.Dataset:
     peak = along(profiles.largest, "varpi", intensity)
 
     def at_peak(values: xr.DataArray) -> xr.DataArray:
-        return xr.DataArray(along(profiles.at_peak, "varpi", values, np.log(intensity)))
+        return xr.DataArray(along(profiles.at_peak, "varpi", values, xr.DataArray(np.log(intensity))))
 
     found = {name: peak * at_peak(spectra[name] / intensity) for name in STOKES}
     found["peak_varpi"] = at_peak(xr.zeros_like(intensity) + spectra["varpi"])

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
+from gridmaser.physics.saturation import SATURATION
 from gridmaser.physics.shift import STENCIL_REACH, is_whole, lagrange_weights
 
 
@@ -97,7 +98,7 @@ def depth_reaching(intensity: np.ndarray, rays: np.ndarray, tau_f: np.ndarray, t
     def one(row: np.ndarray, count: float) -> float:
         known = np.isfinite(row)
         # Nearly linear in τ_f, both before saturation and after.
-        rising, wanted = (np.log(i) + 16 / 3 * count * i for i in (row[known].astype(float), target))
+        rising, wanted = (np.log(i) + SATURATION * count * i for i in (row[known].astype(float), target))
         if rising.size < 2 or (np.diff(rising) <= 0).any():
             return np.nan
         return float(PchipInterpolator(rising, tau_f[known], extrapolate=False)(wanted))

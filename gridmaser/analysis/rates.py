@@ -1,7 +1,5 @@
 """Quantities that tie neighbouring bins together: stimulated emission rates, the gain matrix, Watson's ratio."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
@@ -15,21 +13,21 @@ from gridmaser.physics import saturation
 from gridmaser.physics.levels import GROUPS, Line, reach, transitions
 from gridmaser.physics.polarization import angle_factors, to_field_frame
 from gridmaser.physics.shift import STENCIL_REACH
-from gridmaser.store.schema import COUNTER, INVERSIONS, STOKES
+from gridmaser.store.format.schema import COUNTER, INVERSIONS, STOKES
 
 # The attribute of a dataset whose `stokes_*` hold both rays.
 SUMMED = "summed_rays"
 
 
-def _counter(dataset: xr.Dataset, keys: Setting) -> list[xr.DataArray] | None:
+def _counter(dataset: xr.Dataset, setting: Setting) -> list[xr.DataArray] | None:
     """(i, q, u, v) of the other ray in this one's frame, or None if no more light is to be added."""
     if not all(name in dataset for name in COUNTER):
-        if SUMMED not in dataset.attrs and (keys["rays"] == 2).any():
+        if SUMMED not in dataset.attrs and (setting["rays"] == 2).any():
             raise BadInput("This quantity needs both rays; keep the counter_* variables in the selection.")
         return None
     signs = zip(COUNTER, (1, 1, -1, -1), strict=True)
     # NaN cannot tell one ray from a lost file.
-    two = keys["rays"] == 2
+    two = setting["rays"] == 2
     return [(sign * dataset[name]).where(two, 0) for name, sign in signs]
 
 
@@ -50,10 +48,10 @@ def _evenly_rising(dataset: xr.Dataset, quantity: str) -> tuple[xr.Dataset, floa
     return dataset, float(steps.mean())
 
 
-def _over_resonances(values: xr.DataArray, keys: Setting, group: int, bins_per_unit: float) -> xr.DataArray:
+def _over_resonances(values: xr.DataArray, setting: Setting, group: int, bins_per_unit: float) -> xr.DataArray:
     """Σ share · values(ϖ + resonance) over a group's transitions, where a resonance is `bins_per_unit` bins a s⁻¹."""
     numbers: dict[Line, int] = {}
-    which = keys.each(lambda chain: numbers.setdefault(chain.line, len(numbers)))
+    which = setting.each(lambda chain: numbers.setdefault(chain.line, len(numbers)))
     combs = [[(place * bins_per_unit, share) for place, share in transitions(line, group)] for line in numbers]
     moved = along(profiles.combed, "varpi", values, which, new={"varpi": values.sizes["varpi"]}, combs=combs)
     return xr.DataArray(moved.transpose(..., *values.dims))
@@ -68,37 +66,39 @@ def _reversed_where(condition: xr.DataArray, values: xr.DataArray) -> xr.DataArr
     return xr.DataArray(xr.where(condition, mirrored, values).transpose(..., *values.dims))
 
 
-def _by_frequency(light: list[xr.DataArray], keys: Setting) -> list[xr.DataArray]:
+def _by_frequency(light: list[xr.DataArray], setting: Setting) -> list[xr.DataArray]:
     i, q, u, v = light
-    across_field, _ = to_field_frame(q, u, keys.local_phi)
+    across_field, _ = to_field_frame(q, u, setting.local_phi)
     rates = saturation.absorption_rates(
-        i, across_field, v, *angle_factors(keys["theta"]), keys["eta_minus"], keys["eta_plus"]
+        i, across_field, v, *angle_factors(setting["theta"]), setting["eta_minus"], setting["eta_plus"]
     )
-    return [(rate * keys["loss_rate"]).transpose(..., *i.dims) for rate in rates]
+    return [(rate * setting["loss_rate"]).transpose(..., *i.dims) for rate in rates]
 
 
-def _by_velocity(light: list[xr.DataArray], keys: Setting, spacing: float) -> list[xr.DataArray]:
+def _by_velocity(light: list[xr.DataArray], setting: Setting, spacing: float) -> list[xr.DataArray]:
     """Γ (a₋, a₀, a₊) by the molecules' Doppler shift toward this light."""
-    rates = zip(_by_frequency(light, keys), GROUPS, strict=True)
-    return [_over_resonances(rate, keys, group, 1 / spacing) for rate, group in rates]
+    rates = zip(_by_frequency(light, setting), GROUPS, strict=True)
+    return [_over_resonances(rate, setting, group, 1 / spacing) for rate, group in rates]
 
 
 def transition_rates(dataset: xr.Dataset) -> xr.Dataset:
     """By the Doppler shift toward ray 1, as the inversions are."""
-    keys = Setting(dataset)
+    setting = Setting(dataset)
     even, spacing = _evenly_rising(dataset, "A stimulated emission rate")
-    opposite = keys["opposite"]
-    counter = _counter(even, keys)
+    opposite = setting["opposite"]
+    counter = _counter(even, setting)
     if SUMMED in dataset.attrs and opposite.any():
         raise BadInput("The molecules meet the two rays at opposite shifts, so take `rates` before `total`.")
-    rays = [([even[name] for name in STOKES], keys.is_ray_2)] + ([(counter, ~keys.is_ray_2)] if counter else [])
+    rays = [([even[name] for name in STOKES], setting.is_ray_2)]
+    if counter:
+        rays.append((counter, ~setting.is_ray_2))
     parts = [
-        [_reversed_where(opposite & is_second, rate) for rate in _by_velocity(light, keys, spacing)]
+        [_reversed_where(opposite & is_second, rate) for rate in _by_velocity(light, setting, spacing)]
         for light, is_second in rays
     ]
     if counter:
         # A chain with one ray needs no bin at −ϖ.
-        parts[1] = [rate.where(keys["rays"] == 2, 0) for rate in parts[1]]
+        parts[1] = [rate.where(setting["rays"] == 2, 0) for rate in parts[1]]
     names = {"minus": "sigma-", "pi": "pi", "plus": "sigma+"}
     rates = {
         f"rate_{key}": labelled(sum(terms), key, f"{names[key]} stimulated emission rate", "s^-1")
@@ -107,21 +107,21 @@ def transition_rates(dataset: xr.Dataset) -> xr.Dataset:
     return xr.Dataset(rates)
 
 
-def _rate_at_rest(even: xr.Dataset, keys: Setting, spacing: float) -> xr.DataArray:
+def _rate_at_rest(even: xr.Dataset, setting: Setting, spacing: float) -> xr.DataArray:
     # Molecules at rest meet both rays alike, whatever counter_doppler is.
-    edge = float(keys.each(lambda chain: reach(chain.line)).max()) + (STENCIL_REACH + 1) * spacing
+    edge = float(setting.each(lambda chain: reach(chain.line)).max()) + (STENCIL_REACH + 1) * spacing
     at(even, "varpi", 0, "R0")
-    minus, pi, plus = _by_velocity(both_rays(even.sel(varpi=slice(-edge, edge))), keys, spacing)
+    minus, pi, plus = _by_velocity(both_rays(even.sel(varpi=slice(-edge, edge))), setting, spacing)
     return xr.DataArray(at(minus + pi + plus, "varpi", 0, "R0").drop_vars("varpi"))
 
 
 def centre_rate(dataset: xr.Dataset) -> xr.DataArray:
     """R₀ of the molecules at rest, or of the most saturated ones if the line is off centre."""
-    keys = Setting(dataset)
+    setting = Setting(dataset)
     even, spacing = _evenly_rising(dataset, "R0")
-    total = _rate_at_rest(even, keys, spacing)
+    total = _rate_at_rest(even, setting, spacing)
     warn_if_cut_off(even, "R0")
-    is_off_centre = keys["is_off_centre"]
+    is_off_centre = setting["is_off_centre"]
     if is_off_centre.any():
         rates = transition_rates(even)
         largest = along(profiles.largest, "varpi", rates["rate_minus"] + rates["rate_pi"] + rates["rate_plus"])
@@ -131,12 +131,12 @@ def centre_rate(dataset: xr.Dataset) -> xr.DataArray:
 
 def total_rate(dataset: xr.Dataset) -> xr.DataArray:
     # The sum over bins does not feel the shift. Each kept bin stands for those left out beside it.
-    keys = Setting(dataset)
+    setting = Setting(dataset)
     even, spacing = _evenly_rising(dataset, "R")
     warn_if_cut_off(even, "R")
-    minus, pi, plus = _by_frequency(both_rays(even), keys)
-    strength = keys.each(lambda chain: round(sum(share for _, share in transitions(chain.line, 0)), 12))
-    total = (minus + pi + plus).sum("varpi", skipna=False) * strength * spacing / keys["varpi_step"]
+    minus, pi, plus = _by_frequency(both_rays(even), setting)
+    strength = setting.each(lambda chain: round(sum(share for _, share in transitions(chain.line, 0)), 12))
+    total = (minus + pi + plus).sum("varpi", skipna=False) * strength * spacing / setting["varpi_step"]
     return labelled(total, "R", "stimulated emission rate of all bins", "s^-1")
 
 
@@ -158,31 +158,33 @@ def _follows_from_inversions(chain: Parameters) -> bool:
 
 
 def gain_matrix(dataset: xr.Dataset) -> xr.Dataset:
-    keys = Setting(dataset)
+    setting = Setting(dataset)
     even, spacing = _evenly_rising(dataset, "The gain")
-    keys.require(
+    setting.require(
         _follows_from_inversions,
         "The gain follows from the stored inversions only for populations, and one component whose levels have "
         "the same Zeeman rate.",
     )
-    c, s2 = angle_factors(keys["theta"])
+    c, s2 = angle_factors(setting["theta"])
     lacking = [name for name in INVERSIONS if name not in even]
     if lacking:
         raise BadInput(f"The gain needs {lacking[0]}; keep it in the selection.")
-    strength = keys.each(lambda chain: chain.components[0].strength)
+    strength = setting.each(lambda chain: chain.components[0].strength)
     minus, pi, plus = (
-        _over_resonances(_reversed_where(keys["opposite"] & keys.is_ray_2, even[name]), keys, group, -1 / spacing)
+        _over_resonances(
+            _reversed_where(setting["opposite"] & setting.is_ray_2, even[name]), setting, group, -1 / spacing
+        )
         / strength
         for name, group in zip(INVERSIONS, GROUPS, strict=True)
     )
-    gain_i, gain_p, gain_v = saturation.line_gain(minus, pi, plus, c, s2, keys["eta_minus"], keys["eta_plus"])
-    gain_q, gain_u = to_field_frame(gain_p, 0, -keys.local_phi)
-    elements: dict[str, Any] = {
+    gain_i, gain_p, gain_v = saturation.line_gain(minus, pi, plus, c, s2, setting["eta_minus"], setting["eta_plus"])
+    gain_q, gain_u = to_field_frame(gain_p, xr.zeros_like(gain_p), -setting.local_phi)
+    elements = {
         "i": gain_i,
         "q": gain_q,
         "u": gain_u,
         "v": gain_v,
-        "qu": -keys["faraday_coefficient"] * c,
+        "qu": -setting["faraday_coefficient"] * c,
     }
     return xr.Dataset(
         {f"gamma_{key}": labelled(value, key, f"gain matrix element {key}") for key, value in elements.items()}

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -32,7 +32,7 @@ class ChainDescription(NamedTuple):
     has_wide_band: bool
 
 
-def _over(coordinates: dict[str, xr.DataArray], function: Callable[[dict[str, Value]], Any]) -> xr.DataArray:
+def _over(coordinates: dict[str, xr.DataArray], function: Callable[[dict[str, Value]], object]) -> xr.DataArray:
     """A function of the coordinates' values at each place, without the dimensions that it does not depend on."""
     if not coordinates:
         return xr.DataArray(function({}))
@@ -85,10 +85,10 @@ class Setting:
     def _chain_coordinates(self) -> dict[str, xr.DataArray]:
         return {key: values for key, values in self.coordinates.items() if key not in _POINT_AXES}
 
-    def each_described(self, function: Callable[[ChainDescription], Any]) -> xr.DataArray:
+    def each_described(self, function: Callable[[ChainDescription], object]) -> xr.DataArray:
         """A scalar function of each chain. It is refused if a dropped coordinate would change it."""
 
-        def at_place(place: dict[str, Value]) -> Any:
+        def at_place(place: dict[str, Value]) -> object:
             results = [(values, function(chain)) for values, chain in self._variants(place)]
             first, result = results[0]
             differing = [
@@ -103,7 +103,7 @@ class Setting:
 
         return _over(self._chain_coordinates, at_place)
 
-    def each(self, function: Callable[[Parameters], Any]) -> xr.DataArray:
+    def each(self, function: Callable[[Parameters], object]) -> xr.DataArray:
         """The same, for a function that needs no grid."""
         return self.each_described(lambda chain: function(chain.parameters))
 
@@ -149,7 +149,10 @@ class Setting:
             values = self._parameter(key)
         if key in ("theta", "phi") and self.is_ray_2.any():
             # Ray 2 sees the field reversed, and the sky from behind.
-            return xr.DataArray(xr.where(self.is_ray_2, (180 if key == "theta" else 0) - values, values))
+            for_ray_2 = 0 - values
+            if key == "theta":
+                for_ray_2 = 180 - values
+            return xr.DataArray(xr.where(self.is_ray_2, for_ray_2, values))
         return values
 
     @property

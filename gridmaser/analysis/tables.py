@@ -5,7 +5,6 @@ import itertools
 import shutil
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,7 +18,8 @@ from gridmaser.errors import BadInput
 from gridmaser.files import written_whole
 from gridmaser.job.band import PEAK_OF_I
 from gridmaser.physics.line import radio_velocity
-from gridmaser.store.schema import COUNTER, STOKES, Status
+from gridmaser.store.format.schema import COUNTER, STOKES, Status
+from gridmaser.store.selection import Wanted
 
 
 def _channel(face: xr.Dataset, varpi: float | None) -> xr.Dataset:
@@ -75,7 +75,7 @@ def _chains(sweep: xr.Dataset) -> Iterator[xr.Dataset]:
         yield sweep.isel({axis: [n] for axis, n in zip(axes, index, strict=True)})
 
 
-def write_csv(sweep: xr.Dataset, selection: Mapping[str, Any], path: Path) -> None:
+def write_csv(sweep: xr.Dataset, selection: Mapping[str, Wanted], path: Path) -> None:
     """One row a point. Stokes parameters are at the peak of i, or at the one `varpi` that is selected."""
     sweep = with_all_axes(sweep)
     for name in ("varpi", "tau", "residual"):
@@ -95,7 +95,7 @@ def write_csv(sweep: xr.Dataset, selection: Mapping[str, Any], path: Path) -> No
             table.to_csv(file, index=False, header=number == 0)
 
 
-def write_netcdf(sweep: xr.Dataset, selection: Mapping[str, Any], path: Path) -> None:
+def write_netcdf(sweep: xr.Dataset, selection: Mapping[str, Wanted], path: Path) -> None:
     if not (importlib.util.find_spec("h5netcdf") and importlib.util.find_spec("h5py")):
         raise BadInput('netCDF needs h5netcdf and h5py: pip install h5netcdf h5py, or the "netcdf" extra.')
     chosen = select(sweep, selection)[0].drop_encoding()

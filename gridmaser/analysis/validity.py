@@ -12,17 +12,21 @@ from gridmaser.physics.validity import Regime, excesses
 
 def excess_of(dataset: xr.Dataset, circular: bool) -> xr.DataArray:
     """Below 1 where the model holds. A dropped θ or τ_f is refused only where it would change that."""
-    keys = Setting(dataset)
-    for name in {"peak_i", "peak_rate"} - set(dataset):
-        raise BadInput(f"This quantity needs {name}; keep it in the selection.")
-    regime = [keys.each(attrgetter(f"regime.{field}")) for field in Regime._fields]
+    setting = Setting(dataset)
+    for name in ("peak_i", "peak_rate"):
+        if name not in dataset:
+            raise BadInput(f"This quantity needs {name}; keep it in the selection.")
+    regime = [setting.each(attrgetter(f"regime.{field}")) for field in Regime._fields]
 
     def excess(
         peak_i: np.ndarray, rate: np.ndarray, theta: np.ndarray, tau_f: np.ndarray, *chain: np.ndarray
     ) -> np.ndarray:
-        return excesses(Regime(*chain), theta, tau_f, peak_i, rate)[circular]
+        of_linear, of_circular = excesses(Regime(*chain), theta, tau_f, peak_i, rate)
+        if circular:
+            return of_circular
+        return of_linear
 
-    places = [keys.possible(name) for name in ("theta", "tau_f")]
+    places = [setting.possible(name) for name in ("theta", "tau_f")]
     found = xr.apply_ufunc(
         excess, dataset["peak_i"], dataset["peak_rate"], *places, *regime, dask="parallelized", output_dtypes=[float]
     )

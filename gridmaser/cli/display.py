@@ -4,10 +4,13 @@ import contextlib
 import sys
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from gridmaser.errors import counted
 from gridmaser.sweep.progress import Observer, Progress
+
+if TYPE_CHECKING:
+    import rich.progress
 
 _MOST_LINES = 20
 
@@ -21,13 +24,20 @@ def duration(seconds: float) -> str:
 
 
 def size(count: float) -> str:
-    unit = next((n for n in range(4, 0, -1) if count >= 1000**n), 0)
-    return f"{count / 1000**unit:,.{1 if unit else 0}f} {('B', 'kB', 'MB', 'GB', 'TB')[unit]}"
+    if count < 1000:
+        return f"{count:,.0f} B"
+    for unit in ("kB", "MB", "GB"):
+        count /= 1000
+        if count < 1000:
+            return f"{count:,.1f} {unit}"
+    return f"{count / 1000:,.1f} TB"
 
 
 def listed(lines: list[str], rest: str) -> str:
-    more = [f"… and {len(lines) - _MOST_LINES:,} more{rest}"] * (len(lines) > _MOST_LINES)
-    return "\n".join(f"  {line}" for line in lines[:_MOST_LINES] + more)
+    shown = lines[:_MOST_LINES]
+    if len(lines) > _MOST_LINES:
+        shown.append(f"… and {len(lines) - _MOST_LINES:,} more{rest}")
+    return "\n".join(f"  {line}" for line in shown)
 
 
 def say(text: str) -> None:
@@ -50,7 +60,8 @@ class _Lines(Observer):
 
     def summary(self, progress: Progress) -> str:
         parts = [f"{progress.ended:,}/{progress.points:,} points"]
-        parts += [f"{progress.failed:,} failed"] * bool(progress.failed)
+        if progress.failed:
+            parts.append(f"{progress.failed:,} failed")
         left = progress.seconds_left
         if left is not None:
             parts.append(f"{duration(left)} left")
@@ -60,7 +71,7 @@ class _Lines(Observer):
         summary = self.summary(progress)
         now = time.monotonic()
         if progress.workers != self.workers:
-            pause = 1
+            pause = 1.0
         else:
             pause = _pause(now - self.began)
         if now - self.printed > pause or (progress.workers and not self.workers):
@@ -73,7 +84,7 @@ class _Lines(Observer):
 
 
 class _Bar(_Lines):
-    def __init__(self, bar: Any) -> None:
+    def __init__(self, bar: "rich.progress.Progress") -> None:
         super().__init__()
         self.bar = bar
         self.task = bar.add_task("starting", total=None)

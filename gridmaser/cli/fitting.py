@@ -57,7 +57,7 @@ def fit(
     from gridmaser.analysis.observed.features import feature_named, read_observations
     from gridmaser.analysis.observed.headings import parse_columns, parse_pairs
     from gridmaser.api import open_sweep
-    from gridmaser.fitting.fits import FeaturesFit, Request
+    from gridmaser.fitting.fits import FeaturesFit, FitRequest
     from gridmaser.fitting.reporting import assumed_lines, note_counts, write_results
     from gridmaser.store.selection import parse_selection
 
@@ -71,7 +71,7 @@ def fit(
     with activity_display() as tell:
         chosen = parse_selection(selection or ())
         result = FeaturesFit(
-            Request(open_sweep(store), store, chosen, free or (), leak, confirm, workers, tell), features
+            FitRequest(open_sweep(store), store, chosen, free or (), leak, confirm, workers, tell), features
         )
     write_results(result.table, output)
     found = result.table[result.table["solution"] > 0]
@@ -130,7 +130,7 @@ def fit_spectrum(
     from gridmaser.analysis.observed.headings import parse_columns
     from gridmaser.analysis.observed.spectrum import read_spectrum
     from gridmaser.api import open_sweep
-    from gridmaser.fitting.fits import Request, SpectrumFit
+    from gridmaser.fitting.fits import FitRequest, SpectrumFit
     from gridmaser.fitting.reporting import assumed_lines, solution_lines, write_results
     from gridmaser.store.selection import parse_selection
 
@@ -140,7 +140,7 @@ def fit_spectrum(
     observed = read_spectrum(spectra, noise, encoding, parse_columns(columns or ()), pixel)
     with activity_display() as tell:
         chosen = parse_selection(selection or ())
-        request = Request(open_sweep(store), store, chosen, free or (), leak, confirm, workers, tell)
+        request = FitRequest(open_sweep(store), store, chosen, free or (), leak, confirm, workers, tell)
         result = SpectrumFit(request, observed, velocity_range, baseline, smoothing)
     write_results(result.table, output)
     say(f"Wrote {output}: {counted(int((result.table['solution'] > 0).sum()), 'solution')}.")

@@ -51,7 +51,7 @@ def main() -> None:
         sys.stdout.reconfigure(errors="replace")
     show_others = warnings.showwarning
 
-    def show(message: Any, category: type[Warning], *place: Any, **options: Any) -> None:
+    def show(message: Warning | str, category: type[Warning], *place: Any, **options: Any) -> None:
         if issubclass(category, GridmaserWarning):
             print(f"Warning: {message}", file=sys.stderr)
         else:

@@ -20,18 +20,20 @@ def verify(
     ] = None,
 ) -> None:
     """Check that every point marked done has its data, undamaged and finite."""
-    from gridmaser.store import verification
+    from gridmaser.store.repair import verification
 
     if job:
         from gridmaser.api import load_job
-        from gridmaser.store.lost_job import restore_job
+        from gridmaser.store.repair.lost_job import restore_job
 
         if not repair:
             raise BadInput("--job changes the store, so it needs --repair.")
         restore_job(local_path(store), load_job(job))
         say(f"Restored the job of {store} from {job}.")
     verdict = verification.verify(store, repair)
-    unsolved = f"{verdict.pending:,} pending" + f", {verdict.failed:,} failed" * bool(verdict.failed)
+    unsolved = f"{verdict.pending:,} pending"
+    if verdict.failed:
+        unsolved += f", {verdict.failed:,} failed"
     if not verdict.damage and not verdict.unreadable:
         say(f"No damage: {counted(verdict.sound, 'point')} checked; {unsolved}.")
         return
@@ -41,13 +43,18 @@ def verify(
     if verdict.damage:
         say(f"Damage found:\n{listed([f'{item.place}: {item.cause}' for item in verdict.damage], '')}")
         points = counted(sum(item.points for item in verdict.damage), "point")
-        if not any(item.points for item in verdict.damage):
-            found += ", and all is restored" if repair else ", and no solution is lost (--repair restores the rest)"
+        has_lost_points = any(item.points for item in verdict.damage)
+        if repair and not has_lost_points:
+            found += ", and all is restored"
+        elif not has_lost_points:
+            found += ", and no solution is lost (--repair restores the rest)"
         elif repair:
             found += f", {points} now pending (gridmaser run {store} solves them)"
         else:
             found += f", {points} damaged (--repair marks them pending)"
-    say(f"{found}; {unsolved}{' before' * repair}.")
+    if repair:
+        unsolved += " before"
+    say(f"{found}; {unsolved}.")
     raise Exit(1)
 
 
@@ -73,7 +80,10 @@ def plot(
     chosen = parse_selection(selection or ())
     if kind != "paper":
         output = output or Path(f"{kind}.png")
-        save(kinds.draw(sweep, kind, chosen, open_sweep(against) if against else None), output)
+        other = None
+        if against:
+            other = open_sweep(against)
+        save(kinds.draw(sweep, kind, chosen, other), output)
         say(f"Wrote {output}")
         return
     if against:
@@ -82,5 +92,6 @@ def plot(
         if isinstance(outcome, str):
             say(f"Left out {name}: {outcome}")
         else:
-            save(outcome, path := (output or Path("figures")) / f"{name}.png")
+            path = (output or Path("figures")) / f"{name}.png"
+            save(outcome, path)
             say(f"Wrote {path}")

@@ -3,7 +3,7 @@
 import json
 import shlex
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, cast
 
 from typer import Argument, Option
 
@@ -23,13 +23,14 @@ def pack(
 ) -> None:
     """Verify a store and write it as one zip file."""
     from gridmaser.store import packing
+    from gridmaser.store.format.arrays import ZarrFormat
     from gridmaser.store.selection import parse_selection
     from gridmaser.store.store import Store
 
     if output.suffix.lower() != ".zip":
         raise BadInput(f"The archive's name should end in .zip, unlike {output}.")
     chosen = parse_selection(selection or ())
-    points = packing.pack(Store(store), output, chosen, exit_only, float32, 2 if zarr_format == 2 else 3)
+    points = packing.pack(Store(store), output, chosen, exit_only, float32, cast(ZarrFormat, zarr_format))
     say(f"Wrote {output}: {counted(points, 'solution')}, {size(output.stat().st_size)}. To open it without gridmaser:")
     # ZipStore locks its file. fsspec's "zip::" does not, which early releases of Python 3.12 need.
     name = json.dumps(str(output), ensure_ascii=False)
@@ -58,7 +59,10 @@ def export(
     elif kind in ("csv", "nc", "netcdf"):
         from gridmaser.analysis import tables
 
-        (tables.write_csv if kind == "csv" else tables.write_netcdf)(source.dataset(), chosen, output)
+        if kind == "csv":
+            tables.write_csv(source.dataset(), chosen, output)
+        else:
+            tables.write_netcdf(source.dataset(), chosen, output)
         say(f"Wrote {output}")
     else:
         raise BadInput(f"Cannot tell a format from {file_format or output}; use a .csv or .nc name, or --format prism.")

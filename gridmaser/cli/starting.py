@@ -29,7 +29,10 @@ def init(
     if file.exists():
         raise BadInput(f"{file} exists already; name another file.")
     if source:
-        text = load_job(source, [*[f"line.name={line}"] * bool(line), *(settings or ())]).to_toml()
+        overrides = list(settings or ())
+        if line:
+            overrides.insert(0, f"line.name={line}")
+        text = load_job(source, overrides).to_toml()
     else:
         if line:
             text = line_job(preset_name(line))
@@ -47,4 +50,7 @@ def init(
 
 def lines(name: Annotated[str | None, Argument(help="Show this line in full.")] = None) -> None:
     """List the lines that `line.name` knows, or show one with its components and sources."""
-    say(all_lines() if name is None else one_line(preset_name(name)))
+    if name is None:
+        say(all_lines())
+    else:
+        say(one_line(preset_name(name)))

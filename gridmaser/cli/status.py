@@ -2,7 +2,7 @@
 
 import json
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Exit, Option
 
@@ -11,10 +11,10 @@ from gridmaser.cli.options import StoreSource
 from gridmaser.errors import counted
 
 if TYPE_CHECKING:
-    from gridmaser.sweep.oversight import DriverStatus
+    from gridmaser.sweep.driving.oversight import DriverStatus
 
 
-def _cell(value: Any) -> str:
+def _cell(value: float | str) -> str:
     if isinstance(value, str):
         return value
     return f"{value:.12g}"
@@ -49,7 +49,7 @@ def status(
     from gridmaser.job.recorded import warn_of_same_bins
     from gridmaser.store.store import Store
     from gridmaser.store.summary import STATES, summarize
-    from gridmaser.sweep.oversight import driver_status
+    from gridmaser.sweep.driving.oversight import driver_status
 
     source = Store(store)
     if job:
@@ -61,11 +61,10 @@ def status(
         summary["driver"] = asdict(driver)
     else:
         summary["driver"] = None
-    if not as_json:
-        warn_of_same_bins(source.attributes, store)
     if as_json:
         say(json.dumps(summary, indent=2))
     else:
+        warn_of_same_bins(source.attributes, store)
         rows = [list(summary["chains"][0]), *([*map(_cell, chain.values())] for chain in summary["chains"])]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         say(f"{store}: format {summary['format_version']}, made by gridmaser {summary['versions'].get('gridmaser')}")
@@ -84,4 +83,5 @@ def status(
                 for failure in summary["failures"]
             ]
             say(f"Failed:\n{listed(lines, '; --json lists all')}")
-    raise Exit(1 if summary["failed"] else 0)
+    if summary["failed"]:
+        raise Exit(1)

@@ -8,7 +8,7 @@ from pathlib import Path
 from gridmaser.cli.display import progress_display
 from gridmaser.cluster.attendant import Attendant
 from gridmaser.sweep.progress import Observer
-from gridmaser.sweep.submitted_job import take_part
+from gridmaser.sweep.submitted.submitted_job import take_part
 
 
 @contextlib.contextmanager

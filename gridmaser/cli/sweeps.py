@@ -1,4 +1,4 @@
-"""Commands that start from a job: init, plan, run and submit."""
+"""Commands that start from a job: plan, run, submit and cancel."""
 
 import math
 import time
@@ -10,7 +10,7 @@ from typer import Argument, Exit, Option
 
 from gridmaser.cli.display import duration, progress_display, say, size, validity_lines
 from gridmaser.cli.options import JobSource, OutputStore, ReuseSource, Settings, WorkerCount, as_local
-from gridmaser.cluster.roster import Roster
+from gridmaser.cluster.jobs.roster import Roster
 from gridmaser.errors import BadInput, GridmaserError, GridmaserWarning, counted
 
 _CLUSTER_HELP = "slurm or pbs (your dask-jobqueue configuration), or a YAML file in its format"
@@ -21,14 +21,17 @@ def plan(job: JobSource, workers: WorkerCount = None, settings: Settings = None)
     from gridmaser.api import load_job
     from gridmaser.job.effort import slow_chains_warning
     from gridmaser.machine import usable_cores
-    from gridmaser.sweep.plan import make_plan
+    from gridmaser.sweep.planning.plan import make_plan
 
     loaded = load_job(job, settings or ())
     found = make_plan(loaded)
     workers = workers or usable_cores()
+    solutions = f"{found.solutions:,}"
+    if found.skipped:
+        solutions += f" ({found.skipped:,} skipped)"
     rows = {
         "Chains": f"{found.chains:,}",
-        "Solutions": f"{found.solutions:,}" + (f" ({found.skipped:,} skipped)" if found.skipped else ""),
+        "Solutions": solutions,
         "Tasks": f"{found.tasks:,}, enough to keep {counted(round(found.parallelism), 'worker')} busy",
         "Disk": size(found.disk_bytes),
         "Files": f"{found.files:,} in {found.folders:,} folders",
@@ -62,7 +65,7 @@ def run(
 
     if successor and cluster:
         # This is a driver's job that version 0.1 queued.
-        from gridmaser.sweep.oversight import end_old_sweep
+        from gridmaser.sweep.driving.oversight import end_old_sweep
 
         end_old_sweep(Path(job))
         submit(job, cluster, output, workers, settings, reuse)
@@ -82,7 +85,9 @@ def run(
         say("Interrupted. What is solved is kept; run the same command to go on.")
         raise Exit(130) from None
     summary = summarize(Store(store))
-    work = f"Solved {counted(progress.solved, 'point')}" + (f" and reused {progress.copied:,}" if reuse else "")
+    work = f"Solved {counted(progress.solved, 'point')}"
+    if reuse:
+        work += f" and reused {progress.copied:,}"
     if progress.points:
         work = f"{work} in {duration(time.monotonic() - began)}"
     else:
@@ -112,8 +117,8 @@ def submit(
 ) -> None:
     """Run a job in batch jobs that need no login node, so that you can log off."""
     from gridmaser.api import default_store, load_job
-    from gridmaser.cluster.config import load_config
-    from gridmaser.sweep.submission import prepare_submission
+    from gridmaser.cluster.settings.config import load_config
+    from gridmaser.sweep.submitted.submission import prepare_submission
 
     if cluster.lower() == "allocation":
         raise BadInput("--cluster allocation is for gridmaser run, inside a job; deploy/allocation.sh is an example.")
@@ -159,7 +164,7 @@ def _queued_jobs(roster: Roster) -> str:
 
 def cancel(store: Annotated[Path, Argument(metavar="STORE", help="A store's folder.", callback=as_local)]) -> None:
     """Stop a sweep's driver and all its jobs. What is solved is kept."""
-    from gridmaser.sweep import oversight
+    from gridmaser.sweep.driving import oversight
 
     if not (store / "zarr.json").is_file():
         raise BadInput(f"There is no store's folder at {store}.")

@@ -13,18 +13,18 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from gridmaser.cluster.batch import begin_roster, remove_keys, scheduler
-from gridmaser.cluster.config import BatchConfig, load_config
-from gridmaser.cluster.dispatcher import Dispatcher, Launcher
-from gridmaser.cluster.driver_room import room_beside_driver
-from gridmaser.cluster.lifecycle import Request, Sighting
-from gridmaser.cluster.logs import trace_of
-from gridmaser.cluster.pool import Pool
-from gridmaser.cluster.queues import BatchSystem, Node, outside_environment
-from gridmaser.cluster.retrying import QueueFull
-from gridmaser.cluster.scripts import JobScript
-from gridmaser.cluster.systems import surrounding_system
-from gridmaser.cluster.time_limit import TimeLimit
-from gridmaser.cluster.workers import Needs, Workers
+from gridmaser.cluster.connections.pool import Pool
+from gridmaser.cluster.connections.workers import Needs, Workers
+from gridmaser.cluster.jobs.dispatcher import Dispatcher, Launcher
+from gridmaser.cluster.jobs.logs import trace_of
+from gridmaser.cluster.settings.config import BatchConfig, load_config
+from gridmaser.cluster.settings.driver_room import room_beside_driver
+from gridmaser.cluster.settings.scripts import JobScript
+from gridmaser.cluster.systems.commands import BatchSystem, Node, outside_environment
+from gridmaser.cluster.systems.lookup import surrounding_system
+from gridmaser.cluster.systems.messages import Request, Sighting
+from gridmaser.cluster.systems.retrying import QueueFull
+from gridmaser.cluster.systems.time_limit import TimeLimit
 from gridmaser.errors import BadInput, counted
 from gridmaser.machine import memory_limit
 
@@ -147,8 +147,10 @@ class _Steps(Launcher):
             step = self.steps[name]
             # The command can wait for a lost node without end.
             never_began = time.monotonic() - step.began > _LAUNCH_SECONDS and not trace_of(step.log).node
-            has_ended = step.process.poll() is not None or never_began
-            found[name] = Sighting("ended" if has_ended else "running", node=step.node)
+            if step.process.poll() is not None or never_began:
+                found[name] = Sighting("ended", node=step.node)
+            else:
+                found[name] = Sighting("running", node=step.node)
         return found
 
     def cancel(self, ids: Collection[str]) -> None:

@@ -17,11 +17,11 @@ from pathlib import Path
 
 from dask.utils import parse_timedelta
 
-from gridmaser.cluster import logs
-from gridmaser.cluster.contact import Contact, read_contact
-from gridmaser.cluster.driver_room import Room
-from gridmaser.cluster.systems import surrounding_system
-from gridmaser.cluster.time_limit import TimeLimit
+from gridmaser.cluster.connections.contact import Contact, read_contact
+from gridmaser.cluster.jobs import logs
+from gridmaser.cluster.settings.driver_room import Room
+from gridmaser.cluster.systems.lookup import surrounding_system
+from gridmaser.cluster.systems.time_limit import TimeLimit
 
 DRIVER = "DRIVER"
 LOOK_SECONDS = 0.5

@@ -10,21 +10,22 @@ import warnings
 from collections.abc import Collection, Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from gridmaser.cluster.config import BatchConfig, jobqueue_defaults
-from gridmaser.cluster.contact import Contact
-from gridmaser.cluster.dispatcher import Dispatcher, Launcher
-from gridmaser.cluster.lifecycle import Request, Sighting
-from gridmaser.cluster.pool import Pool
-from gridmaser.cluster.roster import Roster
-from gridmaser.cluster.scripts import JobScript, check_path, jobqueue_options
-from gridmaser.cluster.tls import Credentials, new_credentials
-from gridmaser.cluster.tuning import scheduler_settings
-from gridmaser.cluster.workers import Needs, Workers
+from gridmaser.cluster.connections.contact import Contact
+from gridmaser.cluster.connections.pool import Pool
+from gridmaser.cluster.connections.tls import Credentials, new_credentials
+from gridmaser.cluster.connections.tuning import scheduler_settings
+from gridmaser.cluster.connections.workers import Needs, Workers
+from gridmaser.cluster.jobs.dispatcher import Dispatcher, Launcher
+from gridmaser.cluster.jobs.roster import Roster
+from gridmaser.cluster.settings.config import BatchConfig, jobqueue_defaults
+from gridmaser.cluster.settings.scripts import JobScript, check_path, jobqueue_options
+from gridmaser.cluster.systems.messages import Request, Sighting
 from gridmaser.errors import BadInput, GridmaserWarning
 
 if TYPE_CHECKING:
+    from dask_jobqueue import JobQueueCluster
     from distributed import Client
 
 
@@ -59,15 +60,16 @@ def _folder(configured: str | None, default: Path) -> Path:
 
 
 def log_folder(config: BatchConfig, default: Path) -> Path:
-    check_path(folder := _folder(config.options["log-directory"], default))
+    folder = _folder(config.options["log-directory"], default)
+    check_path(folder)
     return folder
 
 
-def _cluster(config: BatchConfig, keys: Credentials) -> Any:
+def _cluster(config: BatchConfig, keys: Credentials) -> "JobQueueCluster":
     from dask_jobqueue import PBSCluster, SLURMCluster
 
     given = config.options["scheduler-options"]
-    options: dict[str, Any] = config.scheduler_host | {"port": int(given.get("port", 0))}
+    options: dict[str, str | int] = {**config.scheduler_host, "port": int(given.get("port", 0))}
     options["dashboard_address"] = "127.0.0.1:" + given.get("dashboard-address", "8787").rpartition(":")[2]
     if given.get("dashboard", "").lower() in ("false", "no", "off"):
         options["dashboard"] = False

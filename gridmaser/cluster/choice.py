@@ -4,10 +4,13 @@ import contextlib
 import functools
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import TYPE_CHECKING
 
-from gridmaser.cluster.workers import Needs, Workers
+from gridmaser.cluster.connections.workers import Needs, Workers
 from gridmaser.errors import BadInput
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 StartWorkers = Callable[[Needs], AbstractContextManager[Workers]]
 
@@ -29,11 +32,11 @@ def is_address(cluster: str) -> bool:
     return "://" in cluster or (bool(host) and port.isdigit())
 
 
-def is_local(cluster: str | None, client: Any = None) -> bool:
+def is_local(cluster: str | None, client: "Client | None" = None) -> bool:
     return client is None and cluster in (None, "local")
 
 
-def choose_workers(cluster: str | None, count: int | None, client: Any = None) -> StartWorkers:
+def choose_workers(cluster: str | None, count: int | None, client: "Client | None" = None) -> StartWorkers:
     """A cluster's settings are checked now, and its workers started later."""
     if count is not None and count < 1:
         raise BadInput(f"The number of workers should be at least 1, not {count}.")
@@ -52,7 +55,7 @@ def choose_workers(cluster: str | None, count: int | None, client: Any = None) -
 
         return functools.partial(allocation_workers, allocation=own_allocation(), count=count)
     from gridmaser.cluster.batch import batch_workers
-    from gridmaser.cluster.config import load_config
+    from gridmaser.cluster.settings.config import load_config
 
     config = load_config(cluster)
     config.commands().require_programs()

@@ -14,16 +14,16 @@ import warnings
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
-from gridmaser.cluster.dispatcher import Dispatcher, Launcher
-from gridmaser.cluster.fleet import Rules
-from gridmaser.cluster.lifecycle import Request, Sighting
-from gridmaser.cluster.pool import Pool
-from gridmaser.cluster.retrying import Outage
-from gridmaser.cluster.roster import Roster
-from gridmaser.cluster.systems import surrounding_system
-from gridmaser.cluster.tls import new_credentials
-from gridmaser.cluster.tuning import WORKER_ARGUMENTS, WORKER_ENVIRONMENT, scheduler_settings
-from gridmaser.cluster.workers import Needs, Workers
+from gridmaser.cluster.connections.pool import Pool
+from gridmaser.cluster.connections.tls import new_credentials
+from gridmaser.cluster.connections.tuning import WORKER_ARGUMENTS, WORKER_ENVIRONMENT, scheduler_settings
+from gridmaser.cluster.connections.workers import Needs, Workers
+from gridmaser.cluster.jobs.dispatcher import Dispatcher, Launcher
+from gridmaser.cluster.jobs.fleet import Rules
+from gridmaser.cluster.jobs.roster import Roster
+from gridmaser.cluster.systems.lookup import surrounding_system
+from gridmaser.cluster.systems.messages import Request, Sighting
+from gridmaser.cluster.systems.retrying import Outage
 from gridmaser.errors import GridmaserWarning
 from gridmaser.machine import memory_limit, usable_cores
 
@@ -53,7 +53,13 @@ class _Subprocesses(Launcher):
         return str(process.pid)
 
     def sightings(self, ids: Collection[str]) -> dict[str, Sighting]:
-        return {pid: Sighting("running" if self.started[pid].poll() is None else "ended") for pid in ids}
+        found = {}
+        for pid in ids:
+            if self.started[pid].poll() is None:
+                found[pid] = Sighting("running")
+            else:
+                found[pid] = Sighting("ended")
+        return found
 
     def cancel(self, ids: Collection[str]) -> None:
         for pid in ids:
@@ -71,11 +77,10 @@ def _uninstalled_root() -> str | None:
 
 def _warn_of_idle_nodes() -> None:
     system = surrounding_system()
+    if system is None:
+        return
     with contextlib.suppress(Outage):
-        if system:
-            nodes = system.own_nodes()
-        else:
-            nodes = []
+        nodes = system.own_nodes()
         if len(nodes) > 1:
             message = f"This job has {len(nodes)} nodes, and this run uses one; --cluster allocation uses them all."
             warnings.warn(message, GridmaserWarning, stacklevel=2)

@@ -22,7 +22,7 @@ from gridmaser.fitting.spectra.observation import VelocityRange, prepared
 from gridmaser.fitting.spectra.problem import SpectrumProblem, reachable_channels
 from gridmaser.fitting.spectra.rows import no_line_rows, spectrum_rows, spectrum_table
 from gridmaser.fitting.spectra.shapes import Shapes
-from gridmaser.fitting.workers import Solver, Tell, rows_of_each, worker_count
+from gridmaser.fitting.workers import Tell, ThreadedSolver, rows_of_each, worker_count
 from gridmaser.job.recorded import warn_of_same_bins
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ _HEIGHTS = "heights"
 
 
 @dataclass(frozen=True)
-class Request:
+class FitRequest:
     """What the user asks of either fit. `sweep_name` stands for the sweep in a warning."""
 
     sweep: xr.Dataset
@@ -62,17 +62,17 @@ class Request:
             warn_of_same_bins(self.sweep.attrs, self.sweep_name)
         return found
 
-    def solver(self) -> Solver | None:
+    def solver(self) -> ThreadedSolver | None:
         workers = worker_count(self.workers)
         if self.confirm:
-            return Solver(workers, self.tell)
+            return ThreadedSolver(workers, self.tell)
         return None
 
 
 class FeaturesFit:
     """The `table` has a row for each solution of each feature."""
 
-    def __init__(self, request: Request, features: Sequence[Feature]) -> None:
+    def __init__(self, request: FitRequest, features: Sequence[Feature]) -> None:
         if request.frees_heights:
             raise BadInput("--free heights is for spectra; a table's row is one component of a pair.")
         workers = worker_count(request.workers)
@@ -100,7 +100,7 @@ class SpectrumFit:
 
     def __init__(
         self,
-        request: Request,
+        request: FitRequest,
         spectrum: Spectrum,
         velocity_range: VelocityRange = None,
         baseline: int | None = None,
@@ -112,7 +112,7 @@ class SpectrumFit:
         self._observation = prepared(spectrum, rest_frequency, velocity_range, baseline, smoothing)
         self._outcome = None
         rows = no_line_rows(self._observation)
-        if self._observation.emission.is_lit.any():
+        if self._observation.emission.has_emission.any():
             request.tell("reading the store")
             with threadpool_limits(1):
                 problems = self._problems(request)
@@ -121,7 +121,7 @@ class SpectrumFit:
                 rows = spectrum_rows(self._outcome)
         self.table = spectrum_table(self.families, Path(spectrum.source).stem, rows, request.frees_heights)
 
-    def _problems(self, request: Request) -> list[SpectrumProblem]:
+    def _problems(self, request: FitRequest) -> list[SpectrumProblem]:
         _, has_q, has_u, has_v = self._observation.has.tolist()
         models = [Shapes(family, has_q or has_u, has_v) for family in self.families]
         channels = reachable_channels(models, self._observation)

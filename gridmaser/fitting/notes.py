@@ -7,7 +7,7 @@ import numpy as np
 from gridmaser.fitting.model.families import TAU_F, THETA
 from gridmaser.fitting.search.confirming import Found, Standing
 from gridmaser.fitting.search.problem import Problem
-from gridmaser.fitting.search.solutions import Solution
+from gridmaser.fitting.search.solutions import FitSolution
 from gridmaser.job.presets import METHANOL_NOTE, is_methanol
 from gridmaser.physics.validity import excesses
 
@@ -38,7 +38,7 @@ def _at_an_edge(problem: Problem, places: np.ndarray, number: int, step: float) 
     return np.asarray((is_beyond & axis.is_open_at(end)) | ~problem.emulator.covers(moved))
 
 
-def _axis_notes(solution: Solution) -> Iterator[str]:
+def _axis_notes(solution: FitSolution) -> Iterator[str]:
     problem = solution.problem
     places = problem.space.folded(solution.draws).places
     best, sign = problem.space.folded(solution.best[None])
@@ -54,13 +54,18 @@ def _axis_notes(solution: Solution) -> Iterator[str]:
         if len(reached) == 2 or ((high - low) / (last - first) > _UNCONSTRAINED_SHARE and not reached):
             yield f"{axis.name} unconstrained"
         elif reached:
-            side = reached[0] * (sign[0] if number == THETA else 1)
-            yield f"{axis.name} unconstrained {'above' if side > 0 else 'below'} (fits as well at the grid's edge)"
+            side = reached[0]
+            if number == THETA:
+                side *= sign[0]
+            if side > 0:
+                yield f"{axis.name} unconstrained above (fits as well at the grid's edge)"
+            else:
+                yield f"{axis.name} unconstrained below (fits as well at the grid's edge)"
         if any(_at_an_edge(problem, best, number, side * _ON * width)[0] for side in (-1, 1)):
             yield f"best fit on the grid's edge in {axis.name}"
 
 
-def _validity_notes(solution: Solution, uses_circular: bool) -> Iterator[str]:
+def _validity_notes(solution: FitSolution, uses_circular: bool) -> Iterator[str]:
     problem = solution.problem
     place = problem.space.folded(solution.best[None]).places[0]
     peak = problem.peak(solution.best[None])
@@ -72,7 +77,7 @@ def _validity_notes(solution: Solution, uses_circular: bool) -> Iterator[str]:
         yield "outside the model's validity for circular polarization"
 
 
-def _direction_notes(solution: Solution, share_away: float) -> Iterator[str]:
+def _direction_notes(solution: FitSolution, share_away: float) -> Iterator[str]:
     space = solution.problem.space
     family = space.family
     angles = family.ranges[THETA]
@@ -89,7 +94,7 @@ def standing_notes(standing: Standing, problem: Problem, point: np.ndarray) -> I
     if standing is Standing.CONFIRMED:
         return
     yield standing.value
-    if standing is not Standing.BEST_ONLY and not problem.doubt(point[None])[0] < _COARSE:
+    if standing is not Standing.BEST_ONLY and not problem.emulator_error(point[None])[0] < _COARSE:
         yield "grid too coarse to interpolate"
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
+from gridmaser.errors import counted
 from gridmaser.files import written_whole
 from gridmaser.fitting.model.families import FIELD, Family
 from gridmaser.fitting.model.ranges import value_in
@@ -122,7 +123,9 @@ def assumed_lines(families: Sequence[Family]) -> Iterator[str]:
     values: dict[str, list[str]] = {}
     for family in families:
         for name, value in (assumptions(family) | held_columns(family)).items():
-            values.setdefault(name, []).append(value if isinstance(value, str) else f"{value:.4g}")
+            if not isinstance(value, str):
+                value = f"{value:.4g}"
+            values.setdefault(name, []).append(value)
     shown = [f"{name} = {' or '.join(dict.fromkeys(texts))}" for name, texts in values.items()]
     yield f"Assumed: {', '.join(shown)}."
     if "doppler_width_kms" in values and families[0].ranges[FIELD].is_free:
@@ -137,7 +140,10 @@ def solution_lines(table: pd.DataFrame) -> Iterator[str]:
             along = f"B_los = {row.B_los:.3g} G ({row.B_los_low:.3g} to {row.B_los_high:.3g})"
             yield f"  {row.solution}: θ = {row.theta:.1f}°, {field}, {along}, χ² = {row.chi2:.1f} for {row.dof}"
         if row.notes:
-            yield f"     {row.notes}" if row.solution else f"  {row.notes}"
+            indent = "  "
+            if row.solution:
+                indent = "     "
+            yield f"{indent}{row.notes}"
 
 
 def note_counts(table: pd.DataFrame) -> Iterator[str]:
@@ -145,7 +151,7 @@ def note_counts(table: pd.DataFrame) -> Iterator[str]:
     notes = table["notes"].astype(str).str.replace(r" \((?:[^()]|\([^()]*\))*\)", "", regex=True)
     notes = notes.str.split("; ").explode()
     for note, count in notes[notes != ""].value_counts().items():
-        yield f"  {count:,} row{'' if count == 1 else 's'}: {note}"
+        yield f"  {counted(count, 'row')}: {note}"
 
 
 def _as_text(cell: Cell) -> Cell:

@@ -34,7 +34,7 @@ def worker_count(workers: int | None) -> int:
     return workers
 
 
-class Solver:
+class ThreadedSolver:
     """Solves several places at once, in threads; the kernels release Python's lock."""
 
     def __init__(self, workers: int, tell: Tell) -> None:
@@ -68,7 +68,7 @@ class Solver:
 
 def _rows_in_a_process(models: TableModels, features: Sequence[Feature], confirm: bool) -> list[list[Row]]:
     if confirm:
-        solver = Solver(1, tell=lambda words: None)
+        solver = ThreadedSolver(1, tell=lambda words: None)
     else:
         solver = None
     with threadpool_limits(1):
@@ -79,7 +79,7 @@ def rows_of_each(
     models: TableModels, features: Sequence[Feature], confirm: bool, workers: int, tell: Tell
 ) -> Iterator[list[Row]]:
     """In the features' order, and the same however many workers there are."""
-    solver = Solver(workers, tell)
+    solver = ThreadedSolver(workers, tell)
     # The first is always fitted here, which compiles the solver for all.
     is_long = workers > 1 and len(features) >= _FEATURES_FOR_PROCESSES
     if is_long:
@@ -89,7 +89,10 @@ def rows_of_each(
     for number, feature in enumerate(features[:fitted_here]):
         solver.doing = f"{number:,}/{len(features):,} features"
         tell(solver.doing)
-        yield models.rows(feature, solver if confirm else None)
+        if confirm:
+            yield models.rows(feature, solver)
+        else:
+            yield models.rows(feature, None)
     if not is_long:
         return
     size = min(_FEATURES_A_TASK, len(features) // (4 * workers) + 1)

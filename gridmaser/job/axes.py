@@ -2,16 +2,17 @@
 
 import math
 from decimal import Decimal
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 MOST_AXIS_VALUES = 100_000
 MOST_POINTS = 10_000_000
+AxisValue = float | str
 
 
-def _plain_number(value: Any) -> Any:
+def _plain_number(value: object) -> object:
     if isinstance(value, bool | np.bool_):
         raise ValueError("should be a number")
     if isinstance(value, float) and not math.isfinite(value):
@@ -25,7 +26,7 @@ Number = Annotated[float, BeforeValidator(_plain_number), Field(allow_inf_nan=Fa
 Whole = Annotated[int, BeforeValidator(_plain_number)]
 
 
-class Table(BaseModel):
+class Section(BaseModel):
     """A TOML table with fixed keys."""
 
     model_config = ConfigDict(extra="forbid", frozen=True)
@@ -36,7 +37,7 @@ def rounded(value: float) -> float:
     return float(f"{value:.12g}") + 0.0
 
 
-class Range(Table):
+class SteppedValues(Section):
     """start, start + step, … as far as stop, which is included."""
 
     start: Number
@@ -53,7 +54,7 @@ class Range(Table):
         return [float(start + n * step) for n in range(int(steps) + 1)]
 
 
-def listed(value: Any) -> list[Any]:
+def listed(value: object) -> list[object]:
     """The items of a list, tuple, range or array; anything else as a list of one."""
     if isinstance(value, str | dict):
         return [value]
@@ -66,11 +67,14 @@ def listed(value: Any) -> list[Any]:
     return [value]
 
 
-def expanded(axis: Any) -> list[Any]:
+def expanded(axis: object) -> list[object]:
     """The values of a number, a range or a list of both, unvalidated."""
-    values: list[Any] = []
+    values: list[object] = []
     for item in listed(axis):
-        values += Range.model_validate(item).values() if isinstance(item, dict) else [item]
+        if isinstance(item, dict):
+            values += SteppedValues.model_validate(item).values()
+        else:
+            values.append(item)
         if len(values) > MOST_AXIS_VALUES:
             raise ValueError(f"has more than the limit of {MOST_AXIS_VALUES:,} values")
     if not values:
@@ -78,19 +82,16 @@ def expanded(axis: Any) -> list[Any]:
     return values
 
 
-class Bounds(Table):
+class Bounds(Section):
     """Values strictly above and below the given ones."""
 
     above: Number | None = None
     below: Number | None = None
 
     def contains(self, values: np.ndarray) -> np.ndarray:
-        if self.above is None:
-            above = -np.inf
-        else:
-            above = rounded(self.above)
-        if self.below is None:
-            below = np.inf
-        else:
-            below = rounded(self.below)
-        return (values > above) & (values < below)
+        is_inside = np.ones(values.shape, bool)
+        if self.above is not None:
+            is_inside &= values > rounded(self.above)
+        if self.below is not None:
+            is_inside &= values < rounded(self.below)
+        return is_inside

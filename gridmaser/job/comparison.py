@@ -2,12 +2,11 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 from gridmaser.job.job import Job
 
 
-def same(one: Any, other: Any) -> bool:
+def same(one: object, other: object) -> bool:
     """Equal up to the digits that a FITS header or an axis keeps."""
     if isinstance(one, list | tuple) and isinstance(other, list | tuple):
         return len(one) == len(other) and all(map(same, one, other))
@@ -18,7 +17,7 @@ def same(one: Any, other: Any) -> bool:
     return bool(one == other)
 
 
-def differences(new: Mapping[str, Any], old: Mapping[str, Any]) -> list[str]:
+def differences(new: Mapping[str, object], old: Mapping[str, object]) -> list[str]:
     """'key: new, not old' for each key of two flat tables that differs."""
     return [
         f"{key}: {_shown(new.get(key))}, not {_shown(old.get(key))}"
@@ -31,7 +30,7 @@ def job_differences(new: Job, old: Job) -> list[str]:
     return differences(_flat(new), _flat(old))
 
 
-def _flat(job: Job) -> dict[str, Any]:
+def _flat(job: Job) -> dict[str, object]:
     document = job.resolved()
     flat = {"skip": sorted(document.pop("skip"), key=repr)}
     document["line"].pop("name", None)
@@ -42,7 +41,7 @@ def _flat(job: Job) -> dict[str, Any]:
     return flat | {f"{name}.{key}": value for name, table in document.items() for key, value in table.items()}
 
 
-def _shown(value: Any) -> str:
+def _shown(value: object) -> str:
     if value is None:
         text = "unset"
     else:

@@ -56,7 +56,7 @@ def check_model(chain: Parameters) -> None:
                 "they should be equal or one apart, and not both 0."
             )
     _check_pumps(chain)
-    beyond = chain.beyond_the_paper
+    non_triplet_key = chain.non_triplet_key
     if chain.transfer == "published":
         others = {
             'model.counter_doppler = "opposite"': chain.counter_doppler == "opposite",
@@ -64,7 +64,7 @@ def check_model(chain: Parameters) -> None:
             "model.pump_phi": chain.pump_phi,
         }
         other = next((key for key, is_set in others.items() if is_set), None)
-        key = chain.changing_key or chain.pump_key or beyond or other
+        key = chain.changing_key or chain.pump_key or non_triplet_key or other
         if key:
             raise BadInput(
                 f'This job\'s {key} needs model.transfer = "ordered" and the march: published transfer and '
@@ -73,9 +73,13 @@ def check_model(chain: Parameters) -> None:
             )
     ratios = {"alpha": (chain.alpha_plus, chain.alpha_minus), "eta": (chain.eta_plus, chain.eta_minus)}
     for name, pair in ratios.items():
-        if beyond and pair != (1, 1):
-            advice = " Use model.pump_alignment instead." * (name == "alpha")
-            raise BadInput(f"model.{name} belongs to the paper's model, which this job's {beyond} leaves.{advice}")
+        if non_triplet_key and pair != (1, 1):
+            advice = ""
+            if name == "alpha":
+                advice = " Use model.pump_alignment instead."
+            raise BadInput(
+                f"model.{name} belongs to the paper's model, which this job's {non_triplet_key} leaves.{advice}"
+            )
 
 
 def check_published_grid(shifts: np.ndarray, grid: Grid) -> None:

@@ -10,6 +10,7 @@ from gridmaser.files import MOST_NESTING
 from gridmaser.job.sections import EXTRA_AXES, SECTION_OF, SECTIONS, SHORTHANDS, LineComponent
 from gridmaser.job.unstated import plain, without_unstated
 
+# Nested tables as TOML has them. Their values have no type until `validation.py` has checked them.
 Document = dict[str, Any]
 _AXES = [*SECTIONS["sweep"].model_fields, *EXTRA_AXES]
 _INNER_KEYS = ("start", "stop", "step", "above", "below")
@@ -22,7 +23,10 @@ def parse_toml(text: str) -> Document:
         raise BadInput(f"keys are nested deeper than the limit of {MOST_NESTING}.")
     depth = 0
     for bracket in re.findall(r"[][{}]", code):
-        depth = depth + (1 if bracket in "[{" else -1)
+        if bracket in "[{":
+            depth += 1
+        else:
+            depth -= 1
         if depth > MOST_NESTING:
             raise BadInput(f"values are nested deeper than the limit of {MOST_NESTING}.")
     try:
@@ -30,13 +34,14 @@ def parse_toml(text: str) -> Document:
     except (ValueError, RecursionError) as error:
         line = re.search(r"line (\d+)", str(error))
         if line:
-            shown = f": {text.split(chr(10))[int(line[1]) - 1].strip()[:80]}"
+            culprit = text.split("\n")[int(line[1]) - 1]
+            shown = f": {culprit.strip()[:80]}"
         else:
             shown = "."
         raise BadInput(f"not valid TOML: {error}{shown}") from error
 
 
-def _spelled(key: Any, known: Iterable[str], place: str) -> str:
+def _spelled(key: object, known: Iterable[str], place: str) -> str:
     names = {name.lower(): name for name in known}
     folded = str(key).strip().lower()
     if folded in names:
@@ -49,7 +54,7 @@ def _spelled(key: Any, known: Iterable[str], place: str) -> str:
     raise BadInput(f"unknown key {place}{key}. {advice}")
 
 
-def _respelled(table: Any, known: Iterable[str], place: str) -> Document:
+def _respelled(table: object, known: Iterable[str], place: str) -> Document:
     if not isinstance(table, Mapping):
         raise BadInput(f"{place.rstrip('.') or 'a job'} should be a table of keys, not {table!r:.60}.")
     result = {}
@@ -61,16 +66,19 @@ def _respelled(table: Any, known: Iterable[str], place: str) -> Document:
     return result
 
 
-def _axis_table(table: Any, place: str) -> Document:
-    def inner(value: Any, key: str) -> Any:
-        if isinstance(value, Mapping):
-            return _respelled(value, _INNER_KEYS, f"{place}{key}.")
-        return value
+def _axis_table(table: object, place: str) -> Document:
+    def respelled_item(item: object, key: str) -> object:
+        if isinstance(item, Mapping):
+            return _respelled(item, _INNER_KEYS, f"{place}{key}.")
+        return item
 
-    return {
-        key: [inner(item, key) for item in value] if isinstance(value, list | tuple) else inner(value, key)
-        for key, value in _respelled(table, _AXES, place).items()
-    }
+    axes: Document = {}
+    for key, value in _respelled(table, _AXES, place).items():
+        if isinstance(value, list | tuple):
+            axes[key] = [respelled_item(item, key) for item in value]
+        else:
+            axes[key] = respelled_item(value, key)
+    return axes
 
 
 def normalized(document: Mapping[str, Any]) -> Document:
@@ -91,11 +99,13 @@ def normalized(document: Mapping[str, Any]) -> Document:
     parts = result["line"].get("component")
     if parts:
         known = LineComponent.model_fields
-        if not (isinstance(parts, list | tuple)):
+        if not isinstance(parts, list | tuple):
             parts = [parts]
         result["line"]["component"] = [_respelled(part, known, "line.component.") for part in parts]
     skips = given.get("skip", [])
-    result["skip"] = [_axis_table(skip, "skip.") for skip in (skips if isinstance(skips, list) else [skips])]
+    if not isinstance(skips, list):
+        skips = [skips]
+    result["skip"] = [_axis_table(skip, "skip.") for skip in skips]
     return result
 
 
@@ -154,10 +164,13 @@ def from_bare_keys(keys: Mapping[str, Any]) -> Document:
     """The job that keys without sections describe. A list makes a key of [model] or [line] an axis."""
     document: Document = {name: {} for name in SECTIONS}
     for key, value in _respelled(keys, SECTION_OF, "").items():
-        document["sweep" if key in EXTRA_AXES and not is_single(value) else SECTION_OF[key]][key] = plain(value)
+        section = SECTION_OF[key]
+        if key in EXTRA_AXES and not is_single(value):
+            section = "sweep"
+        document[section][key] = plain(value)
     return document
 
 
-def is_single(value: Any) -> bool:
+def is_single(value: object) -> bool:
     """Whether a value is one number or word, rather than a list or a range."""
     return not isinstance(value, list | tuple | range | Mapping) and getattr(value, "ndim", 0) == 0

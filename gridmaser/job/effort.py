@@ -1,6 +1,10 @@
-"""Rough seconds of a solution. They size and order the tasks and weigh progress; `plan` calibrates them."""
+"""Rough seconds of a solution. They size and order the tasks and weigh progress.
+
+The numbers here were fitted to timings on one machine, and `plan` scales the result to its own.
+"""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,107 +14,140 @@ from gridmaser.physics.levels import GROUPS, Component, transitions
 from gridmaser.physics.resolution import bins_per_width, pumped_widths
 
 # Saturation, as the share of its full cost that a solution has at each τ_f.
-_DEPTHS = 0, 2.5, 4.5, 6, 16, 100
-_SATURATION = 0, 0, 0.3, 0.55, 0.8, 1
+_DEPTHS = (0, 2.5, 4.5, 6, 16, 100)
+_SATURATION = (0, 0, 0.3, 0.55, 0.8, 1)
 _WORKERS = 200
-_TASK_SECONDS = 1.2, 60.0
+_TASK_SECONDS = (1.2, 60.0)
 _SLOW_SECONDS = 120.0
 _MOST_NAMED = 10
+# Each band is checked by a coarser one.
+_WITH_THE_CHECK = 1.5
+# For one pair of bins.
+_HILBERT_SECONDS = 0.2e-9
+_SLOPES_A_STEP = 13
 
 
-def symmetries(keys: Parameters) -> tuple[bool, bool]:
-    """Whether half the band gives the other half, and whether one ray gives the other."""
-    i, q, u, v = keys.seed
-    counter = keys.counter_seed
-    even = keys.alpha_plus == keys.alpha_minus and keys.eta_plus == keys.eta_minus
-    even = even and not any(part.offset for part in keys.components) and not keys.velocity_change_kms
-    folded = even and not v and not (keys.rays == 2 and counter[3])
-    same_gas = not keys.field_angle_change and (keys.opposite or not keys.velocity_change_kms)
-    return folded, keys.rays == 1 or (same_gas and counter == (i, q, -u, -v))
+class LevelBins(NamedTuple):
+    """About how many `velocities` a line is solved at, how many bins they absorb from, and how many the light has."""
+
+    velocities: float
+    absorbed: float
+    light: float
 
 
-def level_bins(job: Job, keys: Parameters, tau_f: float) -> tuple[float, float]:
-    """About how many velocities, and how many bins of light, a line other than the triplet is solved on."""
-    width = keys.doppler_width
+def level_bins(job: Job, parameters: Parameters, tau_f: float) -> LevelBins:
+    """For a line other than the triplet."""
+    width = parameters.doppler_width
     tolerance = job.tolerance("ordered")
-    on_bins, between = bins_per_width(keys.line, keys.coherent, width, tau_f, keys.seed[0], tolerance)
-    kept = job.grid.varpi_step * job.output.varpi_stride
-    if kept < width / between:
-        fineness = between
+    seed = parameters.seed[0]
+    on_bins, between = bins_per_width(parameters.line, parameters.coherent, width, tau_f, seed, tolerance)
+    kept_bins = job.kept_shape[0]
+    kept_step = job.grid.varpi_step * job.output.varpi_stride
+    if kept_bins == 1:
+        bins_a_width = on_bins
+    elif kept_step < width / between:
+        bins_a_width = between
     else:
-        fineness = math.ceil(kept * on_bins / width) * width / kept
-    if job.kept_shape[0] == 1:
-        fineness = on_bins
-    if symmetries(keys)[0]:
-        sides = 1
-    else:
-        sides = 2
+        bins_a_width = math.ceil(kept_step * on_bins / width) * width / kept_step
+    if not parameters.is_symmetric:
+        bins_a_width *= 2
     pumped = pumped_widths(tau_f, tolerance)
-    lit = max(pumped + keys.outermost / width, keys.coherent * job.kept_shape[0] // 2 * kept / width)
-    return sides * fineness * pumped, sides * fineness * lit
+    absorbed = pumped + parameters.outermost / width
+    light = absorbed
+    if parameters.coherent:
+        # Dispersion reaches every bin that is kept.
+        light = max(light, kept_bins // 2 * kept_step / width)
+    return LevelBins(bins_a_width * pumped, bins_a_width * absorbed, bins_a_width * light)
 
 
-def _slope_seconds(job: Job, keys: Parameters, tau_f: float) -> float:
-    """One response of the gas to the light, on the band and on its coarser check."""
-    if not keys.beyond_the_paper:
-        return (job.grid.varpi_bins / (2 if symmetries(keys)[0] else 1) + 40) * 1e-8
-    velocities, bins = level_bins(job, keys, tau_f)
-    if not keys.coherent:
-        resonances = sum(len(transitions(keys.line, group)) for group in GROUPS)
-        return 1.5 * (velocities * (25 + 2 * resonances) + 10 * bins) * 1e-9
-    each = sum(_levels_seconds(job, keys, part, tau_f) for part in keys.components)
-    return 1.5 * (velocities * each + 0.2e-9 * bins * velocities)
+def triplet_bins(job: Job, parameters: Parameters) -> float:
+    """How many of the job's bins are computed."""
+    if parameters.is_symmetric:
+        return job.grid.varpi_bins / 2
+    return job.grid.varpi_bins
 
 
-def _levels_seconds(job: Job, keys: Parameters, part: Component, tau_f: float) -> float:
+def _slope_seconds(job: Job, parameters: Parameters, tau_f: float) -> float:
+    """One response of the gas to the light."""
+    if not parameters.non_triplet_key:
+        return (triplet_bins(job, parameters) + 40) * 1e-8
+    bins = level_bins(job, parameters, tau_f)
+    if not parameters.coherent:
+        resonances = sum(len(transitions(parameters.line, group)) for group in GROUPS)
+        return _WITH_THE_CHECK * (bins.velocities * (25 + 2 * resonances) + 10 * bins.light) * 1e-9
+    at_a_velocity = sum(_levels_seconds(job, parameters, part, tau_f) for part in parameters.components)
+    return _WITH_THE_CHECK * (bins.velocities * at_a_velocity + _HILBERT_SECONDS * bins.light * bins.absorbed)
+
+
+def _levels_seconds(job: Job, parameters: Parameters, part: Component, tau_f: float) -> float:
     """The density matrix of one component at one velocity, averaged over the band and the depths."""
+    regime = parameters.regime
     size = (2 * part.upper + 1) ** 2 + (2 * part.lower + 1) ** 2
     # Where the high tensor ranks can be left out, a system of about this size costs as much.
     truncated = 44 * (min(tau_f, 100) / 30) ** 0.3 * (1e-4 / job.tolerance("ordered")) ** 0.17
-    truncated *= 1 + 4 * keys.regime.aligned + 2 * keys.regime.seeded
+    truncated *= 1 + 4 * regime.aligned + 2 * regime.seeded
     # A wide Zeeman pattern takes more nodes.
-    truncated *= 1 + 0.7 * min(30 * keys.regime.splitting * part.upper, 10) ** 0.5
+    truncated *= 1 + 0.7 * min(30 * regime.splitting * part.upper, 10) ** 0.5
     size = min(size, truncated)
     return (70 + 12 * size + 0.33 * size**2) * 1e-9
 
 
-def _ordered_seconds(job: Job, keys: Parameters, tau_f: np.ndarray, saturation: np.ndarray) -> np.ndarray:
-    turning = abs(keys.faraday_coefficient * np.cos(np.radians(job.axes["theta"])))[:, None]
+def _ordered_slopes(job: Job, parameters: Parameters, tau_f: np.ndarray) -> np.ndarray:
+    """How often a march to each (θ, τ_f) asks the gas for its response."""
+    turning = abs(parameters.faraday_coefficient * np.cos(np.radians(job.axes["theta"])))[:, None]
     steps = 6 + 7 * np.minimum(tau_f, 6) + 30 * np.log1p(tau_f / 20) + 1.1 * tau_f * turning
-    steps = steps + 2.2 * math.radians(abs(keys.field_angle_change)) + 2 * abs(keys.doppler_change) / keys.doppler_width
-    slopes = 13 * steps * (1e-6 / job.tolerance("ordered")) ** 0.125
-    if keys.shares_a_march:
+    steps += 2.2 * math.radians(abs(parameters.field_angle_change))
+    steps += 2 * abs(parameters.doppler_change) / parameters.doppler_width
+    return np.asarray(_SLOPES_A_STEP * steps * (1e-6 / job.tolerance("ordered")) ** 0.125)
+
+
+def _ordered_seconds(job: Job, parameters: Parameters, tau_f: np.ndarray, saturation: np.ndarray) -> np.ndarray:
+    slopes = _ordered_slopes(job, parameters, tau_f)
+    kept_depths = job.kept_shape[1]
+    if parameters.shares_a_march:
         # One march serves every τ_f, and then each kept depth takes one more response.
-        slopes = np.diff(slopes, prepend=0) + job.kept_shape[1]
-        return slopes * _slope_seconds(job, keys, tau_f[-1]) + 5e-4
+        slopes = np.diff(slopes, prepend=0) + kept_depths
+        return slopes * _slope_seconds(job, parameters, tau_f[-1]) + 5e-4
     sampled = np.unique(tau_f[np.linspace(0, tau_f.size - 1, 4).astype(int)])
-    each = np.interp(tau_f, sampled, [_slope_seconds(job, keys, depth) for depth in sampled])
-    if keys.rays == 1:
-        return np.asarray((slopes + job.kept_shape[1]) * each + 2.5e-3)
-    marches = 4 + (30 if keys.opposite else 12) * saturation
-    if keys.beyond_the_paper and not any(part.offset for part in keys.components):
+    a_slope = np.interp(tau_f, sampled, [_slope_seconds(job, parameters, depth) for depth in sampled])
+    if parameters.rays == 1:
+        return np.asarray((slopes + kept_depths) * a_slope + 2.5e-3)
+    if parameters.opposite:
+        marches = 4 + 30 * saturation
+    else:
+        marches = 4 + 12 * saturation
+    if parameters.non_triplet_key and not any(part.offset for part in parameters.components):
         # The finer band starts from the coarser one's light.
         marches = marches * 0.55
-    return np.asarray(slopes * marches * each + 2.5e-3)
+    return np.asarray(slopes * marches * a_slope + 2.5e-3)
+
+
+def _published_seconds(job: Job, parameters: Parameters, saturation: np.ndarray) -> np.ndarray:
+    cells = triplet_bins(job, parameters) * job.grid.tau_points
+    if parameters.rays == 2:
+        return cells * (80 + 330 * saturation) * 1e-9 + 2.5e-3
+    return cells * (24 + 56 * saturation) * 1e-9 + 5e-4
+
+
+def _newton_krylov_seconds(job: Job, rays: int, tau_f: np.ndarray, saturation: np.ndarray) -> np.ndarray:
+    residuals = np.interp(tau_f, (0, 3, 4.5, 6), (5, 14, 70, 420))
+    a_residual = rays * (job.grid.varpi_bins * job.grid.tau_points * 1e-6 + 1e-3)
+    return np.asarray(residuals * a_residual * (0.5 + 1.5 * saturation))
 
 
 def solve_seconds(job: Job, chain: Chain, depths: int | None = None) -> np.ndarray:
     """Seconds to solve each (θ, τ_f) of a chain, or of one that has only its first `depths` of τ_f."""
-    keys = job.parameters(chain)
+    parameters = job.parameters(chain)
     tau_f = np.array(job.axes["tau_f"][:depths])
-    folded, mirrored = symmetries(keys)
     saturation = np.interp(tau_f, _DEPTHS, _SATURATION)
-    two = keys.rays == 2
-    bins = job.grid.varpi_bins / (2 if folded else 1)
-    points = job.grid.tau_points
     if job.solver.method == "newton-krylov":
-        residuals = np.interp(tau_f, (0, 3, 4.5, 6), (5, 14, 70, 420))
-        seconds = residuals * keys.rays * (job.grid.varpi_bins * points * 1e-6 + 1e-3) * (0.5 + 1.5 * saturation)
-    elif keys.transfer == "published":
-        seconds = bins * points * 1e-9 * (80 + 330 * saturation if two else 24 + 56 * saturation) + 5e-4 + 2e-3 * two
+        seconds = _newton_krylov_seconds(job, parameters.rays, tau_f, saturation)
+    elif parameters.transfer == "published":
+        seconds = _published_seconds(job, parameters, saturation)
     else:
-        seconds = _ordered_seconds(job, keys, tau_f, saturation)
-    if (not mirrored or (two and keys.velocity_change_kms)) and job.solver.method == "march":
+        seconds = _ordered_seconds(job, parameters, tau_f, saturation)
+    iterates_whole_rays = parameters.rays == 2 and (not parameters.has_mirrored_rays or parameters.velocity_change_kms)
+    if iterates_whole_rays and job.solver.method == "march":
         seconds = seconds * (3 + 30 * saturation)
     return np.broadcast_to(seconds, (job.shape[-2], tau_f.size))
 
@@ -120,8 +157,7 @@ def slow_chains(job: Job) -> list[tuple[Chain, float]]:
 
     def slowest(chain: Chain) -> float:
         seconds = solve_seconds(job, chain) * ~job.skipped(chain)
-        keys = job.parameters(chain)
-        if keys.shares_a_march:
+        if job.parameters(chain).shares_a_march:
             # One march gives all τ_f at once.
             seconds = seconds.sum(axis=1)
         return float(seconds.max())
@@ -155,7 +191,8 @@ def most_depths_a_task(job: Job) -> int:
     slowest = np.zeros(job.shape[-1])
     totals = []
     for chain in job.extreme_chains():
-        totals.append((seconds := solve_seconds(job, chain)).sum())
+        seconds = solve_seconds(job, chain)
+        totals.append(seconds.sum())
         if job.parameters(chain).rays == 2 or job.parameters(chain).changing_key:
             slowest = np.maximum(slowest, seconds.max(axis=0))
     longest = np.clip(np.mean(totals) * math.prod(job.shape[:-2]) / _WORKERS, *_TASK_SECONDS)

@@ -5,7 +5,7 @@ import copy
 import itertools
 import math
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,7 @@ import numpy as np
 from gridmaser.errors import BadInput
 from gridmaser.files import MOST_SETTINGS_BYTES, PathLike, local_path, read_text
 from gridmaser.job import band, sections, written_out
-from gridmaser.job.axes import MOST_POINTS, Bounds
+from gridmaser.job.axes import MOST_POINTS, AxisValue, Bounds
 from gridmaser.job.consistency import (
     check_faraday,
     check_method,
@@ -37,10 +37,28 @@ _MOST_PRINTED_BYTES = 10**9
 
 
 class Job:
-    """What to solve. Build one from nested tables, as a job file has them, or with `Job.from_file`.
+    """What to solve: the axes of a sweep, and the keys that it holds fixed.
 
-    `from_file`, `to_dict` and `to_toml` are public; the rest serves the package. `stated` has the keys
-    that its author gave, and `fixed` the values of [model] and [line] that follow from them.
+    Parameters
+    ----------
+    document : mapping
+        Nested tables, as a job file has them: ``sweep``, and any of ``grid``, ``model``, ``line``, ``solver``,
+        ``output`` and ``skip``. docs/job.md lists every key with its unit.
+
+    Raises
+    ------
+    BadInput
+        If a key is unknown, or a value is impossible.
+
+    Notes
+    -----
+    `from_file`, `to_dict` and `to_toml` are public; the rest serves the package. `stated` has the keys that the
+    job's author gave, and `fixed` the values of [model] and [line] that follow from them.
+
+    Examples
+    --------
+    >>> gridmaser.Job({"sweep": {"theta": [30, 60], "tau_f": [1, 2, 3]}, "line": {"name": "sio-2-1"}})
+    <Job 1 B × 1 n_e × 1 rays × 2 theta × 3 tau_f>
     """
 
     def __init__(self, document: Mapping[str, Any]) -> None:
@@ -64,7 +82,7 @@ class Job:
         self._latest: tuple[Chain, Parameters] | None = None
         self.axes = _axes(given)
         self.grid = validated(sections.Grid, "grid", given["grid"])
-        self.solver = validated(sections.Solver, "solver", given["solver"])
+        self.solver = validated(sections.SolverSection, "solver", given["solver"])
         self.output = validated(sections.Output, "output", given["output"])
         self.fixed = _fixed(given, self.axes, self.solver.method)
         self.skips = [self._skip(table) for table in given["skip"]]
@@ -100,10 +118,12 @@ class Job:
 
     def extreme_chains(self) -> Iterator[Chain]:
         """The chains at the ends of the numeric axes, for every word and level."""
-        ends = (
-            range(len(values)) if key in _DISCRETE or isinstance(values[0], str) else {0, len(values) - 1}
-            for key, values in list(self.axes.items())[:-2]
-        )
+        ends: list[Iterable[int]] = []
+        for key, values in list(self.axes.items())[:-2]:
+            if key in _DISCRETE or isinstance(values[0], str):
+                ends.append(range(len(values)))
+            else:
+                ends.append({0, len(values) - 1})
         return itertools.product(*ends)
 
     def _extremes(self) -> list[Parameters]:
@@ -120,14 +140,35 @@ class Job:
     def _published_shifts(self) -> np.ndarray:
         rates = [rate for rate in self.values("zeeman_per_gauss") if rate >= 0]
         if "component" in self.fixed or "name" in self.axes:
-            chains = [chain for chain in self._extremes() if not chain.beyond_the_paper]
+            chains = [chain for chain in self._extremes() if not chain.non_triplet_key]
             rates = [chain.components[0].zeeman_upper for chain in chains] + rates
         return np.unique(np.outer(self.values("B"), rates))
 
     @classmethod
     def from_file(cls, path: PathLike, settings: Iterable[str] = ()) -> "Job":
-        """Read a TOML job. `settings` are `section.key=value` overrides."""
-        text = read_text(path, _MOST_PRINTED_BYTES if _is_printed(path) else MOST_SETTINGS_BYTES)
+        """Read a job file.
+
+        Parameters
+        ----------
+        path : str or path
+            A TOML file.
+        settings : iterable of str
+            Overrides, each ``section.key=value``, as ``--set`` takes them.
+
+        Returns
+        -------
+        Job
+
+        Examples
+        --------
+        >>> _ = Path("job.toml").write_text("sweep = {theta = 30, tau_f = [1, 2]}")
+        >>> gridmaser.Job.from_file("job.toml", ["sweep.B=1,2,5"])
+        <Job 3 B × 1 n_e × 1 rays × 1 theta × 2 tau_f>
+        """
+        most_bytes = MOST_SETTINGS_BYTES
+        if _is_printed(path):
+            most_bytes = _MOST_PRINTED_BYTES
+        text = read_text(path, most_bytes)
         try:
             document = normalized(parse_toml(text))
             settings = list(settings)
@@ -140,13 +181,7 @@ class Job:
             raise BadInput(f"{Path(path)}: {error}") from None
 
     def _swept_tables(self) -> Document:
-        skips = [
-            {
-                key: rule.model_dump(exclude_none=True) if isinstance(rule, Bounds) else list(rule)
-                for key, rule in skip.items()
-            }
-            for skip in self.skips
-        ]
+        skips = [{key: _as_written(rule) for key, rule in skip.items()} for skip in self.skips]
         return {"sweep": {key: list(values) for key, values in self.axes.items()}, "skip": skips}
 
     def resolved(self) -> Document:
@@ -165,12 +200,33 @@ class Job:
     def to_dict(self) -> Document:
         """The job with every default filled in and every axis spelled out.
 
-        Edit it and pass it to `Job`: what was filled in is derived afresh, unless you assigned to it.
+        Returns
+        -------
+        dict
+            Nested tables. Edit them and pass them to `Job`: what was filled in is derived afresh, unless you
+            assigned to it.
+
+        Examples
+        --------
+        >>> tables = gridmaser.Job({"sweep": {"theta": 30, "tau_f": 1}}).to_dict()
+        >>> tables["line"]["loss_rate"]
+        5.0
         """
         return marked_tables(self.resolved(), self.stated)
 
     def to_toml(self) -> str:
-        """A job file that gives this job. Values that follow from other keys are comments in it."""
+        """A job file that gives this job.
+
+        Returns
+        -------
+        str
+            TOML, in which the values that follow from other keys are comments.
+
+        Examples
+        --------
+        >>> "loss_rate = 5.0" in gridmaser.Job({"sweep": {"theta": 30, "tau_f": 1}}).to_toml()
+        True
+        """
         stated = self.stated
         if Job.exactly(stated).grid != self.grid:
             # Another release chose this band.
@@ -185,7 +241,11 @@ class Job:
 
     def values(self, key: str) -> list[Any]:
         """Every value that a key takes; none if it is not set."""
-        return self.axes.get(key) or ([self.fixed[key]] if key in self.fixed else [])
+        if key in self.axes:
+            return self.axes[key]
+        if key in self.fixed:
+            return [self.fixed[key]]
+        return []
 
     def tolerance(self, transfer: str) -> float:
         return self.solver.tolerance or sections.DEFAULT_TOLERANCE[transfer]
@@ -226,7 +286,10 @@ class Job:
         for skip in self.skips:
             match = np.ones_like(mask)
             for key, rule in skip.items():
-                match &= rule.contains(place[key]) if isinstance(rule, Bounds) else np.isin(place[key], rule)
+                if isinstance(rule, Bounds):
+                    match &= rule.contains(place[key])
+                else:
+                    match &= np.isin(place[key], rule)
             mask |= match
         return mask
 
@@ -259,12 +322,19 @@ class Job:
     def _depths_solved(self, chain: Chain) -> list[float]:
         return list(np.array(self.axes["tau_f"])[~self.skipped(chain).all(axis=0)])
 
-    def _skip(self, table: Document) -> dict[str, Bounds | list[Any]]:
+    def _skip(self, table: Document) -> dict[str, Bounds | list[AxisValue]]:
         if not table:
             raise BadInput("a [[skip]] with no keys would leave out every point.")
-        for key in table.keys() - self.axes.keys():
-            raise BadInput(f"skip.{key} is not an axis of this sweep; the axes are {', '.join(self.axes)}.")
+        unknown = [key for key in table if key not in self.axes]
+        if unknown:
+            raise BadInput(f"skip.{unknown[0]} is not an axis of this sweep; the axes are {', '.join(self.axes)}.")
         return {key: skip_condition(key, table[key], axis) for key, axis in self.axes.items() if key in table}
+
+
+def _as_written(rule: Bounds | list[AxisValue]) -> dict[str, float] | list[AxisValue]:
+    if isinstance(rule, Bounds):
+        return rule.model_dump(exclude_none=True)
+    return list(rule)
 
 
 def _is_printed(path: PathLike) -> bool:
@@ -291,14 +361,16 @@ def _axes(given: Document) -> dict[str, list[Any]]:
             raise BadInput(f"sweep.{key} is missing; a job needs [sweep] with theta and tau_f.")
     order = ["B", "n_e", "rays", *sections.EXTRA_AXES, "theta", "tau_f"]
     axes: dict[str, list[Any]] = {}
-    for key in filter(sweep.__contains__, order):
+    for key in order:
+        if key not in sweep:
+            continue
         axes[key] = axis_values("sweep", key, sweep[key])
         if math.prod(map(len, axes.values())) > MOST_POINTS:
             raise BadInput(f"with sweep.{key} the sweep has more than the limit of {MOST_POINTS:,} points.")
     return axes
 
 
-def _fixed(given: Document, axes: Mapping[str, Any], method: str) -> dict[str, Any]:
+def _fixed(given: Document, axes: Collection[str], method: str) -> dict[str, Any]:
     """The keys of [model] and [line] that no axis sets, with defaults, and without shorthands."""
     places = [(section, key) for section in ("sweep", "model", "line") for key in given[section]]
     for number, (section, key) in enumerate(places):
@@ -309,7 +381,7 @@ def _fixed(given: Document, axes: Mapping[str, Any], method: str) -> dict[str, A
         implied = {"transfer": "published"}
     else:
         implied = {}
-    fixed = validated(sections.Model, "model", implied | given["model"]).model_dump(exclude_none=True)
+    fixed = validated(sections.ModelSection, "model", implied | given["model"]).model_dump(exclude_none=True)
     fixed = without_shorthands(fixed)
     if "transfer" not in axes:
         fixed.setdefault("counter_doppler", DEFAULT_COUNTER_DOPPLER[fixed["transfer"]])

@@ -13,6 +13,7 @@ from gridmaser.job.sections import SHORTHANDS
 from gridmaser.physics import line
 from gridmaser.physics.levels import Component, Line, Pump, level_rates, mean_shift, reach, statistical_weight
 from gridmaser.physics.polarization import FIELD_FROM_PHI, Stokes
+from gridmaser.physics.symmetry import is_symmetric
 from gridmaser.physics.validity import Regime
 
 DEFAULT_COUNTER_DOPPLER = {"ordered": "opposite", "published": "same"}
@@ -72,7 +73,7 @@ class Parameters:
         return self.response == "density-matrix"
 
     @property
-    def beyond_the_paper(self) -> str | None:
+    def non_triplet_key(self) -> str | None:
         """A key that makes this other than the paper's triplet, if there is one."""
         part = self.components[0]
         departures = {
@@ -116,6 +117,23 @@ class Parameters:
     def is_off_centre(self) -> bool:
         """Whether the molecules at rest may be far from the most saturated ones."""
         return self.has_unequal_pumps or self.velocity_change_kms != 0
+
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether i is even in ϖ and v odd, so that half the band gives the other half."""
+        alpha = self.alpha_plus, self.alpha_minus
+        eta = self.eta_plus, self.eta_minus
+        circular_seeds = [v for *_, v in (self.seed, self.counter_seed)[: self.rays]]
+        return is_symmetric(self.components, alpha, eta, self.velocity_change_kms, circular_seeds)
+
+    @property
+    def has_mirrored_rays(self) -> bool:
+        """Whether one ray gives the other, or there is no other."""
+        if self.rays == 1:
+            return True
+        i, q, u, v = self.seed
+        is_same_gas = not self.field_angle_change and (self.opposite or not self.velocity_change_kms)
+        return is_same_gas and self.counter_seed == (i, q, -u, -v)
 
     @property
     def shares_a_march(self) -> bool:
@@ -188,7 +206,8 @@ class Parameters:
 
 
 _FIELDS = [one.name for one in fields(Parameters)]
-DEFAULTS = sections.Model().model_dump(exclude_none=True) | sections.Line().model_dump(exclude_none=True)
+_UNSET = {"faraday": None, "faraday_coefficient": 0.0, "pump_theta": None, "preferred": None, "preferred_pump": None}
+DEFAULTS = sections.ModelSection().model_dump(exclude_none=True) | sections.LineSection().model_dump(exclude_none=True)
 
 
 def without_shorthands(keys: Mapping[str, Any]) -> dict[str, Any]:
@@ -222,12 +241,19 @@ def _components(keys: Mapping[str, Any]) -> Line:
     for part, pump in zip(keys.get("component", [{}]), _pumps(keys), strict=True):
         own = {**keys, **part}
         upper = own["zeeman_per_gauss"]
-        lower = (part if "zeeman_per_gauss" in part else own).get("zeeman_lower_per_gauss", upper)
+        if "zeeman_per_gauss" in part:
+            lower = part.get("zeeman_lower_per_gauss", upper)
+        else:
+            lower = own.get("zeeman_lower_per_gauss", upper)
         # A level with one sublevel has no rate of its own.
-        rates = upper if own["upper"] else lower, lower if own["lower"] else upper
+        rates = [upper, lower]
+        if not own["upper"]:
+            rates[0] = lower
+        if not own["lower"]:
+            rates[1] = upper
         strength = own["einstein_a"] / keys["einstein_a"]
         offset = 2 * math.pi * own.get("offset", 0.0)
-        found.append(Component(own["upper"], own["lower"], *rates, offset, strength, pump))
+        found.append(Component(own["upper"], own["lower"], rates[0], rates[1], offset, strength, pump))
     return tuple(found)
 
 
@@ -238,9 +264,8 @@ def parameters_of(keys: Mapping[str, Any]) -> Parameters:
     found["counter_seed"] = tuple(found.get("counter_seed", found["seed"]))
     found["components"] = _components(found)
     found.setdefault("counter_doppler", DEFAULT_COUNTER_DOPPLER[found["transfer"]])
-    unset: dict[str, Any] = {"faraday": None, "faraday_coefficient": 0.0, "pump_theta": None}
-    unset |= {"preferred": None, "preferred_pump": None}
-    chain = Parameters(**{name: found[name] if name in found else unset[name] for name in _FIELDS})
+    values: dict[str, Any] = _UNSET | found
+    chain = Parameters(**{name: values[name] for name in _FIELDS})
     if "faraday_coefficient" in found or not chain.faraday:
         return chain
     plasma = line.faraday_coefficient(chain.faraday, chain.B, chain.n_e, chain.frequency, chain.depth_per_cm)

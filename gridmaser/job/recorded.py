@@ -14,15 +14,18 @@ from gridmaser.job.job import Job
 from gridmaser.job.printing import KEYED_SECTIONS
 from gridmaser.job.written_out import BAND_KEYS, likely_statement
 
+# Of a dataset or a store, as JSON gave them.
+Attributes = Mapping[Any, Any]
 
-def _recorded_document(attributes: Mapping[Any, Any]) -> Document:
+
+def _recorded_document(attributes: Attributes) -> Document:
     document = dict(json.loads(attributes["job"]))
     if predates_counter_doppler(attributes):
         document["model"]["counter_doppler"] = "same"
     return document
 
 
-def predates_counter_doppler(attributes: Mapping[Any, Any]) -> bool:
+def predates_counter_doppler(attributes: Attributes) -> bool:
     """Whether a dataset has two rays in ordered transfer from before the key, when their shifts were the same."""
     if attributes.get("format_version", 1) != 1:
         return False
@@ -37,7 +40,7 @@ def job_attributes(job: Job) -> dict[str, str]:
     return {"job": json.dumps(job.resolved()), "job_stated": json.dumps(stated)}
 
 
-def recorded_job(attributes: Mapping[Any, Any]) -> Job:
+def recorded_job(attributes: Attributes) -> Job:
     return _job_of(attributes["job"], attributes.get("job_stated"), attributes.get("format_version", 1))
 
 
@@ -66,7 +69,7 @@ def on_band_of(job: Job, old: Job) -> Job:
         return job
 
 
-def as_resumed(job: Job, attributes: Mapping[Any, Any]) -> Job:
+def as_resumed(job: Job, attributes: Attributes) -> Job:
     """What a job meant to the release that made a store with these attributes."""
     names_shifts = "counter_doppler" in job.stated["model"] | job.axes
     if predates_counter_doppler(attributes) and not names_shifts:
@@ -74,7 +77,7 @@ def as_resumed(job: Job, attributes: Mapping[Any, Any]) -> Job:
     return on_band_of(job, recorded_job(attributes))
 
 
-def warn_of_same_bins(attributes: Mapping[Any, Any], store: str) -> None:
+def warn_of_same_bins(attributes: Attributes, store: str) -> None:
     if predates_counter_doppler(attributes):
         warnings.warn(
             f'{store} gives both rays the same Doppler shift (counter_doppler = "same"), which makes two-ray v up to '

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from gridmaser.errors import suggestion
-from gridmaser.job.axes import Number, Table, Whole, listed
+from gridmaser.job.axes import Number, Section, Whole, listed
 from gridmaser.job.presets import PAPERS_FREQUENCY, PRESETS
 
 DEFAULT_SEED = 6.309573444801943e-9
@@ -21,7 +21,7 @@ _FAINTEST = 1e-100
 _BRIGHTEST = 1e6
 
 
-def _word(value: Any) -> Any:
+def _word(value: object) -> object:
     if isinstance(value, str):
         return value.strip().lower().replace("_", "-")
     return value
@@ -44,12 +44,11 @@ def _odd(bins: int) -> int:
     return bins
 
 
-def _level(value: Any) -> Any:
+def _level(value: object) -> object:
     """Also "3/2"."""
     with contextlib.suppress(ValueError, ZeroDivisionError):
         if isinstance(value, str) and "/" in value:
             return float(Fraction(value.strip()))
-        return value
     return value
 
 
@@ -76,11 +75,11 @@ _Pump = Annotated[Number, Field(ge=0, le=1e6)]
 _Positive = Annotated[Number, Field(gt=0, le=1e30)]
 
 
-def _key(default: Any, meaning: str, units: str = "1", **limits: Any) -> Any:
+def _key(default: object, meaning: str, units: str = "1", **limits: Any) -> Any:
     return Field(default, description=meaning, json_schema_extra={"units": units}, **limits)
 
 
-class Point(Table):
+class Point(Section):
     """The five axes that every sweep has."""
 
     B: Number = _key(1.0, "magnetic field", "G", ge=0, le=1e9)
@@ -90,7 +89,7 @@ class Point(Table):
     tau_f: Number = _key(..., "total optical depth", ge=0, le=1e4)
 
 
-class Grid(Table):
+class Grid(Section):
     varpi_step: _Positive = _key(740.48, "width of a bin in angular frequency", "s^-1")
     varpi_bins: Annotated[Whole, AfterValidator(_odd)] = _key(
         5001, "number of bins; odd, centred on the line", ge=1, le=MOST_BINS
@@ -98,7 +97,7 @@ class Grid(Table):
     tau_points: Whole = _key(101, "number of depths, both faces included", ge=2, le=100_001)
 
 
-class Model(Table):
+class ModelSection(Section):
     transfer: Annotated[Literal["ordered", "published"], _Word] = _key("ordered", "kind of radiative transfer")
     response: Annotated[Literal["populations", "density-matrix"], _Word] = _key(
         "populations", "response of the gas; the density matrix adds coherences and the line's dispersion"
@@ -139,7 +138,7 @@ class Model(Table):
     counter_seed: _Seed | None = _key(None, "seed of ray 2, in its own frame; by default ray 1's", "I_sat")
 
 
-class LineComponent(Table):
+class LineComponent(Section):
     """What it leaves out is the line's."""
 
     upper: _Level | None = None
@@ -151,7 +150,7 @@ class LineComponent(Table):
     pump: _Pump | None = None
 
 
-class Line(Table):
+class LineSection(Section):
     name: Annotated[str, _Word, AfterValidator(_preset)] | None = _key(None, "preset; any other key overrides it")
     upper: _Level = _key(1.0, "J or F of the upper level")
     lower: _Level = _key(0.0, "J or F of the lower level")
@@ -176,7 +175,7 @@ class Line(Table):
     )
 
 
-class Solver(Table):
+class SolverSection(Section):
     method: Annotated[Literal["march", "newton-krylov"], _Word] = _key(
         "march", "the compiled march, or the paper's own method (published transfer only)"
     )
@@ -186,23 +185,25 @@ class Solver(Table):
     terms: Whole | None = _key(None, "M of newton-krylov; by default as many as converge", ge=1, le=10_000)
 
 
-class Output(Table):
+class Output(Section):
     tau_stride: Whole = _key(1, "keep every nth depth, always with both faces", ge=1, le=10**9)
     varpi_stride: Whole = _key(1, "keep every nth bin, counted from line centre", ge=1, le=10**9)
     dtype: Annotated[Literal["float64", "float32"], _Word] = _key("float64", "precision of the stored arrays")
 
 
-SECTIONS: dict[str, type[Table]] = {
+SECTIONS: dict[str, type[Section]] = {
     "sweep": Point,
     "grid": Grid,
-    "model": Model,
-    "line": Line,
-    "solver": Solver,
+    "model": ModelSection,
+    "line": LineSection,
+    "solver": SolverSection,
     "output": Output,
 }
 SECTION_OF = {key: name for name, section in SECTIONS.items() for key in section.model_fields}
 EXTRA_AXES = [
-    key for key in (*Model.model_fields, *Line.model_fields) if key not in ("seed", "counter_seed", "component")
+    key
+    for key in (*ModelSection.model_fields, *LineSection.model_fields)
+    if key not in ("seed", "counter_seed", "component")
 ]
 # Keys that stand for others.
 SHORTHANDS = {

@@ -30,7 +30,7 @@ class _Str(str, Unstated):
     pass
 
 
-class _List(list[Any], Unstated):
+class _List(list[object], Unstated):
     pass
 
 

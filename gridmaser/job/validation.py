@@ -1,16 +1,16 @@
 """Checking the values of a job's tables, with messages that name the key."""
 
 import contextlib
-from collections.abc import Iterator
-from typing import Any, TypeVar
+from collections.abc import Iterator, Mapping
+from typing import TypeVar
 
 from pydantic import ValidationError
 
 from gridmaser.errors import BadInput
-from gridmaser.job.axes import Bounds, Table, expanded, rounded
+from gridmaser.job.axes import AxisValue, Bounds, Section, expanded, rounded
 from gridmaser.job.sections import SECTION_OF, SECTIONS
 
-T = TypeVar("T", bound=Table)
+T = TypeVar("T", bound=Section)
 
 
 @contextlib.contextmanager
@@ -19,7 +19,11 @@ def _blaming(place: str, known_key: str = "") -> Iterator[None]:
         yield
     except ValidationError as error:
         first = error.errors()[0]
-        inner = [part for part in first["loc"][: 3 if first["loc"][:1] == ("component",) else 1] if part != known_key]
+        location = first["loc"][:1]
+        if location == ("component",):
+            # With the component's number and its key.
+            location = first["loc"][:3]
+        inner = [part for part in location if part != known_key]
         where = ".".join([place, *map(str, inner)])
         if first["type"] == "missing":
             raise BadInput(f"{where} is missing.") from None
@@ -29,12 +33,12 @@ def _blaming(place: str, known_key: str = "") -> Iterator[None]:
         raise BadInput(f"{place}: {error}.") from None
 
 
-def validated(section: type[T], name: str, table: dict[str, Any]) -> T:
+def validated(section: type[T], name: str, table: Mapping[str, object]) -> T:
     with _blaming(name):
         return section.model_validate(table)
 
 
-def axis_values(place: str, key: str, given: Any) -> list[Any]:
+def axis_values(place: str, key: str, given: object) -> list[AxisValue]:
     """The distinct values of an axis, checked, rounded and sorted."""
     section = SECTIONS[SECTION_OF[key]]
     required = {name: 0 for name, field in section.model_fields.items() if field.is_required()}
@@ -45,7 +49,7 @@ def axis_values(place: str, key: str, given: Any) -> list[Any]:
     return sorted({rounded(value) if isinstance(value, float) else value for value in values})
 
 
-def skip_condition(key: str, given: Any, axis: list[Any]) -> Bounds | list[Any]:
+def skip_condition(key: str, given: object, axis: list[AxisValue]) -> Bounds | list[AxisValue]:
     """What one key of a [[skip]] matches."""
     if isinstance(given, dict) and given.keys() & {"above", "below"}:
         if isinstance(axis[0], str):

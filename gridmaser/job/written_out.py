@@ -4,10 +4,9 @@ Stores of release 0.1 hold such jobs. So do the files that it printed, and a `to
 """
 
 import copy
-import warnings
 from typing import TYPE_CHECKING
 
-from gridmaser.errors import GridmaserWarning
+from gridmaser.errors import warn
 from gridmaser.job import sections
 from gridmaser.job.axes import listed, rounded
 from gridmaser.job.document import Document, overlapping_keys
@@ -46,7 +45,10 @@ def likely_statement(job: "Job") -> Document:
     if "transfer" in model:
         _drop_defaults(model, {"counter_doppler": DEFAULT_COUNTER_DOPPLER[model["transfer"]]})
         _drop_defaults(solver, {"tolerance": sections.DEFAULT_TOLERANCE[model["transfer"]]})
-    _drop_defaults(model, {"transfer": "published" if solver["method"] == "newton-krylov" else "ordered"})
+    if solver["method"] == "newton-krylov":
+        _drop_defaults(model, {"transfer": "published"})
+    else:
+        _drop_defaults(model, {"transfer": "ordered"})
     if "name" not in job.axes:
         stated["line"] = _likely_line(stated["line"], job)
     for key in _unstated_band_keys(job):
@@ -126,9 +128,10 @@ def warn_of_guesses(old: "Job", new: "Job", source: str) -> None:
             if is_guess and key in after[name] and after[name][key] != value:
                 changes.append(f"{name}.{key}: {after[name][key]!s:.60}, not {value!s:.60}")
     if changes:
-        _warn(
+        warn(
             f"{source} does not record which of its keys were stated. These had their defaults' values, so they "
-            "follow your change:\n  " + "\n  ".join(changes) + "\nTo keep one, give it with --set too."
+            "follow your change:\n  " + "\n  ".join(changes) + "\nTo keep one, give it with --set too.",
+            stacklevel=3,
         )
 
 
@@ -141,9 +144,10 @@ def mend_edits(document: Document) -> None:
         # Published transfer has no such choice, so this was the default of ordered transfer.
         del model["counter_doppler"]
     if model.get("counter_doppler") == "same" and "ordered" in transfers and has_two_rays:
-        _warn(
+        warn(
             'This job has all its defaults spelled out, and counter_doppler = "same" with ordered transfer. If that is '
-            'left from published transfer, remove it: ordered transfer\'s default is "opposite".'
+            'left from published transfer, remove it: ordered transfer\'s default is "opposite".',
+            stacklevel=3,
         )
 
 
@@ -155,9 +159,10 @@ def warn_of_stale_width(job: "Job") -> None:
         return
     if float(f"{width:.9g}") != width and not _round_speed(width, frequency):
         speed = -radio_velocity(width, frequency) / 1000
-        _warn(
+        warn(
             f"This job has all its defaults spelled out, and its doppler_width is {speed:.4g} km/s. If that is left "
-            "from another frequency, give doppler_width_kms in its place."
+            "from another frequency, give doppler_width_kms in its place.",
+            stacklevel=3,
         )
 
 
@@ -168,12 +173,9 @@ def warn_of_another_preset(job: "Job") -> None:
     if name and frequency:
         for other in PRESETS:
             if frequency == line_keys({"name": other}, ())["frequency"] != line_keys({"name": name}, ())["frequency"]:
-                _warn(
+                warn(
                     f"line.name is {name}, but line.frequency is that of {other}. Each key of [line] overrides the "
-                    f"preset, so remove those that are left from {other}."
+                    f"preset, so remove those that are left from {other}.",
+                    stacklevel=3,
                 )
                 return
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, GridmaserWarning, stacklevel=4)

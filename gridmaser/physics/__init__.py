@@ -1,1 +1,1 @@
-"""The equations of Tobin, Gray & Kemball (2023) as pure functions of numbers or arrays."""
+"""The model's equations as pure functions. "Equation N" is that of docs/model.md, which defines the symbols."""

@@ -12,7 +12,7 @@ def sublevels(j: float) -> np.ndarray:
 
 
 def clebsch_gordan(j1: float, m1: float, j2: float, m2: float, j: float, m: float) -> float:
-    """⟨j₁ m₁; j₂ m₂ | j m⟩, by Racah's sum."""
+    """⟨j₁ m₁; j₂ m₂ | j m⟩, by Racah's sum. The dipole matrix D of equation 4 is made of these."""
     if m1 + m2 != m or not abs(j1 - j2) <= j <= j1 + j2 or abs(m1) > j1 or abs(m2) > j2 or abs(m) > j:
         return 0.0
 
@@ -31,7 +31,7 @@ def clebsch_gordan(j1: float, m1: float, j2: float, m2: float, j: float, m: floa
 
 @functools.cache
 def couplings(upper: float, lower: float) -> np.ndarray:
-    """C_q[a, b] = ⟨J_l m_b; 1 q | J_u m_a⟩ as (q + 1, upper sublevel, lower sublevel)."""
+    """C_q[a, b] = ⟨J_l m_b; 1 q | J_u m_a⟩, the spherical parts of D in equation 4, as (q + 1, a, b)."""
     return np.array(
         [
             [[clebsch_gordan(lower, b, 1, q, upper, a) for b in sublevels(lower)] for a in sublevels(upper)]
@@ -45,23 +45,29 @@ _SPHERICAL = np.array([[1, 1j, 0], [0, 0, math.sqrt(2)], [-1, 1j, 0]]) / math.sq
 
 
 def polarization_vectors(axes: np.ndarray) -> np.ndarray:
-    """e_q[μ], (q + 1, μ): the dipole along the unit vectors `axes`, (μ, 3), is D_μ = Σ_q e_q[μ] C_q."""
+    """e_q[μ], as (q + 1, μ). Along the unit vectors `axes`, (μ, 3), equation 4 has D_μ = Σ_q e_q[μ] C_q."""
     return np.asarray(_SPHERICAL @ axes.T)
 
 
 def alignment(j: float, axis: np.ndarray) -> np.ndarray:
-    """T = (3 (J·n)² − J (J+1)) / (J (2J − 1)) about the unit vector n; zero if J < 1."""
+    """T = (3 (J·n)² − J (J+1)) / (J (2J − 1)) of equation 5, about the unit vector n; zero if J < 1."""
     m = sublevels(j)
     if j < 1:
         return np.zeros((m.size, m.size), complex)
     raising = np.diag(np.sqrt(j * (j + 1) - m[:-1] * (m[:-1] + 1)), -1)
-    along = axis[0] * (raising + raising.T) / 2 + axis[1] * (raising - raising.T) / 2j + axis[2] * np.diag(m)
+    j_x = (raising + raising.T) / 2
+    j_y = (raising - raising.T) / 2j
+    j_z = np.diag(m)
+    along = axis[0] * j_x + axis[1] * j_y + axis[2] * j_z
     return np.asarray((3 * along @ along - j * (j + 1) * np.eye(m.size)) / (j * (2 * j - 1)))
 
 
 @functools.cache
 def spherical_tensor(j: float, rank: int, order: int) -> np.ndarray:
-    """T^K_Q[a, b] = √((2K + 1) / (2J + 1)) ⟨J m_b; K Q | J m_a⟩, for Q ≥ 0. These matrices are orthonormal."""
+    """T^K_Q[a, b] = √((2K + 1) / (2J + 1)) ⟨J m_b; K Q | J m_a⟩, for the `rank` K and the `order` Q ≥ 0.
+
+    These matrices are orthonormal, so ρ of equation 5 can be expanded in them.
+    """
     lowest = sublevels(j)[: round(2 * j) + 1 - order]
     elements = [clebsch_gordan(j, m, rank, order, j, m + order) for m in lowest]
     return math.sqrt((2 * rank + 1) / (2 * j + 1)) * np.diag(elements, -order)

@@ -28,7 +28,7 @@ class Component(NamedTuple):
     pump: float = 1.0
 
     def resonances(self) -> np.ndarray:
-        """ω_ab of every (upper, lower) pair of sublevels, the forbidden ones too."""
+        """ω_ab = offset + E_a − E_b of equation 4, in s⁻¹, as (a, b). Forbidden pairs are included."""
         upper = sublevels(self.upper)
         lower = sublevels(self.lower)
         # Written so that equal rates give exactly equal resonances.
@@ -49,26 +49,30 @@ class Pump(NamedTuple):
 
 
 def is_allowed(upper: float, lower: float) -> bool:
-    """Whether a dipole joins two levels."""
+    """Whether D of equation 4 joins two levels: ΔJ is 0 or ±1, and not 0 → 0."""
     return upper - lower in (-1, 0, 1) and upper + lower > 0
 
 
 def statistical_weight(line: Line) -> float:
-    """Σ s (2 J_u + 1), which is 3 for J=1-0."""
+    """g = Σ s (2 J_u + 1) of equation 10, which is 3 for J=1-0."""
     return sum(part.strength * (2 * part.upper + 1) for part in line)
 
 
 def gain_weights(line: Line) -> list[float]:
-    """p w = 3 p s / Σ p s (2 J_u + 1) of each component. ρ is linear in the pump p, so p can stand with the weight."""
+    """p w of each component, for w = 3 s / Σ p s (2 J_u + 1) of equation 7.
+
+    ρ is linear in the pump p, so p can stand with the weight.
+    """
     total = sum(part.pump * part.strength * (2 * part.upper + 1) for part in line)
     return [3 * part.pump * part.strength / total for part in line]
 
 
 @functools.lru_cache(maxsize=4096)
 def transitions(line: Line, group: int) -> tuple[tuple[float, float], ...]:
-    """Each distinct resonance with m_upper − m_lower = `group`, and its share of the group's rate a.
+    """Each distinct ω_ab (s⁻¹) with m_upper − m_lower = `group`, and its share of that group's rate a.
 
-    The shares make a₋ + a₀ + a₊ three times the mean rate out of an upper sublevel.
+    This extends equation 1 to any line. The shares make a₋ + a₀ + a₊ three times the mean rate out of an upper
+    sublevel.
     """
     shares: dict[float, float] = {}
     count = sum(2 * part.upper + 1 for part in line)
@@ -81,14 +85,14 @@ def transitions(line: Line, group: int) -> tuple[tuple[float, float], ...]:
 
 
 def reach(line: Line) -> float:
-    """How far the outermost transition lies from the line's frequency."""
+    """max |ω_ab| over the allowed transitions, in s⁻¹: how far the outermost lies from the line's frequency."""
     if len(line) == 1 and line[0].zeeman_upper == line[0].zeeman_lower:
         return abs(line[0].offset) + abs(line[0].zeeman_upper)
     return max(abs(resonance) for group in GROUPS for resonance, _ in transitions(line, group))
 
 
 def mean_shift(line: Line) -> float:
-    """Δω: half the distance from σ⁺ to σ⁻, each at its strength-weighted mean."""
+    """Δω in s⁻¹, the k bins of equation 1: half the distance from σ⁺ to σ⁻, each at its weighted mean."""
     if len(line) == 1 and line[0].zeeman_upper == line[0].zeeman_lower:
         return line[0].zeeman_upper
     minus, plus = (np.array(transitions(line, group)) for group in (1, -1))
@@ -96,20 +100,28 @@ def mean_shift(line: Line) -> float:
 
 
 def level_rates(line: Line) -> list[float]:
-    """The size of the Zeeman rate of each level that has sublevels."""
-    levels = [pair for part in line for pair in ((part.upper, part.zeeman_upper), (part.lower, part.zeeman_lower))]
-    return [abs(rate) for j, rate in levels if j > 0]
+    """|ζ B| in s⁻¹, of each level that has sublevels; E = m ζ B in equation 5."""
+    rates = []
+    for part in line:
+        if part.upper > 0:
+            rates.append(abs(part.zeeman_upper))
+        if part.lower > 0:
+            rates.append(abs(part.zeeman_lower))
+    return rates
 
 
 def sky_axes(theta: float) -> np.ndarray:
-    """Rows x′ (across the projected field), y′ (along it) and the ray, on axes whose third is the field."""
+    """The axes μ of equation 4, and the ray, for θ in degrees.
+
+    The rows are x′ (across the projected field), y′ (along it) and the ray, on axes whose third is the field.
+    """
     c = cosdg(theta)
     s = sindg(theta)
     return np.array([[0, -1, 0], [c, 0, s], [-s, 0, c]])
 
 
 def pump_axis(pump: Pump, theta: float) -> np.ndarray:
-    """The pump's unit vector, on axes whose third is the field."""
+    """The unit vector n of equation 5, for θ in degrees, on axes whose third is the field."""
     if pump.theta is None:
         polar = theta
     else:

@@ -1,28 +1,31 @@
 """Frames of linear polarization."""
 
-from typing import Any
-
 import numpy as np
 from scipy.special import cosdg, sindg
+
+from gridmaser.physics.values import Values
 
 Stokes = tuple[float, float, float, float]
 # The paper's φ is the position angle of an axis at right angles to the projected field.
 FIELD_FROM_PHI = 90.0
 
 
-def angle_factors(theta: Any) -> tuple[Any, Any]:
-    """(cos θ, sin² θ) for θ in degrees; exactly zero where they should be."""
+def angle_factors(theta: Values) -> tuple[Values, Values]:
+    """c = cos θ and s² = sin² θ of equations 1 and 3, for θ in degrees; exactly zero where they should be."""
     return cosdg(theta), sindg(theta) ** 2
 
 
-def to_field_frame(q: Any, u: Any, phi: Any) -> tuple[Any, Any]:
-    """(p, w): Stokes q and u on axes turned by φ degrees, so p < 0 lies along the field. −φ turns them back."""
+def to_field_frame(q: Values, u: Values, phi: Values | float) -> tuple[Values, Values]:
+    """p = q cos 2φ + u sin 2φ of equation 1, and w = u cos 2φ − q sin 2φ, for φ in degrees.
+
+    These are Stokes q and u on the field's axes, so p < 0 lies along the field. −φ turns them back.
+    """
     cosine = cosdg(2 * phi)
     sine = sindg(2 * phi)
     return q * cosine + u * sine, u * cosine - q * sine
 
 
-def gkk_polarization(theta: Any) -> Any:
+def gkk_polarization(theta: Values) -> Values:
     """p/i in the saturated limit of Goldreich, Keeley & Kwan (1973), for θ in degrees.
 
     (3 sin² θ − 2) / (3 sin² θ), and −1 where sin² θ ≤ 1/3.

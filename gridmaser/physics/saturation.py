@@ -3,23 +3,37 @@
 Throughout, c = cos θ, s2 = sin² θ, and p = q cos 2φ + u sin 2φ is Stokes q across the projected field.
 """
 
-from typing import Any
+from gridmaser.physics.values import Values
+
+# For unpolarized light in a blended line, equations 1 to 3 give about γ = γ₀ / (1 + SATURATION · i).
+SATURATION = 16 / 3
 
 
-def absorption_rates(i: Any, p: Any, v: Any, c: Any, s2: Any, eta_minus: Any, eta_plus: Any) -> tuple[Any, Any, Any]:
-    """(a₋, a₀, a₊) in units of Γ, driven by the light of one frequency bin.
+def absorption_rates(
+    i: Values,
+    p: Values,
+    v: Values,
+    c: Values | float,
+    s2: Values | float,
+    eta_minus: Values | float,
+    eta_plus: Values | float,
+) -> tuple[Values, Values, Values]:
+    """Equation 1: (a₋, a₀, a₊) in units of Γ, driven by the light of one frequency bin, in I_sat.
 
     a₀ = 2 s² (i − p) and a± = η± [(1+c²) i + s² p ∓ 2 c v]. Light in bin n acts on the σ± molecules
     of velocity bin n ± k.
     """
     sigma = (1 + c * c) * i + s2 * p
-    return eta_minus * (sigma + 2 * c * v), 2 * s2 * (i - p), eta_plus * (sigma - 2 * c * v)
+    a_minus = eta_minus * (sigma + 2 * c * v)
+    a_pi = 2 * s2 * (i - p)
+    a_plus = eta_plus * (sigma - 2 * c * v)
+    return a_minus, a_pi, a_plus
 
 
 def inversions(
-    a_minus: Any, a_pi: Any, a_plus: Any, pump_minus: Any, pump_pi: Any, pump_plus: Any
-) -> tuple[Any, Any, Any]:
-    """(δ⁻, δ⁰, δ⁺) of one velocity bin: δ_t = (P_t − S) / (1 + a_t).
+    a_minus: Values, a_pi: Values, a_plus: Values, pump_minus: Values, pump_pi: Values, pump_plus: Values
+) -> tuple[Values, Values, Values]:
+    """Equation 2: (δ⁻, δ⁰, δ⁺) of one velocity bin, in units of the unsaturated δ⁰: δ_t = (P_t − S) / (1 + a_t).
 
     S = Σ w_t P_t / (1 + Σ w_t), with w_t = a_t / (1 + a_t), is what the shared lower level takes.
     """
@@ -34,9 +48,9 @@ def inversions(
 
 
 def quick_inversions(
-    a_minus: Any, a_pi: Any, a_plus: Any, pump_minus: Any, pump_pi: Any, pump_plus: Any
-) -> tuple[Any, Any, Any]:
-    """The same with one division, which costs as much as all the rest. Overflows if an a exceeds 1e50."""
+    a_minus: Values, a_pi: Values, a_plus: Values, pump_minus: Values, pump_pi: Values, pump_plus: Values
+) -> tuple[Values, Values, Values]:
+    """Equation 2 with one division, which costs as much as all the rest. Overflows if an a exceeds 1e50."""
     minus = 1 + a_minus
     pi = 1 + a_pi
     plus = 1 + a_plus
@@ -58,20 +72,35 @@ def quick_inversions(
 
 
 def line_gain(
-    delta_minus: Any, delta_pi: Any, delta_plus: Any, c: Any, s2: Any, eta_minus: Any, eta_plus: Any
-) -> tuple[Any, Any, Any]:
-    """(γ_i, γ_p, γ_v) of frequency bin n, from δ⁻ at n − k, δ⁰ at n and δ⁺ at n + k.
+    delta_minus: Values,
+    delta_pi: Values,
+    delta_plus: Values,
+    c: Values | float,
+    s2: Values | float,
+    eta_minus: Values | float,
+    eta_plus: Values | float,
+) -> tuple[Values, Values, Values]:
+    """Equation 3: (γ_i, γ_p, γ_v) of frequency bin n, per unit τ, from δ⁻ at n − k, δ⁰ at n and δ⁺ at n + k.
 
     On the sky, γ_q = γ_p cos 2φ and γ_u = γ_p sin 2φ.
     """
     minus = eta_minus * delta_minus
     plus = eta_plus * delta_plus
     gain_i = 2 * s2 * delta_pi + (1 + c * c) * (plus + minus)
-    return gain_i, s2 * (2 * delta_pi - plus - minus), 2 * c * (plus - minus)
+    gain_p = s2 * (2 * delta_pi - plus - minus)
+    gain_v = 2 * c * (plus - minus)
+    return gain_i, gain_p, gain_v
 
 
 def polarizing_gain(
-    i: Any, p: Any, w: Any, v: Any, gain_p: Any, gain_v: Any, rotation: Any
-) -> tuple[Any, Any, Any, Any]:
-    """K S, where the gain matrix is γ_i + K, `rotation` is γ_qu, and w is Stokes u in the frame of p."""
-    return -gain_p * p - gain_v * v, rotation * w - gain_p * i, -rotation * p, -gain_v * i
+    i: Values, p: Values, w: Values, v: Values, gain_p: Values, gain_v: Values, rotation: Values | float
+) -> tuple[Values, Values, Values, Values]:
+    """K S for S = (i, p, w, v), where the matrix of equation 3 is γ_i + K.
+
+    `rotation` is γ_qu, and w is Stokes u in the frame of p.
+    """
+    to_i = -gain_p * p - gain_v * v
+    to_p = rotation * w - gain_p * i
+    to_w = -rotation * p
+    to_v = -gain_v * i
+    return to_i, to_p, to_w, to_v

@@ -10,13 +10,19 @@ def is_whole(bins: float) -> bool:
     return abs(bins - round(bins)) <= 1e-9 * abs(bins)
 
 
-def lagrange_weights(fraction: float | np.ndarray, reach: int = STENCIL_REACH) -> np.ndarray:
-    """Weights of the bins −reach … reach, along a last axis, that interpolate to `fraction` of a bin.
+def interpolation_weights(x: float | np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """Lagrange's weights of the `nodes` (…, node), with which a polynomial through them is read at `x` (…).
 
-    That of bin j is Π (fraction − k) / (j − k), over every other bin k.
+    That of node j is Π (x − x_k) / (x_j − x_k), over every other node k.
     """
-    nodes = np.arange(-reach, reach + 1)
-    every_bin = np.tile(nodes, (nodes.size, 1))
-    others = every_bin[every_bin != nodes[:, None]].reshape(nodes.size, nodes.size - 1)
-    factors = np.subtract.outer(fraction, others) / (nodes[:, None] - others)
+    count = nodes.shape[-1]
+    every_index = np.tile(np.arange(count), (count, 1))
+    other_indices = every_index[~np.eye(count, dtype=bool)].reshape(count, count - 1)
+    others = nodes[..., other_indices]
+    factors = (np.asarray(x)[..., None, None] - others) / (nodes[..., None] - others)
     return np.asarray(factors.prod(axis=-1))
+
+
+def lagrange_weights(fraction: float | np.ndarray, reach: int = STENCIL_REACH) -> np.ndarray:
+    """Weights of the bins −reach … reach, along a last axis, that read equation 1 at a `fraction` of a bin."""
+    return interpolation_weights(fraction, np.arange(-reach, reach + 1))

@@ -12,8 +12,8 @@ from astropy.io import fits
 from gridmaser.errors import BadInput, Damaged
 from gridmaser.files import written_whole
 from gridmaser.prism.headers import header_cards
-from gridmaser.store.schema import INVERSIONS, Status
-from gridmaser.store.selection import selected_indices
+from gridmaser.store.format.schema import INVERSIONS, Status
+from gridmaser.store.selection import Wanted, selected_indices
 from gridmaser.store.store import Store
 
 
@@ -30,6 +30,9 @@ def _folder(theta: float) -> str:
 def _parameter_file(keys: Mapping[str, Any], exported: Mapping[float, set[float]]) -> str:
     """PRISM's reader of many angles finds their folders only through `outpaths`."""
     edge = keys["varpi_bins"] // 2 * keys["varpi_step"]
+    counter_seed = None
+    if keys["rays"] == 2:
+        counter_seed = list(keys["counter_seed"])
     model = {
         "omegabar": None,
         "omegabar_min": -edge,
@@ -48,7 +51,7 @@ def _parameter_file(keys: Mapping[str, Any], exported: Mapping[float, set[float]
         "etapm": [keys["eta_plus"], keys["eta_minus"]],
         "alphapm": [keys["alpha_plus"], keys["alpha_minus"]],
         "cloud": keys["rays"],
-        "iquvF": list(keys["counter_seed"]) if keys["rays"] == 2 else None,
+        "iquvF": counter_seed,
         "taufs": sorted(set().union(*exported.values())),
         "resume": False,
         "verbose": False,
@@ -69,14 +72,13 @@ def _parameter_file(keys: Mapping[str, Any], exported: Mapping[float, set[float]
     return "\n".join(lines)
 
 
-def export_prism(store: Store, folder: Path, selection: Mapping[str, Any]) -> int:
+def export_prism(store: Store, folder: Path, selection: Mapping[str, Wanted]) -> int:
     """Write folder/[chain/]theta30/FaradayOut_tauf6.0.fits and so on, with a .par file, and return how many."""
     store.require_solutions()
     job = store.job
     layout = store.layout
-    chosen = {name: np.arange(axis.size) for name, axis in layout.axes.items()} | selected_indices(
-        layout.axes, selection
-    )
+    chosen = {name: np.arange(axis.size) for name, axis in layout.axes.items()}
+    chosen |= selected_indices(layout.axes, selection)
     chains = [
         chain for chain in store.chains() if all(n in chosen[name] for name, n in zip(layout.axes, chain, strict=False))
     ]

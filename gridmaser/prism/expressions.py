@@ -3,11 +3,11 @@
 import ast
 import math
 import operator
-from typing import Any
+from collections.abc import Callable
 
 from gridmaser.files import MOST_NESTING
 
-_BINARY: dict[type, Any] = {
+_BINARY: dict[type, Callable[[float, float], float]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
@@ -19,7 +19,7 @@ _WRAPPERS = ("np.array", "numpy.array")
 _EXPONENTIALS = ("exp", "np.exp", "numpy.exp", "math.exp")
 
 
-def evaluate(text: str) -> Any:
+def evaluate(text: str) -> float | list[float]:
     """A float or a list of them. Floats throughout, so that no power can run away. Raises ValueError."""
     try:
         return _value(ast.parse(" ".join(text.split()), mode="eval").body, 0)
@@ -31,7 +31,7 @@ def evaluate(text: str) -> Any:
         raise ValueError(f"is nested deeper than the limit of {MOST_NESTING}") from None
 
 
-def _value(node: ast.expr, depth: int) -> Any:
+def _value(node: ast.expr, depth: int) -> float | list[float]:
     if depth > MOST_NESTING:
         raise RecursionError
     match node:
@@ -47,15 +47,18 @@ def _value(node: ast.expr, depth: int) -> Any:
             return float(number)
         case ast.Name() | ast.Attribute() if ast.unparse(node) in _NAMES:
             return _NAMES[ast.unparse(node)]
-        case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=inner):
-            return _number(inner, depth + 1) * (-1 if isinstance(sign, ast.USub) else 1)
+        case ast.UnaryOp(op=ast.UAdd(), operand=inner):
+            return _number(inner, depth + 1)
+        case ast.UnaryOp(op=ast.USub(), operand=inner):
+            return -_number(inner, depth + 1)
         case ast.BinOp(left=left, op=operation, right=right) if type(operation) in _BINARY:
             return _BINARY[type(operation)](_number(left, depth + 1), _number(right, depth + 1))
     raise TypeError
 
 
 def _number(node: ast.expr, depth: int) -> float:
-    if not isinstance(value := _value(node, depth), float):
+    value = _value(node, depth)
+    if not isinstance(value, float):
         raise TypeError
     if not math.isfinite(value):
         raise OverflowError

@@ -6,7 +6,7 @@ from typing import Any
 
 from gridmaser.errors import BadInput
 from gridmaser.job.axes import rounded
-from gridmaser.job.sections import Line
+from gridmaser.job.sections import LineSection
 from gridmaser.prism.parameter_file import prism_tolerance
 
 _CM3_PER_M3 = 1e6
@@ -38,7 +38,7 @@ _PLASMA_CARDS: dict[str, tuple[str, str, float]] = {
 _SEEDS = {"seed": ("0", 1), "counter_seed": ("F", 2)}
 
 
-def header_cards(keys: Mapping[str, Any]) -> list[tuple[str, Any, str]]:
+def header_cards(keys: Mapping[str, Any]) -> list[tuple[str, float | str, str]]:
     """(card, value, comment) for one point's parameters, grid, `k`, `terms` and `tolerance`."""
     cards = [(card, keys[key] * scale, comment) for card, (key, comment, scale) in _CARDS.items()]
     for key, (suffix, ray) in list(_SEEDS.items())[: keys["rays"]]:
@@ -53,10 +53,8 @@ def header_cards(keys: Mapping[str, Any]) -> list[tuple[str, Any, str]]:
         ("FTOL", keys["tolerance"], "Tolerance for convergence"),
     ]
     if keys["n_e"]:
-        plasma = _PLASMA_CARDS.items()
-    else:
-        plasma = ()
-    return cards + [(card, keys[key] * scale, comment) for card, (key, comment, scale) in plasma]
+        cards += [(card, keys[key] * scale, comment) for card, (key, comment, scale) in _PLASMA_CARDS.items()]
+    return cards
 
 
 def header_keys(header: Mapping[str, Any]) -> dict[str, Any]:
@@ -81,7 +79,7 @@ def header_keys(header: Mapping[str, Any]) -> dict[str, Any]:
     if keys.get("B"):
         keys["zeeman_per_gauss"] = rounded(shift / keys["B"])
     else:
-        keys["zeeman_per_gauss"] = Line().zeeman_per_gauss
+        keys["zeeman_per_gauss"] = LineSection().zeeman_per_gauss
     keys["B"] = keys.get("B") or rounded(shift / keys["zeeman_per_gauss"])
     keys["seed"] = tuple(number(f"{name}0") for name in "IQUV")
     if keys["rays"] == 2:
@@ -90,5 +88,10 @@ def header_keys(header: Mapping[str, Any]) -> dict[str, Any]:
         else:
             keys["counter_seed"] = keys["seed"]
     keys["faraday_coefficient"] = number("FARCOEFF")
-    keys["tolerance"] = prism_tolerance(number("FTOL") if "FTOL" in header else 1)
-    return keys | ({"terms": number("NEXP")} if "NEXP" in header else {})
+    ftol = 1.0
+    if "FTOL" in header:
+        ftol = number("FTOL")
+    keys["tolerance"] = prism_tolerance(ftol)
+    if "NEXP" in header:
+        keys["terms"] = number("NEXP")
+    return keys

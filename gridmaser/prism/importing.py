@@ -20,12 +20,12 @@ from gridmaser.job.sections import EXTRA_AXES
 from gridmaser.prism.headers import header_keys
 from gridmaser.solver.published.solving import from_inversions
 from gridmaser.store.creation import ensure_store
+from gridmaser.store.format.schema import Status
 from gridmaser.store.ledger import Ledger
 from gridmaser.store.ownership import owning
-from gridmaser.store.schema import Status
 from gridmaser.store.store import Store
-from gridmaser.sweep.checks import check_run
 from gridmaser.sweep.clouds import clouds_of, numerics_of, store_solution
+from gridmaser.sweep.planning.checks import check_run
 
 Headers = dict[Path, dict[str, Any]]
 # PRISM stops at 6e-10, with a series that it cuts at up to 1e-5 of i.
@@ -85,16 +85,16 @@ def _settle_faraday(headers: Headers) -> None:
     for convention in ("published", "si"):
         defaults = Job({"sweep": {"theta": 0, "tau_f": 0}}).fixed | {"n_e": 0.0, "faraday": convention}
         plasmas = [defaults | keys for keys in headers.values()]
-        pairs: list[tuple[Any, Any]] = [
-            (plasma.pop("faraday_coefficient"), parameters_of(plasma).faraday_coefficient) for plasma in plasmas
+        pairs = [
+            (float(plasma.pop("faraday_coefficient")), parameters_of(plasma).faraday_coefficient) for plasma in plasmas
         ]
         # Physical constants have changed in their eighth digit since PRISM's runs.
         if all(math.isclose(*pair, rel_tol=1e-7) for pair in pairs):
             for keys in headers.values():
                 del keys["faraday_coefficient"]
-                keys |= {"n_e": keys.get("n_e", 0.0)} | (
-                    {"faraday": convention} if any(pair[0] for pair in pairs) else {}
-                )
+                keys.setdefault("n_e", 0.0)
+                if any(recorded for recorded, _ in pairs):
+                    keys["faraday"] = convention
             return
     if len({keys.get("n_e", 0.0) for keys in headers.values()}) > 1:
         warnings.warn(
@@ -154,7 +154,9 @@ def _write(store: Store, places: dict[tuple[int, ...], Path]) -> dict[Path, floa
             block = store.read_block(chain, theta, span)
         else:
             block = layout.empty_block(chain, span.stop - span.start)
-        for point in (point for point in points if not done[point[-1]]):
+        for point in points:
+            if done[point[-1]]:
+                continue
             (cloud,) = clouds_of(job, chain, theta, point[-1:])
             solution = from_inversions(cloud, numerics_of(job, chain), _read(places[point])[1])
             outcome = store_solution(solution, job.parameters(chain).loss_rate, block[:, :, point[-1] - span.start])

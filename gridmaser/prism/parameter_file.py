@@ -8,12 +8,12 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from gridmaser.errors import BadInput, GridmaserWarning, suggestion
+from gridmaser.errors import BadInput, GridmaserWarning, counted, suggestion
 from gridmaser.files import PathLike, read_text
 from gridmaser.job.axes import rounded
 from gridmaser.job.document import Document, overridden
 from gridmaser.job.job import Job
-from gridmaser.job.sections import DEFAULT_TOLERANCE, Line
+from gridmaser.job.sections import DEFAULT_TOLERANCE, LineSection
 from gridmaser.prism.expressions import evaluate
 
 _MODEL_KEYS = [
@@ -77,8 +77,10 @@ class _Entries:
         return self.text.get(key, default).strip("'\" \n").lower()
 
     def numbers(self, key: str, count: int | None = None) -> list[float]:
+        if key == "k" and key not in self.text:
+            raise BadInput(f"k is not set. {_K_HELP}")
         if key not in self.text:
-            raise BadInput(f"{key} is not set. {_K_HELP if key == 'k' else ''}".strip())
+            raise BadInput(f"{key} is not set.")
         try:
             value = evaluate(self.text[key])
             if isinstance(value, list):
@@ -86,7 +88,9 @@ class _Entries:
             else:
                 values = [value]
             if not values or (count and len(values) != count) or not all(map(math.isfinite, values)):
-                raise ValueError(f"should be {count or 'some'} finite number{'s' * (count != 1)}")
+                if count:
+                    raise ValueError(f"should be {counted(count, 'finite number')}")
+                raise ValueError("should be some finite numbers")
         except ValueError as error:
             raise BadInput(f"{key} : {' '.join(self.text[key].split())[:60]} {error}.") from None
         return values
@@ -130,7 +134,6 @@ def _grid(entries: _Entries) -> Document:
         depths = entries.numbers("fraclos")
         if not math.isclose(_even_step("fracLOS", depths) * (len(depths) - 1), 1, rel_tol=1e-6) or depths[0] != 0:
             raise BadInput("fracLOS should run from 0 to 1.")
-    if "fraclos" in entries.text:
         points = len(depths)
     else:
         points = entries.whole("taures")
@@ -160,7 +163,9 @@ def _angles(entries: _Entries) -> list[float]:
             GridmaserWarning,
             stacklevel=2,
         )
-    return [angle if units.startswith("d") else math.degrees(angle) for angle in angles]
+    if units.startswith("d"):
+        return angles
+    return [math.degrees(angle) for angle in angles]
 
 
 def _document(entries: _Entries, field_is_given: bool) -> Document:
@@ -169,16 +174,18 @@ def _document(entries: _Entries, field_is_given: bool) -> Document:
         raise BadInput(f"endfill : {ends} cannot be honoured; use zero, or ordered transfer, which has no ends.")
     given = entries.text
     grid = _grid(entries)
-    sweep: Document = {"rays": entries.whole("cloud") if "cloud" in given else 1, "theta": _angles(entries)}
-    sweep["theta"] = [rounded(angle) for angle in sweep["theta"]]
+    sweep: Document = {"rays": 1}
+    if "cloud" in given:
+        sweep["rays"] = entries.whole("cloud")
+    sweep["theta"] = [rounded(angle) for angle in _angles(entries)]
     sweep["tau_f"] = entries.numbers("taufs")
     if not field_is_given:
-        sweep["B"] = entries.whole("k") * grid["varpi_step"] / Line().zeeman_per_gauss
+        sweep["B"] = entries.whole("k") * grid["varpi_step"] / LineSection().zeeman_per_gauss
     model: Document = {"transfer": "published", "seed": entries.numbers("iquv0", 4)}
     if "phi" in given:
         model["phi"] = math.degrees(entries.number("phi"))
-    if "far_coeff" in given and (coefficient := entries.number("far_coeff")):
-        model["faraday_coefficient"] = coefficient
+    if "far_coeff" in given and entries.number("far_coeff"):
+        model["faraday_coefficient"] = entries.number("far_coeff")
     if "iquvf" in given and sweep["rays"] == 2:
         model["counter_seed"] = entries.numbers("iquvf", 4)
     for name in ("eta", "alpha"):
@@ -188,11 +195,11 @@ def _document(entries: _Entries, field_is_given: bool) -> Document:
                 model[f"{name}_plus"], model[f"{name}_minus"] = pair * 2
             else:
                 model[f"{name}_plus"], model[f"{name}_minus"] = entries.numbers(f"{name}pm", 2)
+    solver = {}
     if "ftol" in given:
-        solver = {"tolerance": prism_tolerance(entries.number("ftol"))}
-    else:
-        solver = {}
-    solver |= {"terms": entries.whole("n")} if "n" in given else {}
+        solver["tolerance"] = prism_tolerance(entries.number("ftol"))
+    if "n" in given:
+        solver["terms"] = entries.whole("n")
     return {
         "sweep": sweep,
         "grid": grid,

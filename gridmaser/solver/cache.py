@@ -4,12 +4,13 @@ import contextlib
 import functools
 import hashlib
 import os
+import re
 import shutil
+import time
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from pathlib import Path
 from pickle import UnpicklingError
-from typing import Any
 
 import locket
 import numba
@@ -17,8 +18,10 @@ from llvmlite import binding
 from numba.core.codegen import get_host_cpu_features
 
 from gridmaser.errors import BadInput
+from gridmaser.solver.numba_types import Dispatcher
 
 _SETTINGS_WITHOUT_EFFECT = ("NUMBA_NUM_THREADS", "NUMBA_CACHE_DIR", "NUMBA_THREADING_LAYER")
+_UNUSED_SECONDS = 60 * 24 * 3600
 _listener: ContextVar[Callable[[bool], None]] = ContextVar("listener", default=lambda is_compiling: None)
 
 
@@ -68,16 +71,29 @@ def _cache_folder() -> Path | None:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError:
         return None
-    if os.access(folder, os.W_OK):
-        return folder
-    return None
+    if not os.access(folder, os.W_OK):
+        return None
+    remove_unused_neighbours(folder)
+    return folder
+
+
+def remove_unused_neighbours(folder: Path) -> None:
+    """Mark this folder as used now, and delete those of other releases or hosts that lay unused for 60 days."""
+    with contextlib.suppress(OSError):
+        os.utime(folder)
+        # The earlier of two clocks, since the file server's may not match this host's.
+        now = min(folder.stat().st_mtime, time.time())
+        for other in folder.parent.iterdir():
+            is_a_cache = re.fullmatch("[0-9a-f]{16}", other.name)
+            if is_a_cache and now - other.stat().st_mtime > _UNUSED_SECONDS:
+                shutil.rmtree(other, ignore_errors=True)
 
 
 def _checksum(folder: Path) -> bytes:
     return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(folder.rglob("*.nb[ic]")))).digest()
 
 
-def _dispatcher(function: Callable[..., Any], options: dict[str, Any], folder: Path) -> Any:
+def _dispatcher(function: Callable[..., object], options: dict[str, object], folder: Path) -> Dispatcher:
     previous = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(folder)
     try:
@@ -86,7 +102,9 @@ def _dispatcher(function: Callable[..., Any], options: dict[str, Any], folder: P
         numba.config.CACHE_DIR = previous
 
 
-def compile_cached(function: Callable[..., Any], arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
+def compile_cached(
+    function: Callable[..., object], arguments: tuple[object, ...], options: dict[str, object]
+) -> Dispatcher:
     """The function compiled for these arguments. A cache that cannot be locked, read or saved costs only time.
 
     Each signature has its own folder, so hosts that fail to lock each other out write the same files.

@@ -1,35 +1,46 @@
 """How kernels are compiled, and the primitives that keep their loops vectorized."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import numba
 import numpy as np
+from llvmlite import ir
+from numba import types
 from numba.extending import intrinsic
 
 from gridmaser.solver.cache import check_numba_settings, compile_cached
+from gridmaser.solver.numba_types import (
+    BaseContext,
+    Dispatcher,
+    Intrinsic,
+    Signature,
+    Typed,
+    TypingContext,
+)
 
+Result = TypeVar("Result")
 # Fused multiply-adds only: NaN and infinity must survive to be reported.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
+_OPTIONS: dict[str, object] = {"error_model": "numpy", "fastmath": {"contract"}}
 
 
-def inlined(function: Callable[..., Any]) -> Any:
+def inlined(function: Callable[..., object]) -> Dispatcher:
     """Compile a scalar function for use inside a vector loop."""
     return numba.njit(inline="always", **_OPTIONS)(function)
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[..., object]) -> Dispatcher:
     """Compile a function that only other kernels call. It cannot allocate, and counts no references."""
     return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, **_OPTIONS)(function)
 
 
-def entry_point(function: Callable[..., Any]) -> Any:
+def entry_point(function: Callable[..., Result]) -> Callable[..., Result]:
     """Compile a single-threaded kernel that Python calls, and keep it on disk."""
-    by_medium: dict[type, Any] = {}
+    by_medium: dict[type, Dispatcher] = {}
 
     @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: object) -> Result:
         kind = type(arguments[0])
         if kind not in by_medium:
             check_numba_settings()
@@ -45,9 +56,11 @@ def copy_row(source: np.ndarray, target: np.ndarray) -> None:
         target[n] = source[n]
 
 
-def _reinterpret(source: Any, target: Any) -> Any:
-    def typer(typing_context: Any, value: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _reinterpret(source: types.Type, target: types.Type) -> Intrinsic:
+    def typer(typing_context: TypingContext, value: types.Type) -> Typed:
+        def generate(
+            context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
+        ) -> ir.Value:
             return builder.bitcast(arguments[0], context.get_value_type(target))
 
         return target(source), generate

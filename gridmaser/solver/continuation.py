@@ -23,10 +23,8 @@ def _attempt(cloud: Cloud, numerics: Numerics, guess: Guess | None) -> Solution:
     if numerics.method == "newton-krylov":
         return solve_newton_krylov(cloud, numerics, guess)
     if numerics.transfer == "published":
-        solver = solve_published
-    else:
-        solver = solve_ordered
-    return solver(cloud, numerics, guess)
+        return solve_published(cloud, numerics, guess)
+    return solve_ordered(cloud, numerics, guess)
 
 
 def _checked(solution: Solution, numerics: Numerics) -> Solution:
@@ -46,8 +44,10 @@ def _approach(cloud: Cloud, numerics: Numerics, guess: Guess | None, stride: flo
         reached = guess.tau_f
     else:
         reached = 0.0
-    while (reached := reached + stride * longest_step(reached)) < cloud.tau_f:
+    reached += stride * longest_step(reached)
+    while reached < cloud.tau_f:
         guess = _attempt(replace(cloud, tau_f=reached), loose, guess).guess
+        reached += stride * longest_step(reached)
     return _checked(_attempt(cloud, numerics, guess), numerics)
 
 
@@ -56,13 +56,13 @@ def solve_cloud(cloud: Cloud, numerics: Numerics, guess: Guess | None = None) ->
     if not uses_guess(cloud.rays, numerics.method):
         return _checked(_attempt(cloud, numerics, None), numerics)
     if numerics.method == "newton-krylov":
-        first = 1.0
-        second = 0.4
+        first_stride = 1.0
+        second_stride = 0.4
     else:
-        first = np.inf
-        second = 3.0
+        first_stride = np.inf
+        second_stride = 3.0
     try:
-        return _approach(cloud, numerics, guess, first)
+        return _approach(cloud, numerics, guess, first_stride)
     except NotConverged:
         # A guess from another angle at this depth leaves no room for steps, so start afresh.
         if guess and guess.tau_f < cloud.tau_f:
@@ -70,7 +70,7 @@ def solve_cloud(cloud: Cloud, numerics: Numerics, guess: Guess | None = None) ->
         else:
             shallower = None
         try:
-            return _approach(cloud, numerics, shallower, second)
+            return _approach(cloud, numerics, shallower, second_stride)
         except NotConverged as error:
             raise NotConverged(f"{error} (also with smaller steps in τ_f)") from error
 

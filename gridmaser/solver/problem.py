@@ -8,6 +8,7 @@ import numpy as np
 
 from gridmaser.physics.levels import Line, Pump
 from gridmaser.physics.polarization import Stokes, angle_factors
+from gridmaser.physics.symmetry import is_symmetric
 
 
 class NotConverged(RuntimeError):
@@ -55,6 +56,17 @@ class Cloud:
     @property
     def is_uniform(self) -> bool:
         return not self.doppler_change and not self.phi_change
+
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether the lower half of the band is the mirror image of the upper."""
+        line: Line = ()
+        if self.levels is not None:
+            line = self.levels.line
+        alpha = self.alpha_plus, self.alpha_minus
+        eta = self.eta_plus, self.eta_minus
+        circular_seeds = [v for *_, v in (self.seed, self.counter_seed)[: self.rays]]
+        return is_symmetric(line, alpha, eta, self.doppler_change, circular_seeds)
 
     @property
     def is_off_centre(self) -> bool:

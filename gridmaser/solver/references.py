@@ -3,13 +3,15 @@
 numba passes a tuple by value, as hundreds of separate numbers. Copying them would take a third of a march's time.
 """
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Sequence
 
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils, imputils
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import infer_getattr, intrinsic, lower_getattr_generic, models, register_model
+
+from gridmaser.solver.numba_types import BaseContext, DataModelManager, Signature, Typed, TypingContext
 
 
 class Reference(types.Type):
@@ -28,7 +30,7 @@ class Reference(types.Type):
 
 @register_model(Reference)
 class _ReferenceModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, reference: Reference) -> None:
+    def __init__(self, manager: DataModelManager, reference: Reference) -> None:
         super().__init__(manager, reference, manager.lookup(reference.record).get_value_type().as_pointer())
 
 
@@ -41,7 +43,9 @@ class _ReferenceFields(AttributeTemplate):
 
 
 @lower_getattr_generic(Reference)
-def _read_field(context: Any, builder: Any, reference: Reference, address: Any, field: str) -> Any:
+def _read_field(
+    context: BaseContext, builder: ir.IRBuilder, reference: Reference, address: ir.Value, field: str
+) -> ir.Value:
     place = cgutils.gep_inbounds(builder, address, 0, reference.record.fields.index(field))
     member = reference.type_of(field)
     if isinstance(member, Reference):
@@ -50,10 +54,12 @@ def _read_field(context: Any, builder: Any, reference: Reference, address: Any, 
 
 
 @intrinsic
-def reference_to(typing_context: Any, record: types.BaseNamedTuple) -> tuple[Any, Callable[..., Any]]:
+def reference_to(typing_context: TypingContext, record: types.BaseNamedTuple) -> Typed:
     """For an argument of an entry point: Python keeps its arrays alive until that returns."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
+    ) -> ir.Value:
         return cgutils.alloca_once_value(builder, arguments[0])
 
     return Reference(record)(record), generate

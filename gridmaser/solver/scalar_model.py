@@ -5,7 +5,7 @@ It is never a result. It gives first guesses, step sizes, and how far a band mus
 
 import numpy as np
 
-SATURATION = 16 / 3
+from gridmaser.physics.saturation import SATURATION
 
 
 def fastest_gain(gain: np.ndarray) -> np.ndarray:

@@ -12,10 +12,10 @@ from gridmaser.errors import BadInput
 from gridmaser.job.comparison import job_differences
 from gridmaser.job.job import Job
 from gridmaser.job.recorded import as_resumed
-from gridmaser.store.arrays import create_arrays, every_chunk_written
-from gridmaser.store.digest import job_stamps
-from gridmaser.store.metadata import write_second_copy
-from gridmaser.store.schema import ATTRIBUTES_KEY, Layout, Status, dataset_attributes
+from gridmaser.store.format.arrays import create_arrays, every_chunk_written
+from gridmaser.store.format.digest import job_stamps
+from gridmaser.store.format.schema import ATTRIBUTES_KEY, Layout, Status, dataset_attributes
+from gridmaser.store.reading.metadata import write_second_copy
 from gridmaser.store.store import Store
 
 
@@ -58,7 +58,7 @@ def ensure_store(path: Path, job: Job) -> Store:
         states = np.zeros(job.shape, np.int8)
         if job.skips:
             for chain in job.chains():
-                states[chain] = job.skipped(chain) * Status.SKIPPED
+                states[chain][job.skipped(chain)] = Status.SKIPPED
         status[...] = states
         try:
             scratch.rename(path)

@@ -11,7 +11,7 @@ import numpy as np
 
 from gridmaser.errors import Unreadable
 from gridmaser.job.job import Chain
-from gridmaser.store.schema import RECORDS, Outcome, Status
+from gridmaser.store.format.schema import RECORDS, Outcome, Status
 from gridmaser.store.store import Piece, Store
 
 _FLUSH_SECONDS = 0.5
@@ -51,7 +51,7 @@ class Ledger:
     def flushing(self) -> Iterator[Callable[[], None]]:
         """Flush from a thread, through passing faults, and once more at the end. Gives a call that raises any other."""
         stopped = threading.Event()
-        failures = list[Exception]()
+        failures: list[Exception] = []
 
         def keep_flushing() -> None:
             flushed = time.monotonic()
@@ -91,10 +91,13 @@ class Ledger:
         return reasons
 
     def _pieces_after(self, entries: list[tuple[tuple[int, ...], Outcome]]) -> dict[Piece, dict[str, np.ndarray]]:
-        rows: list[Mapping[str, float]] = [
-            {"status": Status.FAILED} if isinstance(outcome, str) else outcome for _, outcome in entries
-        ]
-        defaults = {name: unsolved for name, (_, unsolved) in RECORDS.items()} | {"status": Status.DONE}
+        rows: list[Mapping[str, float]] = []
+        for _, outcome in entries:
+            if isinstance(outcome, str):
+                rows.append({"status": Status.FAILED})
+            else:
+                rows.append(outcome)
+        defaults = {name: record.unsolved for name, record in RECORDS.items()} | {"status": Status.DONE}
         columns = {name: np.array([row.get(name, default) for row in rows]) for name, default in defaults.items()}
         owners, places = np.divmod(np.array([point for point, _ in entries]), self.store.record_chunk)
         distinct, groups = np.unique(owners, axis=0, return_inverse=True)

@@ -20,8 +20,8 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 from gridmaser.errors import BadInput, GridmaserError
-from gridmaser.files import look_again
-from gridmaser.store.schema import RECORDS, RUN_FOLDER
+from gridmaser.files import look_again, wait_until
+from gridmaser.store.format.schema import RECORDS, RUN_FOLDER
 
 BEAT_SECONDS = 3.0
 SILENCE_SECONDS = 15.0
@@ -86,7 +86,9 @@ def still_owns(store: Path, token: str) -> bool:
 
 
 def _term_file(store: Path, term: int) -> Path:
-    return run_folder(store) / (f"term-{term}.json" if term else _OLD_OWNER_FILE)
+    if term == 0:
+        return run_folder(store) / _OLD_OWNER_FILE
+    return run_folder(store) / f"term-{term}.json"
 
 
 def _latest_term(store: Path) -> int:
@@ -125,14 +127,18 @@ def _win(store: Path, term: int) -> bool:
 
 def _remove_folder(folder: Path) -> None:
     """Until it is gone, since its owner's workers may still be adding files."""
-    for _ in range(100):
+
+    def is_gone() -> bool:
+        nonlocal folder
         shutil.rmtree(folder, ignore_errors=True)
         if not folder.exists():
-            return
+            return True
         # NFS keeps a folder while one of its own host's processes has a file in it open.
         with contextlib.suppress(OSError):
             folder = folder.rename(folder.with_name(f"ended-{uuid.uuid4().hex[:8]}"))
-        time.sleep(0.05)
+        return False
+
+    wait_until(is_gone, seconds=5, pause=0.05)
 
 
 def _shut_out_earlier_owners(store: Path, term: int) -> None:

@@ -10,15 +10,15 @@ from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
+from zarr.core.buffer import Buffer
 from zarr.storage import MemoryStore
 
 from gridmaser.errors import BadInput, Damaged
 from gridmaser.files import written_whole
-from gridmaser.store.arrays import create_arrays, every_chunk_written
-from gridmaser.store.digest import job_stamps
-from gridmaser.store.metadata import encoded_attributes
-from gridmaser.store.recognition import Kind
-from gridmaser.store.schema import (
+from gridmaser.store.format.arrays import create_arrays, every_chunk_written
+from gridmaser.store.format.digest import job_stamps
+from gridmaser.store.format.recognition import StoreKind
+from gridmaser.store.format.schema import (
     ATTRIBUTES_KEY,
     PACKED_FROM_A_COPY,
     REASONS_KEY,
@@ -28,15 +28,16 @@ from gridmaser.store.schema import (
     field_names,
     fits,
 )
-from gridmaser.store.selection import selected_indices
+from gridmaser.store.reading.metadata import encoded_attributes
+from gridmaser.store.repair.verification import require_records, sound_points
+from gridmaser.store.selection import Wanted, selected_indices
 from gridmaser.store.store import Store
-from gridmaser.store.verification import require_records, sound_points
 
 
 def pack(
     store: Store,
     target: Path,
-    selection: Mapping[str, Any],
+    selection: Mapping[str, Wanted],
     exit_only: bool = False,
     float32: bool = False,
     zarr_format: Literal[2, 3] = 3,
@@ -53,21 +54,29 @@ def pack(
         if not chosen["tau"].size:
             raise BadInput("--exit-only keeps tau = 0 and 1, and the selection has neither.")
     kept = {name: axis[chosen[name]] for name, axis in source.coordinates.items()}
+    dtype = source.dtype
+    if float32:
+        dtype = "float32"
     layout = replace(
         source,
         varpi=kept.pop("varpi"),
         tau=kept.pop("tau"),
         axes=kept,
-        dtype="float32" if float32 else source.dtype,
+        dtype=dtype,
         block=min(source.block, kept["tau_f"].size),
     )
     changes = [f"part of {name}" for name, axis in source.coordinates.items() if chosen[name].size < axis.size]
-    changes += ["float32"] * (layout.dtype != source.dtype) + ["Zarr format 2"] * (zarr_format == 2)
+    if layout.dtype != source.dtype:
+        changes.append("float32")
+    if zarr_format == 2:
+        changes.append("Zarr format 2")
     if "packed_as" in store.attributes:
         changes.append(store.attributes["packed_as"])
-    if store.kind is Kind.COPY:
+    if store.kind is StoreKind.COPY:
         changes.append(PACKED_FROM_A_COPY)
-    attributes = store.attributes | ({"packed_as": ", ".join(changes)} if changes else {})
+    attributes = dict(store.attributes)
+    if changes:
+        attributes["packed_as"] = ", ".join(changes)
     require_records(store)
     # Members are stored as they are: chunks are compressed already, and readers must seek in them.
     with written_whole(target) as scratch, zipfile.ZipFile(scratch, "w") as archive:
@@ -89,7 +98,7 @@ def _copy(
     zarr_format: Literal[2, 3],
     archive: zipfile.ZipFile,
 ) -> int:
-    written: dict[str, Any] = {}
+    written: dict[str, Buffer] = {}
     if attributes["format_version"] > 1:
         stamps = job_stamps(store.job)
     else:
@@ -103,7 +112,8 @@ def _copy(
 
     points = np.ix_(*(chosen[name] for name in layout.axes))
     for name in RECORDS:
-        arrays[name][...] = status = store.read_table(name)[points]
+        arrays[name][...] = store.read_table(name)[points]
+    status = store.read_table("status")[points]
     solved = 0
     for chain in np.ndindex(layout.shape[:-2]):
         origin = tuple(int(chosen[name][n]) for name, n in zip(layout.axes, chain, strict=False))

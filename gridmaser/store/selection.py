@@ -1,16 +1,20 @@
 """Selections as the command line writes them: `B=1`, `theta=15,30`, `tau_f=3:30`."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gridmaser.errors import BadInput, suggestion
 
+# One value, several, or an inclusive range.
+Wanted = float | str | slice | Sequence[float] | Sequence[str] | np.ndarray
 
-def parse_selection(texts: Iterable[str]) -> dict[str, Any]:
+
+def parse_selection(texts: Iterable[str]) -> dict[str, Wanted]:
     """Each key's value, list of values, or inclusive slice. Values stay text until they meet their axis."""
-    selection: dict[str, Any] = {}
+    selection: dict[str, Wanted] = {}
     for text in texts:
         key, equals, value = (part.strip() for part in text.partition("="))
         if not equals or not value:
@@ -28,7 +32,7 @@ def parse_selection(texts: Iterable[str]) -> dict[str, Any]:
     return selection
 
 
-def selected_indices(coordinates: Mapping[Any, Any], selection: Mapping[str, Any]) -> dict[str, np.ndarray]:
+def selected_indices(coordinates: Mapping[Any, ArrayLike], selection: Mapping[str, Wanted]) -> dict[str, np.ndarray]:
     """Sorted indices along each selected axis. A value must lie on its axis: none is rounded to another."""
     names = {str(name).lower(): str(name) for name in coordinates}
     indices = {}
@@ -38,10 +42,12 @@ def selected_indices(coordinates: Mapping[Any, Any], selection: Mapping[str, Any
         name = names[key.lower()]
         axis = np.atleast_1d(np.array(np.asarray(coordinates[name]).tolist()))
         if isinstance(wanted, slice):
-            low, high = (None if end is None else _typed(name, end, axis) for end in (wanted.start, wanted.stop))
-            found = np.flatnonzero(
-                (axis >= (min(axis) if low is None else low)) & (axis <= (max(axis) if high is None else high))
-            )
+            is_inside = np.ones(axis.size, bool)
+            if wanted.start is not None:
+                is_inside &= axis >= _typed(name, wanted.start, axis)
+            if wanted.stop is not None:
+                is_inside &= axis <= _typed(name, wanted.stop, axis)
+            found = np.flatnonzero(is_inside)
             if not found.size:
                 raise BadInput(f"No {name} lies in that range; it runs from {axis[0]} to {axis[-1]}.")
         else:
@@ -50,7 +56,7 @@ def selected_indices(coordinates: Mapping[Any, Any], selection: Mapping[str, Any
     return indices
 
 
-def _typed(name: str, value: Any, axis: np.ndarray) -> Any:
+def _typed(name: str, value: float | str, axis: np.ndarray) -> float | str:
     try:
         if axis.dtype.kind == "U":
             return str(value).strip().lower()
@@ -59,7 +65,7 @@ def _typed(name: str, value: Any, axis: np.ndarray) -> Any:
         raise BadInput(f"{name}={value}: that is not a number.") from None
 
 
-def _index(name: str, value: Any, axis: np.ndarray) -> int:
+def _index(name: str, value: float | str, axis: np.ndarray) -> int:
     value = _typed(name, value, axis)
     if axis.dtype.kind == "U":
         matches = np.flatnonzero(axis == value)

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
+from types import EllipsisType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,22 +16,24 @@ from gridmaser.files import PathLike, write_durably
 from gridmaser.job.job import Chain, Job
 from gridmaser.job.parameters import Parameters, parameters_of
 from gridmaser.job.recorded import recorded_job
-from gridmaser.store import small_shards
-from gridmaser.store.arrays import array_options
-from gridmaser.store.digest import DIGEST, job_stamps
-from gridmaser.store.location import locate, resolved
-from gridmaser.store.metadata import read_metadata, stored_bytes
-from gridmaser.store.reading import decoding, file_bytes
-from gridmaser.store.recognition import Kind, first_foreign_array
-from gridmaser.store.schema import PACKED_FROM_A_COPY, REASONS_KEY, RECORDS, Layout, field_names
-from gridmaser.store.shards import decode_chunk, encode_chunk, encode_shard
-from gridmaser.store.small_shards import Index, SmallShards
+from gridmaser.store.format.arrays import array_options
+from gridmaser.store.format.digest import DIGEST, job_stamps
+from gridmaser.store.format.recognition import StoreKind, first_foreign_array
+from gridmaser.store.format.schema import PACKED_FROM_A_COPY, REASONS_KEY, RECORDS, Layout, field_names
+from gridmaser.store.format.shards import decode_chunk, encode_chunk, encode_shard
+from gridmaser.store.reading import small_shards
+from gridmaser.store.reading.decoding import decoding, file_bytes
+from gridmaser.store.reading.location import locate, resolved
+from gridmaser.store.reading.metadata import read_metadata, stored_bytes
+from gridmaser.store.reading.small_shards import Index, SmallShards
 
 if TYPE_CHECKING:
     import xarray as xr
 
 # The index of a chunk of records.
 Piece = tuple[int, ...]
+# Each axis is indexed on its own.
+Selection = EllipsisType | tuple[Index, ...]
 
 
 class Store:
@@ -45,12 +48,12 @@ class Store:
         self.metadata = read_metadata(self.backend, self.name, self.path.is_dir(), assumed_attributes)
         self.arrays: dict[str, Any] = self.metadata.arrays
         self.attributes = self.metadata.attributes
-        if writable and self.kind is Kind.PACKED:
+        if writable and self.kind is StoreKind.PACKED:
             raise BadInput(
                 f"{self.name} is {self.kind.value}, which gridmaser reads but never changes; "
                 f"run into a new store with -o NEW.zarr --reuse {self.name}."
             )
-        if writable and self.kind is Kind.COPY:
+        if writable and self.kind is StoreKind.COPY:
             raise BadInput(
                 f"{self.name} is {self.kind.value} ({self.sign_of_a_copy}), which gridmaser reads but never changes "
                 "or reuses; run into a new store with -o NEW.zarr."
@@ -85,8 +88,11 @@ class Store:
         stamps = {name: stamp for name, stamp in job_stamps(self.job).items() if name in self.arrays}
         zarr_format = field.metadata.zarr_format
         version = self.attributes["format_version"]
-        # Format 1 did not fix how many depths a chunk has.
-        wanted = array_options(layout, version, zarr_format, stamps, field.chunks[-1] if version == 1 else None)
+        depths = None
+        if version == 1:
+            # Format 1 did not fix how many depths a chunk has.
+            depths = field.chunks[-1]
+        wanted = array_options(layout, version, zarr_format, stamps, depths)
         name = first_foreign_array(self.arrays, wanted)
         if name:
             return f"{name} is not as gridmaser writes it"
@@ -111,32 +117,32 @@ class Store:
         return Layout(found, varpi, tau, dtype, field.chunks[-3])
 
     @cached_property
-    def kind(self) -> Kind:
+    def kind(self) -> StoreKind:
         if self.sign_of_a_copy:
-            return Kind.COPY
+            return StoreKind.COPY
         if "packed_as" in self.attributes:
-            return Kind.PACKED
-        return Kind.WHOLE
+            return StoreKind.PACKED
+        return StoreKind.WHOLE
 
     @property
     def is_whole(self) -> bool:
-        return self.kind is Kind.WHOLE
+        return self.kind is StoreKind.WHOLE
 
     @property
     def keeps_every_file(self) -> bool:
         """Whether the store's writer kept a second copy of the job, and chunks of records that are all NaN."""
-        return self.kind is not Kind.COPY and "job_stated" in self.attributes
+        return self.kind is not StoreKind.COPY and "job_stated" in self.attributes
 
     @cached_property
     def _copy(self) -> "xr.Dataset":
-        from gridmaser.store.copies import in_standard_order
+        from gridmaser.store.reading.copies import in_standard_order
 
         return in_standard_order(self.dataset(), self.job, self.name)
 
     def require_solutions(self) -> None:
         """Refuse a copy whose points may be other than its job's solutions."""
-        if self.kind is Kind.COPY:
-            from gridmaser.store.copies import require_solutions
+        if self.kind is StoreKind.COPY:
+            from gridmaser.store.reading.copies import require_solutions
 
             _ = self._copy
             require_solutions(self.dataset(), self.job, self.name)
@@ -145,11 +151,13 @@ class Store:
     def layout(self) -> Layout:
         found = {name: _plain(self.read(name, ...)) for name in (*self.job.axes, "varpi", "tau")}
         field = self.arrays["stokes_i"]
-        of_job = Layout.of(self.job, None if self.kind is Kind.COPY else field.chunks[-3])
-        if self.kind is not Kind.COPY:
+        if self.kind is StoreKind.COPY:
+            of_job = Layout.of(self.job)
+        else:
+            of_job = Layout.of(self.job, field.chunks[-3])
             for name, values in found.items():
                 wanted = of_job.coordinates[name]
-                if self.kind is Kind.PACKED:
+                if self.kind is StoreKind.PACKED:
                     wanted = wanted[np.isin(wanted, values)]
                 if values.tolist() != wanted.tolist():
                     raise Damaged(
@@ -167,14 +175,14 @@ class Store:
         axes = zip(self.layout.axes.items(), chain, strict=False)
         return parameters_of(self.job.fixed | {key: values[n].item() for (key, values), n in axes})
 
-    def read(self, name: str, selection: Any) -> np.ndarray:
-        if self.kind is not Kind.COPY:
+    def read(self, name: str, selection: Selection) -> np.ndarray:
+        if self.kind is not StoreKind.COPY:
             return self._read_array(name, selection)
         variable = self._copy[name].variable
         with decoding(name, self.name):
             return variable[selection].values
 
-    def _read_array(self, name: str, selection: Any) -> np.ndarray:
+    def _read_array(self, name: str, selection: Selection) -> np.ndarray:
         with decoding(name, self.name):
             return np.asarray(self.arrays[name].oindex[selection])
 
@@ -189,7 +197,7 @@ class Store:
 
     @cached_property
     def record_chunk(self) -> tuple[int, ...]:
-        if self.kind is Kind.COPY:
+        if self.kind is StoreKind.COPY:
             return self.layout.record_chunk
         return tuple(self.arrays["status"].chunks)
 
@@ -202,33 +210,31 @@ class Store:
         """Each chunk of the records, and the points that it covers."""
         shape = self.layout.shape
         chunk = self.record_chunk
-        for piece in np.ndindex(*(-(-size // step) for size, step in zip(shape, chunk, strict=True))):
+        for piece in np.ndindex(*(math.ceil(size / step) for size, step in zip(shape, chunk, strict=True))):
             spans = zip(piece, chunk, shape, strict=True)
             yield piece, tuple(slice(n * step, min((n + 1) * step, size)) for n, step, size in spans)
 
     def read_piece(self, name: str, piece: Piece) -> np.ndarray:
         """A whole chunk of one record, padded past the array's end."""
-        dtype, unsolved = RECORDS[name]
+        record = RECORDS[name]
         chunk = self.record_chunk
-        if (
-            self._is_plain_folder
-            and (encoded := file_bytes(self.path, self.chunk_key(name, piece), self.name)) is not None
-        ):
+        padded = np.full(chunk, record.unsolved, record.dtype)
+        if self._is_plain_folder:
+            encoded = file_bytes(self.path, self.chunk_key(name, piece), self.name)
+            if encoded is None:
+                return padded
             with decoding(name, self.name):
-                return decode_chunk(encoded, dtype, chunk)
-        padded = np.full(chunk, unsolved, dtype)
-        if not self._is_plain_folder:
-            values = self.read(
-                name, tuple(slice(n * step, (n + 1) * step) for n, step in zip(piece, chunk, strict=True))
-            )
-            padded[tuple(map(slice, values.shape))] = values
+                return decode_chunk(encoded, record.dtype, chunk)
+        points = tuple(slice(n * step, (n + 1) * step) for n, step in zip(piece, chunk, strict=True))
+        values = self.read(name, points)
+        padded[tuple(map(slice, values.shape))] = values
         return padded
 
     def read_table(self, name: str) -> np.ndarray:
         """One record of every point."""
         if not self._is_plain_folder:
             return self.read(name, ...)
-        table = np.empty(self.layout.shape, RECORDS[name][0])
+        table = np.empty(self.layout.shape, RECORDS[name].dtype)
         for piece, points in self.pieces():
             table[points] = self.read_piece(name, piece)[tuple(slice(span.stop - span.start) for span in points)]
         return table
@@ -259,7 +265,11 @@ class Store:
         selection = (*chain, theta, *map(_as_slice, (tau_f, varpi, tau)))
         for number, name in enumerate(names):
             direct = self._small_shards.get(name)
-            values = (direct.read(selection) if direct else self.read(name, selection)).transpose(2, 0, 1)
+            if direct:
+                values = direct.read(selection)
+            else:
+                values = self.read(name, selection)
+            values = values.transpose(2, 0, 1)
             if block is None:
                 block = np.empty((len(names), *values.shape), values.dtype)
             block[number] = values
@@ -287,9 +297,7 @@ class Store:
         """Why points failed, by their label."""
         stored = stored_bytes(self.backend, REASONS_KEY)
         try:
-            if stored:
-                return dict(json.loads(stored))
-            return {}
+            return dict(json.loads(stored or b"{}"))
         except (ValueError, TypeError):
             return {}
 
@@ -297,7 +305,7 @@ class Store:
         write_durably([(self.path / REASONS_KEY, json.dumps(reasons, indent=0).encode())], through)
 
     def dataset(self) -> "xr.Dataset":
-        from gridmaser.store.dataset import lazy_dataset
+        from gridmaser.store.reading.dataset import lazy_dataset
 
         if self.metadata.root_lost_the_job:
             warnings.warn(
@@ -306,7 +314,7 @@ class Store:
                 GridmaserWarning,
                 stacklevel=2,
             )
-        if self.kind is Kind.COPY:
+        if self.kind is StoreKind.COPY:
             return lazy_dataset(self.backend, self.metadata, self.name, {}, {})
         _ = self.layout  # Checks the coordinates.
         return lazy_dataset(self.backend, self.metadata, self.name, self._small_shards, job_stamps(self.job))

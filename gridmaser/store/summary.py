@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gridmaser.physics.validity import Regime, excesses
-from gridmaser.store.schema import Status
+from gridmaser.store.format.schema import Status
 from gridmaser.store.store import Store
 
 STATES = tuple(state.name.lower() for state in Status)
@@ -17,24 +17,24 @@ _POINTS_AT_ONCE = 200_000
 def _advice(store: Store, is_outside: np.ndarray) -> str | None:
     """The keys that would bring these chains' points within the model."""
     chains = [store.parameters(tuple(chain)) for chain in np.argwhere(is_outside)[:1000]]
-    simple = [chain for chain in chains if not chain.coherent]
-    if not simple:
+    of_populations = [chain for chain in chains if not chain.coherent]
+    if not of_populations:
         if chains:
             return "R0 is above a tenth of the Doppler width there, which only a smaller tau_f mends."
         return None
     keys = ['model.response = "density-matrix"']
-    keys += ['model.transfer = "ordered"'] * any(chain.transfer == "published" for chain in simple)
-    keys += ["pump_alignment in place of alpha and eta"] * any(
-        chain.regime.aligned and not chain.beyond_the_paper for chain in simple
-    )
+    if any(chain.transfer == "published" for chain in of_populations):
+        keys.append('model.transfer = "ordered"')
+    if any(chain.regime.aligned and not chain.non_triplet_key for chain in of_populations):
+        keys.append("pump_alignment in place of alpha and eta")
     advice = f"{' and '.join(keys)} would mend that."
-    if not all(chain.regime.calibrated for chain in simple):
+    if not all(chain.regime.calibrated for chain in of_populations):
         return f"Populations are never marked valid in a changing cloud or with unequal pumps; {advice}"
     return advice
 
 
 def summarize(store: Store) -> dict[str, Any]:
-    """Counts of points by state, in all and by chain; the failures; and what made the store."""
+    """Counts of points by state, in all and by chain; the failures; and what made the store. It is shown as JSON."""
     layout = store.layout
     reasons = store.read_reasons()
     status, peak_i, rate = (store.read_table(name) for name in ("status", "peak_i", "peak_rate"))
@@ -43,7 +43,8 @@ def summarize(store: Store) -> dict[str, Any]:
     masks = [status == state for state in Status]
     # Some angles at a time, which keeps a large sweep's intermediate arrays small.
     outside = np.empty((2, *layout.shape), bool)
-    for start in range(0, layout.shape[-2], step := max(1, _POINTS_AT_ONCE * layout.shape[-2] // status.size)):
+    step = max(1, _POINTS_AT_ONCE * layout.shape[-2] // status.size)
+    for start in range(0, layout.shape[-2], step):
         part = np.s_[..., start : start + step, :]
         theta = layout.axes["theta"][start : start + step, None]
         tau_f = layout.axes["tau_f"]
@@ -52,7 +53,7 @@ def summarize(store: Store) -> dict[str, Any]:
     counts = np.stack([mask.sum(axis=(-2, -1)) for mask in masks], axis=-1)
     axes = {key: axis.tolist() for key, axis in layout.axes.items()}
 
-    def place(index: tuple[int, ...]) -> dict[str, Any]:
+    def place(index: tuple[int, ...]) -> dict[str, float | str]:
         return {key: axis[n] for (key, axis), n in zip(axes.items(), index, strict=False)}
 
     return {

@@ -9,7 +9,7 @@ from gridmaser.job.job import Chain, Job
 from gridmaser.job.parameters import Parameters
 from gridmaser.solver.continuation import solve_depths
 from gridmaser.solver.problem import Cloud, Guess, Levels, NotConverged, Numerics, Solution
-from gridmaser.store.schema import Outcome, fits
+from gridmaser.store.format.schema import Outcome, fits
 
 
 def numerics_of(job: Job, chain: Chain) -> Numerics:
@@ -27,27 +27,33 @@ def numerics_of(job: Job, chain: Chain) -> Numerics:
     )
 
 
-def cloud_of(keys: Parameters) -> Cloud:
+def cloud_of(parameters: Parameters) -> Cloud:
     """A chain's cloud, at θ = 0 and with no depth."""
-    levels = Levels(keys.line, keys.coherent, keys.pump, keys.loss_rate if keys.coherent else 1.0)
+    levels = None
+    if parameters.non_triplet_key:
+        # Populations do not depend on the loss rate, so chains that differ only in that are one problem.
+        loss_rate = 1.0
+        if parameters.coherent:
+            loss_rate = parameters.loss_rate
+        levels = Levels(parameters.line, parameters.coherent, parameters.pump, loss_rate)
     return Cloud(
         theta=0.0,
         tau_f=0.0,
-        rays=keys.rays,
-        opposite=keys.opposite,
-        zeeman_shift=keys.zeeman_shift,
-        doppler_width=keys.doppler_width,
-        faraday=keys.faraday_coefficient,
-        phi=keys.phi,
-        alpha_minus=keys.alpha_minus,
-        alpha_plus=keys.alpha_plus,
-        eta_minus=keys.eta_minus,
-        eta_plus=keys.eta_plus,
-        seed=keys.seed,
-        counter_seed=keys.counter_seed,
-        levels=levels if keys.beyond_the_paper else None,
-        doppler_change=keys.doppler_change,
-        phi_change=keys.field_angle_change,
+        rays=parameters.rays,
+        opposite=parameters.opposite,
+        zeeman_shift=parameters.zeeman_shift,
+        doppler_width=parameters.doppler_width,
+        faraday=parameters.faraday_coefficient,
+        phi=parameters.phi,
+        alpha_minus=parameters.alpha_minus,
+        alpha_plus=parameters.alpha_plus,
+        eta_minus=parameters.eta_minus,
+        eta_plus=parameters.eta_plus,
+        seed=parameters.seed,
+        counter_seed=parameters.counter_seed,
+        levels=levels,
+        doppler_change=parameters.doppler_change,
+        phi_change=parameters.field_angle_change,
     )
 
 

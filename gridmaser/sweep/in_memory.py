@@ -9,8 +9,8 @@ from gridmaser.errors import BadInput, GridmaserError, GridmaserWarning
 from gridmaser.job.job import Job
 from gridmaser.machine import memory_limit
 from gridmaser.solver.problem import Guess
-from gridmaser.store.digest import job_stamps
-from gridmaser.store.schema import RECORDS, Layout, Status, attributes_of, dataset_attributes, field_names
+from gridmaser.store.format.digest import job_stamps
+from gridmaser.store.format.schema import RECORDS, Layout, Status, attributes_of, dataset_attributes, field_names
 from gridmaser.sweep.clouds import solve_into
 
 _MOST_BYTES = 16e9

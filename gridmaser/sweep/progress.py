@@ -22,15 +22,16 @@ class Progress:
     def finish_task(self, seconds: float) -> None:
         self.seconds_done += seconds
         self.tasks_left -= 1
-        self.first_result = self.first_result or (time.monotonic(), self.seconds_done)
+        if self.first_result is None:
+            self.first_result = time.monotonic(), self.seconds_done
 
     @property
     def seconds_left(self) -> float | None:
         """At the pace since the first result, which leaves out queueing and compiling. None while nothing works."""
         if not (self.first_result and self.tasks_left and self.has_workers):
             return None
-        began = self.first_result[0]
-        worked = self.seconds_done - self.first_result[1]
+        began, done_by_then = self.first_result
+        worked = self.seconds_done - done_by_then
         if worked > 0:
             return (self.seconds - self.seconds_done) * (time.monotonic() - began) / worked
         return None

@@ -3,7 +3,6 @@
 import itertools
 from dataclasses import asdict
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -11,26 +10,28 @@ from gridmaser.errors import Damaged
 from gridmaser.job.comparison import differences
 from gridmaser.job.job import Chain, Job
 from gridmaser.job.parameters import Parameters
-from gridmaser.store.recognition import Kind
-from gridmaser.store.schema import RECORDS, Layout, Outcome, Status
+from gridmaser.store.format.recognition import StoreKind
+from gridmaser.store.format.schema import RECORDS, Layout, Outcome, Status
+from gridmaser.store.repair.verification import sound_points, starts_from_seed
 from gridmaser.store.store import Store
-from gridmaser.store.verification import sound_points, starts_from_seed
 from gridmaser.sweep.clouds import cloud_of
 
 _MOST_PAIRS_EXPLAINED = 20_000
 
 
-def _problem(job: Job, keys: Parameters) -> dict[str, Any]:
+def _problem(job: Job, parameters: Parameters) -> dict[str, object]:
     """What decides a solution. B, n_e and the line's constants act only through the cloud."""
-    problem = vars(cloud_of(keys)) | {"transfer": keys.transfer}
-    if keys.rays == 1:
+    problem = vars(cloud_of(parameters)) | {"transfer": parameters.transfer}
+    if parameters.rays == 1:
         del problem["counter_seed"]
     problem |= {f"grid.{name}": value for name, value in vars(job.grid).items()}
-    cut_short = job.solver.method == "newton-krylov" and job.solver.terms
-    return problem | {"solver.terms": cut_short or None}
+    problem["solver.terms"] = None
+    if job.solver.method == "newton-krylov":
+        problem["solver.terms"] = job.solver.terms
+    return problem
 
 
-def _hashable(value: Any) -> Any:
+def _hashable(value: object) -> object:
     """Without the last digits, which depend on how a parameter was derived."""
     if isinstance(value, tuple):
         return tuple(map(_hashable, value))
@@ -47,7 +48,7 @@ def _positions(wanted: np.ndarray, held: np.ndarray) -> np.ndarray:
 
 def why_nothing_is_reused(job: Job, layout: Layout, old: Store) -> str | None:
     """None if the job can take some solution from the old store."""
-    if old.kind is Kind.COPY:
+    if old.kind is StoreKind.COPY:
         return (
             f"Nothing in {old.name} can be reused, so all is solved afresh. It is {old.kind.value} "
             f"({old.sign_of_a_copy}), whose values need not be solutions. Reuse the original, or a pack of it."
@@ -73,8 +74,8 @@ class Reuse:
             self.shortfalls.append(f"output.dtype: {layout.dtype}, not {old.layout.dtype}")
 
     @cached_property
-    def _by_problem(self) -> dict[Any, list[Chain]]:
-        found: dict[Any, list[Chain]] = {}
+    def _by_problem(self) -> dict[object, list[Chain]]:
+        found: dict[object, list[Chain]] = {}
         for source in self.old.chains():
             problem = _problem(self.old.job, self.old.parameters(source))
             found.setdefault(_hashable(tuple(problem.values())), []).append(source)
@@ -82,7 +83,7 @@ class Reuse:
 
     def _sources(self, chain: Chain) -> list[Chain]:
         problem = _problem(self.job, self.job.parameters(chain))
-        if self.shortfalls or self.old.kind is Kind.COPY:
+        if self.shortfalls or self.old.kind is StoreKind.COPY:
             return []
         return self._by_problem.get(_hashable(tuple(problem.values())), [])
 
@@ -115,15 +116,16 @@ class Reuse:
         sides = []
         for job, owner in ((self.job, self.job), (self.old.job, self.old)):
             chains = list(owner.chains())
-            sides.append(
-                [(keys := owner.parameters(chain), _problem(job, keys)) for chain in chains[:: 1 + len(chains) // each]]
-            )
+            sample = [owner.parameters(chain) for chain in chains[:: 1 + len(chains) // each]]
+            sides.append([(parameters, _problem(job, parameters)) for parameters in sample])
         (new, new_problem), (old, old_problem) = min(
             itertools.product(*sides), key=lambda pair: len(pair[0][1].items() - pair[1][1].items())
         )
-        return differences(asdict(new), asdict(old)) * bool(differences(new_problem, old_problem)) + [
-            text for text in differences(new_problem, old_problem) if text.startswith(("grid.", "solver."))
-        ]
+        of_problems = differences(new_problem, old_problem)
+        if not of_problems:
+            return []
+        of_numerics = [text for text in of_problems if text.startswith(("grid.", "solver."))]
+        return differences(asdict(new), asdict(old)) + of_numerics
 
     def why_nothing(self) -> str | None:
         """The keys that differ, if no solution can be reused."""

@@ -9,28 +9,27 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
 from gridmaser.cluster.choice import StartWorkers
-from gridmaser.cluster.workers import Needs, Workers
+from gridmaser.cluster.connections.workers import Needs, Workers
 from gridmaser.errors import GridmaserError
 from gridmaser.files import PathLike
 from gridmaser.job.job import Job
 from gridmaser.store.creation import ensure_store, existing_store
+from gridmaser.store.format.schema import Status
 from gridmaser.store.ledger import Ledger
-from gridmaser.store.location import is_url
 from gridmaser.store.ownership import Replaced, owners_folder, owning, run_folder, still_owns
-from gridmaser.store.schema import Status
+from gridmaser.store.reading.location import is_url
 from gridmaser.store.store import Store
-from gridmaser.sweep import cost, worker
-from gridmaser.sweep.checks import check_run
-from gridmaser.sweep.driver import NO_SPACE, Driver
-from gridmaser.sweep.graph import Workload, sweep_roots
-from gridmaser.sweep.oversight import clear_earlier_sweep, refuse_if_busy
+from gridmaser.sweep import worker
+from gridmaser.sweep.driving.driver import NO_SPACE, Driver
+from gridmaser.sweep.driving.oversight import clear_earlier_sweep, refuse_if_busy
+from gridmaser.sweep.driving.record import DriverRecord, cancel_marker
+from gridmaser.sweep.driving.signals import stop_requests
+from gridmaser.sweep.driving.tries import forget_tries
+from gridmaser.sweep.planning import cost
+from gridmaser.sweep.planning.checks import check_run
+from gridmaser.sweep.planning.graph import Workload, sweep_roots
 from gridmaser.sweep.progress import Observer, Progress
-from gridmaser.sweep.record import DriverRecord, cancel_marker
-from gridmaser.sweep.signals import stop_requests
-from gridmaser.sweep.tries import forget_tries
 
 _RECORD_SECONDS = 2.0
 
@@ -66,9 +65,10 @@ def run_sweep(
                 record.save("ended", f"it failed: {error}")
                 raise
             forget_tries(store.path)
-            if stop.is_set():
-                was_cancelled = cancel_marker(store.path).exists()
-                record.save("ended", "it was cancelled" if was_cancelled else "it was stopped by a signal")
+            if stop.is_set() and cancel_marker(store.path).exists():
+                record.save("ended", "it was cancelled")
+            elif stop.is_set():
+                record.save("ended", "it was stopped by a signal")
             elif progress.tasks_left:
                 record.save("ended", "its time limit came")
             else:
@@ -115,8 +115,10 @@ def drive(
     layout = store.layout
     # Only now: another run may have worked on the store until this one owned it.
     states = store.read_table("status")
-    # A sweep tries a point that failed once, however many drivers it has.
-    settled = np.isin(states, [Status.DONE, Status.FAILED] if record.is_submitted else [Status.DONE])
+    settled = states == Status.DONE
+    if record.is_submitted:
+        # A sweep tries a point that failed once, however many drivers it has.
+        settled |= states == Status.FAILED
     workload = Workload.of(sweep_roots(job, layout, settled))
     progress = Progress(workload.points, workload.seconds, workload.tasks)
     if not workload.tasks:

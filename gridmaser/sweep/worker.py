@@ -16,17 +16,17 @@ from distributed import get_worker
 from threadpoolctl import ThreadpoolController
 
 from gridmaser.errors import Damaged, GridmaserError
-from gridmaser.files import write_durably
+from gridmaser.files import wait_until, write_durably
 from gridmaser.job.job import Chain
 from gridmaser.solver.cache import telling_of_compiling
+from gridmaser.store.format.schema import Outcome
 from gridmaser.store.ownership import owners_folder, still_owns
-from gridmaser.store.schema import Outcome
+from gridmaser.store.repair.verification import sound_points
 from gridmaser.store.store import Store
-from gridmaser.store.verification import sound_points
 from gridmaser.sweep.clouds import solve_into
-from gridmaser.sweep.guesses import load_guesses, save_guesses
+from gridmaser.sweep.driving.guesses import load_guesses, save_guesses
+from gridmaser.sweep.driving.tries import Try, read_tries, tries_file, write_tries
 from gridmaser.sweep.reuse import Reuse
-from gridmaser.sweep.tries import Try, read_tries, tries_file, write_tries
 from gridmaser.version import VERSION, code_digest
 
 # A worker imports this module as the last slow step of its start.
@@ -95,16 +95,15 @@ class Report(TypedDict, total=False):
 @functools.lru_cache(maxsize=2)
 def _opened(run: Run) -> tuple[Store, Reuse | None, ThreadpoolController]:
     store = Store(run.store, writable=True)
-    return (store, Reuse(store.job, store.layout, Store(run.reuse)) if run.reuse else None, ThreadpoolController())
+    reuse = None
+    if run.reuse:
+        reuse = Reuse(store.job, store.layout, Store(run.reuse))
+    return store, reuse, ThreadpoolController()
 
 
 def _check_ownership(run: Run) -> None:
-    # A network file system can take a while to show a new file.
-    for _ in range(20):
-        if still_owns(Path(run.store), run.token):
-            return
-        time.sleep(0.5)
-    raise GridmaserError(f"it cannot see the store {run.store}, or another run has taken that over")
+    if not wait_until(lambda: still_owns(Path(run.store), run.token), seconds=10, pause=0.5):
+        raise GridmaserError(f"it cannot see the store {run.store}, or another run has taken that over")
 
 
 def carry_out(order: Order, run: Run) -> None:

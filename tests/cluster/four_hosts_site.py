@@ -19,7 +19,8 @@ THREE_TASKS = changed(SMALL_JOB, sweep={"n_e": 0, "rays": 1, "theta": [0, 10, 20
 # Loaded by workers: each task is listed, and waits while the gate is shut. Those of the first angle make trouble.
 GATED_TASKS = """
 import os, socket, time
-from gridmaser.sweep import clouds, worker
+from gridmaser.sweep import clouds
+from gridmaser.sweep import worker
 
 def gated(job, chain, theta, *rest):
     print(chain, theta, file=open("{folder}/started", "a"))

@@ -34,13 +34,14 @@ from helpers import (
 
 import gridmaser
 from gridmaser.store.creation import ensure_store
-from gridmaser.sweep.tries import read_tries
+from gridmaser.sweep.driving.tries import read_tries
 
 JOB = changed(SMALL_JOB, sweep={"theta": {"start": 0, "stop": 90, "step": 10}})
 # Loaded by workers, so that a fault can arrive while a task runs.
 SLOW_TASKS = """
 import time
-from gridmaser.sweep import clouds, worker
+from gridmaser.sweep import clouds
+from gridmaser.sweep import worker
 worker.solve_into = lambda *arguments: time.sleep({seconds}) or clouds.solve_into(*arguments)
 """
 

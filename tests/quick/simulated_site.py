@@ -10,13 +10,14 @@ import random
 from dataclasses import dataclass, field, replace
 
 from gridmaser import BadInput, GridmaserError
-from gridmaser.cluster.fleet import Fleet, Rules
-from gridmaser.cluster.lifecycle import Sighting, State, Trace
-from gridmaser.cluster.retrying import Outage, QueueFull
-from gridmaser.cluster.roster import Roster
-from gridmaser.cluster.time_limit import TimeLimit
+from gridmaser.cluster.jobs.fleet import Fleet, Rules
+from gridmaser.cluster.jobs.lifecycle import State, Trace
+from gridmaser.cluster.jobs.roster import Roster
+from gridmaser.cluster.systems.messages import Sighting
+from gridmaser.cluster.systems.retrying import Outage, QueueFull
+from gridmaser.cluster.systems.time_limit import TimeLimit
 from gridmaser.store.ownership import Owner
-from gridmaser.sweep.election import Candidate, Decision
+from gridmaser.sweep.submitted.election import Candidate, Decision
 
 STEP = 3
 RULES = Rules(keeps_standby=True)

@@ -8,12 +8,12 @@ import pytest
 from helpers import DATA
 
 from gridmaser import BadInput
-from gridmaser.cluster import queues
-from gridmaser.cluster.lifecycle import Request, Sighting
-from gridmaser.cluster.logs import STARTED, WORKERS_STARTED, ending_of, stop_line
-from gridmaser.cluster.queues import Node
-from gridmaser.cluster.retrying import Outage, QueueFull
-from gridmaser.cluster.systems import batch_system
+from gridmaser.cluster.jobs.logs import STARTED, WORKERS_STARTED, ending_of, stop_line
+from gridmaser.cluster.systems import commands as queues
+from gridmaser.cluster.systems.commands import Node
+from gridmaser.cluster.systems.lookup import batch_system
+from gridmaser.cluster.systems.messages import Request, Sighting
+from gridmaser.cluster.systems.retrying import Outage, QueueFull
 
 TRANSCRIPT = (DATA / "openpbs-23.06-replies.txt").read_text()
 

@@ -13,8 +13,8 @@ import gridmaser
 from gridmaser import BadInput, Job, solve
 from gridmaser.analysis.tables import write_csv
 from gridmaser.job.comparison import job_differences
-from gridmaser.store.digest import job_stamps
-from gridmaser.store.schema import STOKES
+from gridmaser.store.format.digest import job_stamps
+from gridmaser.store.format.schema import STOKES
 
 MATRIX = {"response": "density-matrix"}
 SMALL = {"varpi_step": 1.5e5, "varpi_bins": 41, "tau_points": 3}

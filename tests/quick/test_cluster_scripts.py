@@ -12,10 +12,10 @@ from cryptography import x509
 from helpers import ROOT, SMALL_JOB, cli, write_job
 
 from gridmaser import BadInput
-from gridmaser.cluster.config import load_config, walltime_seconds
-from gridmaser.cluster.driver_room import Room, room_beside_driver
-from gridmaser.cluster.scripts import JobScript
-from gridmaser.cluster.tls import Credentials, new_credentials
+from gridmaser.cluster.connections.tls import Credentials, new_credentials
+from gridmaser.cluster.settings.config import load_config, walltime_seconds
+from gridmaser.cluster.settings.driver_room import Room, room_beside_driver
+from gridmaser.cluster.settings.scripts import JobScript
 
 TEXT = "# Größe\njobqueue:\n  slurm:\n    cores: 2\n    memory: 4GB\n    walltime: 1:00:00\n"
 

@@ -9,11 +9,12 @@ from dataclasses import dataclass
 import pytest
 
 from gridmaser import BadInput, GridmaserError
-from gridmaser.cluster.fleet import Fleet, Rules
-from gridmaser.cluster.lifecycle import Sighting, Trace
-from gridmaser.cluster.retrying import Outage, QueueFull
-from gridmaser.cluster.roster import Roster
-from gridmaser.cluster.waiting import describe
+from gridmaser.cluster.jobs.fleet import Fleet, Rules
+from gridmaser.cluster.jobs.lifecycle import Trace
+from gridmaser.cluster.jobs.roster import Roster
+from gridmaser.cluster.jobs.waiting import describe
+from gridmaser.cluster.systems.messages import Sighting
+from gridmaser.cluster.systems.retrying import Outage, QueueFull
 
 HOUR = 3600
 

@@ -8,9 +8,9 @@ import pytest
 from helpers import ROOT, SMALL_JOB, changed, cli, write_job
 
 from gridmaser import BadInput, Job
-from gridmaser.store.schema import Layout
-from gridmaser.sweep import cost
-from gridmaser.sweep.graph import Workload, sweep_roots
+from gridmaser.store.format.schema import Layout
+from gridmaser.sweep.planning import cost
+from gridmaser.sweep.planning.graph import Workload, sweep_roots
 
 TEXT = "# Größe in °\n[sweep]\ntheta = [30, {start = 0, stop = 0.3, step = 0.1}]\n"
 TEXT += 'tau_f = 6\n[model]\ntransfer = "published"\n'

@@ -10,7 +10,7 @@ from helpers import DATA, cli
 
 import gridmaser
 from gridmaser import BadInput, GridmaserWarning, solve
-from gridmaser.store.schema import STOKES
+from gridmaser.store.format.schema import STOKES
 
 pytestmark = pytest.mark.filterwarnings("error::gridmaser.GridmaserWarning", "ignore:Consolidated metadata")
 KEYS = {"theta": [30, 60], "tau_f": 6, "B": 50, "varpi_step": 74048, "varpi_bins": 51, "tau_points": 2}

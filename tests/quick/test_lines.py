@@ -19,7 +19,7 @@ from gridmaser.physics.angular import clebsch_gordan
 from gridmaser.solver.continuation import solve_cloud
 from gridmaser.solver.problem import Levels
 from gridmaser.solver.response import level_bands
-from gridmaser.store.schema import STOKES, Layout
+from gridmaser.store.format.schema import STOKES, Layout
 from gridmaser.sweep.clouds import clouds_of, numerics_of
 
 MATRIX = {"response": "density-matrix"}

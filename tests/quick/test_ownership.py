@@ -15,14 +15,14 @@ from helpers import cli, points_done, snapshot
 
 import gridmaser
 from gridmaser import BadInput
-from gridmaser.cluster.contact import Contact, read_contact
+from gridmaser.cluster.connections.contact import Contact, read_contact
 from gridmaser.files import write_durably
 from gridmaser.store import ownership
+from gridmaser.store.format.schema import Status
 from gridmaser.store.ledger import Ledger
 from gridmaser.store.ownership import current_owner, owners_folder, owning, run_folder, still_owns, succeeding
-from gridmaser.store.schema import Status
 from gridmaser.store.store import Store
-from gridmaser.sweep.record import DriverRecord
+from gridmaser.sweep.driving.record import DriverRecord
 
 
 @pytest.fixture

@@ -13,6 +13,7 @@ import gridmaser
 from gridmaser import BadInput
 from gridmaser.analysis.plots.kinds import KINDS
 from gridmaser.analysis.plots.paper import draw_all
+from gridmaser.store.reading import small_shards
 
 CHAIN = {"B": 50, "n_e": 0, "rays": 1}
 
@@ -119,22 +120,31 @@ def test_status_counts_points_outside_validity(tmp_path, client):
     assert json.loads(cli("status", tmp_path / "out.zarr", "--json"))["outside_validity"] == 1
 
 
-def test_an_exit_query_reads_little_of_the_cloud(small_store, monkeypatch):
-    from zarr.storage import LocalStore
+def test_an_exit_query_decodes_little_of_the_cloud(small_store, monkeypatch):
+    sweep, decode, parts = gridmaser.open_sweep(small_store), small_shards.decode_part, []
 
-    sweep, get, read = gridmaser.open_sweep(small_store), LocalStore.get, []
+    def counting(shard, part, *shape):
+        parts.append(part)
+        return decode(shard, part, *shape)
 
-    async def counting(self, *arguments, **options):
-        read.append(len(reply := await get(self, *arguments, **options)))
-        return reply
-
-    monkeypatch.setattr(LocalStore, "get", counting)
+    monkeypatch.setattr(small_shards, "decode_part", counting)
     sweep.stokes_i.sel(tau=1).compute()
-    assert (
-        0
-        < sum(read)
-        < 0.4 * sum(path.stat().st_size for path in (small_store / "stokes_i").glob("c.*") if path.is_file())
-    )
+    of_the_exit = len(parts)
+    sweep.stokes_i.compute()
+    assert 0 < of_the_exit < 0.4 * (len(parts) - of_the_exit)
+
+
+def test_evpa_curves_are_in_the_usual_range_across_the_field():
+    keys = {"tau_f": 10, "field_angle": 20, "faraday_coefficient": 0.02, "varpi_bins": 1, "tau_points": 2}
+    sweep = gridmaser.solve(theta=np.arange(10, 171, 10), **keys)
+    theta, evpa = gridmaser.plot(sweep, "polarization").axes[1].lines[0].get_data()
+    assert evpa[theta == 90] == pytest.approx(-70)
+    assert abs(np.diff(evpa)).max() <= 90
+
+
+def test_the_papers_figures_are_for_the_command(small_store):
+    with pytest.raises(gridmaser.BadInput, match="gridmaser plot STORE paper"):
+        gridmaser.plot(small_store, "paper")
 
 
 def test_plots_say_where_the_field_lies_and_where_the_model_stops_holding():

@@ -15,7 +15,7 @@ from gridmaser.api import load_job
 from gridmaser.job.comparison import job_differences, same
 from gridmaser.prism.export import export_prism
 from gridmaser.prism.importing import import_files
-from gridmaser.store.schema import INVERSIONS
+from gridmaser.store.format.schema import INVERSIONS
 from gridmaser.store.store import Store
 
 PRISM = DATA / "prism"

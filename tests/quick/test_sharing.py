@@ -87,7 +87,7 @@ def test_a_small_pack_serves_every_command(small_store, small, tmp_path):
     found = gridmaser.open_sweep(archive)
     assert found.stokes_i.dtype == "float32"
     assert largest_difference(found, small.sel(rays=[2], n_e=[400], tau_f=[1, 10], tau=[0, 1])) < 1e-7
-    assert "8 done" in cli("status", archive)
+    assert "0 pending, 8 done" in cli("status", archive)
     cli("plot", archive, "spectra", "-o", tmp_path / "a.svg")
     cli("export", archive, "-o", tmp_path / "a.csv")
     assert len((tmp_path / "a.csv").read_text().splitlines()) == 9

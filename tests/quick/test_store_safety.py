@@ -17,9 +17,9 @@ from helpers import COARSE, DATA, SMALL_JOB, changed, cli, largest_difference, s
 
 import gridmaser
 from gridmaser import BadInput, GridmaserWarning, Job, machine, solve
-from gridmaser.store import location
 from gridmaser.store.creation import ensure_store
-from gridmaser.store.schema import field_names
+from gridmaser.store.format.schema import field_names
+from gridmaser.store.reading import location
 from gridmaser.store.store import Store
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:The data type")

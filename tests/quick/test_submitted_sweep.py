@@ -7,11 +7,11 @@ import pytest
 from simulated_site import RULES, Site
 
 from gridmaser import BadInput
-from gridmaser.cluster.fleet import Fleet
-from gridmaser.cluster.roster import Roster
-from gridmaser.cluster.waiting import describe
+from gridmaser.cluster.jobs.fleet import Fleet
+from gridmaser.cluster.jobs.roster import Roster
+from gridmaser.cluster.jobs.waiting import describe
 from gridmaser.store.ownership import Owner
-from gridmaser.sweep.election import Candidate, Decision
+from gridmaser.sweep.submitted.election import Candidate, Decision
 
 
 def test_on_an_idle_cluster_one_job_waits_and_no_more_run_than_were_asked_for():

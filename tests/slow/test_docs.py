@@ -1,14 +1,19 @@
 """The manual's `python` and `console` examples run, and its links and job reference are current."""
 
+import doctest
 import re
 import runpy
 import shlex
 import subprocess
 import sys
+from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 from helpers import ROOT, cli
 
+import gridmaser
 from gridmaser.analysis.accessor import MaserAccessor
 from gridmaser.analysis.plots.kinds import KINDS
 
@@ -40,10 +45,25 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
 
 
+def test_the_public_docstrings_have_examples_that_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"gridmaser": gridmaser, "numpy": np, "pandas": pd, "Path": Path}
+    runner = doctest.DocTestRunner()
+    # `run` makes the store that the next two open.
+    functions = "solve", "run", "open_sweep", "plot", "fit", "fit_spectrum", "Job"
+    assert set(gridmaser.__all__) - set(functions) == {"BadInput", "GridmaserError", "GridmaserWarning", "__version__"}
+    for public in (*(getattr(gridmaser, name) for name in functions), MaserAccessor):
+        assert "Parameters\n" in public.__doc__
+        assert ">>>" in public.__doc__
+        for examples in doctest.DocTestFinder().find(public, globs=names):
+            assert runner.run(examples).failed == 0
+
+
 def test_the_job_reference_is_current():
     assert runpy.run_path(ROOT / "docs" / "job_reference.py")["page"]() == (ROOT / "docs" / "job.md").read_text()
 
 
 def test_every_quantity_and_kind_is_listed():
     text = (ROOT / "docs" / "queries.md").read_text()
-    assert [name for name in [*dir(MaserAccessor), *KINDS] if name[0] != "_" and f"`{name}" not in text] == []
+    listed = re.findall(r"`([\w-]+)[`(]", text)
+    assert [name for name in [*dir(MaserAccessor), *KINDS] if name[0] != "_" and name not in listed] == []

@@ -11,7 +11,7 @@ from helpers import ROOT, cli
 import gridmaser
 from gridmaser import BadInput, Job
 from gridmaser.analysis.observed.features import read_observations
-from gridmaser.fitting.fits import FeaturesFit, Request
+from gridmaser.fitting.fits import FeaturesFit, FitRequest
 
 pytestmark = pytest.mark.xdist_group("fit")
 GRID = {"varpi_step": 7404.8, "varpi_bins": 301, "tau_points": 2}
@@ -129,7 +129,7 @@ def test_gaps_are_not_bridged_and_a_narrow_band_gives_no_p_c(sweep):
 
 def test_the_likelihood_plot_peaks_at_the_truth(sweep):
     (feature,) = read_observations(pd.DataFrame([observe({"m_l": 0.005, "i": 0.05}, theta=65, tau_f=18, B=3)]))
-    request = Request(sweep, "sweep", {"theta": slice(55, 90)})
+    request = FitRequest(sweep, "sweep", {"theta": slice(55, 90)})
     cells = FeaturesFit(request, [feature]).figure(feature).axes[0].collections[0]
     place = np.unravel_index(cells.get_array().argmax(), cells.get_array().shape)
     assert tuple(cells.get_coordinates()[place]) == pytest.approx((65, 18), rel=0.03)

@@ -14,7 +14,7 @@ from helpers import DATA, changed, cli, in_this_process, largest_difference, sna
 
 import gridmaser
 from gridmaser import BadInput, GridmaserWarning, Job
-from gridmaser.store.recognition import Kind
+from gridmaser.store.format.recognition import StoreKind
 from gridmaser.store.store import Store
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:The data type", "ignore:Object at")
@@ -71,7 +71,7 @@ def test_any_other_metadata_makes_a_read_only_copy(name, change, consolidate, st
 
 def test_the_same_metadata_from_zarr_is_still_ours(store):
     rewritten(store, "stokes_v")
-    assert Store(store).kind is Kind.WHOLE
+    assert Store(store).kind is StoreKind.WHOLE
 
 
 def test_values_saved_over_a_store_make_it_a_copy(store):
@@ -216,7 +216,7 @@ def test_a_server_that_forbids_absent_keys(store, original, monkeypatch):
         def send_error(self, *_):
             super().send_error(self.absent)
 
-    monkeypatch.setattr("gridmaser.store.location.RETRY_PAUSES", ())
+    monkeypatch.setattr("gridmaser.store.reading.location.RETRY_PAUSES", ())
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), functools.partial(Bucket, directory=store.parent)) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
         address = f"http://127.0.0.1:{server.server_port}/{store.name}"

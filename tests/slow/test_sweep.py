@@ -28,7 +28,7 @@ from helpers import (
 
 import gridmaser
 from gridmaser import BadInput, GridmaserWarning, Job
-from gridmaser.cluster.tuning import WORKER_ENVIRONMENT
+from gridmaser.cluster.connections.tuning import WORKER_ENVIRONMENT
 
 LONG_JOB = changed(SMALL_JOB, sweep={"theta": {"start": 0, "stop": 90, "step": 6}})
 

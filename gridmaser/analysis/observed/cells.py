@@ -184,13 +184,13 @@ def _shared_exponent(value: _Term, error: _Term) -> float:
     """
     size = abs(value.mantissa)
     spread = abs(error.mantissa)
-    doubt = ValueError("may or may not share its power of ten; write (1.2 ± 0.2)e8 or 1.2e8 ± 2e7")
+    ambiguity = ValueError("may or may not share its power of ten; write (1.2 ± 0.2)e8 or 1.2e8 ± 2e7")
     if size == 0 or spread == 0:
         return 0
     if value.exponent and error.exponent is None and size / 100 <= spread <= size:
         # As in 1.2e8 ± 0.2, where the error suits the mantissa and not the number.
         if not 1e-3 < spread / abs(value.number()) < 10:
-            raise doubt
+            raise ambiguity
         return 0
     if value.exponent is not None or not error.exponent:
         return 0
@@ -204,7 +204,7 @@ def _shared_exponent(value: _Term, error: _Term) -> float:
         # A typeset value has as many decimals as its error needs. A program's may have any number.
         may_be_own = not error.is_typeset or own_error >= 10.0**-value.decimals
     if may_share == may_be_own:
-        raise doubt
+        raise ambiguity
     if may_share:
         return error.exponent
     return 0

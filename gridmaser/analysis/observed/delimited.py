@@ -4,7 +4,7 @@ import csv
 from collections import Counter
 
 from gridmaser.analysis.observed.cells import is_number
-from gridmaser.analysis.observed.header import COMMENT, Line
+from gridmaser.analysis.observed.header import COMMENT, TextLine
 from gridmaser.analysis.observed.headings import Headings
 from gridmaser.analysis.observed.layout import MOST_TITLE_LINES
 from gridmaser.errors import BadInput
@@ -57,7 +57,7 @@ def data_delimiter(texts: list[str]) -> str | None:
     return None
 
 
-def delimited_lines(texts: list[str], source: str, delimiter: str, header_index: int = 0) -> list[Line]:
+def delimited_lines(texts: list[str], source: str, delimiter: str, header_index: int = 0) -> list[TextLine]:
     """Every line's cells. A quoted cell may go on over several lines."""
     prepared = []
     for index, text in enumerate(texts):
@@ -77,7 +77,7 @@ def delimited_lines(texts: list[str], source: str, delimiter: str, header_index:
             is_comment = bool(COMMENT.match(cells[0]))
             if is_comment:
                 cells[0] = cells[0].lstrip("# ")
-            lines.append(Line(number, cells, is_comment))
+            lines.append(TextLine(number, cells, is_comment))
             number = reader.line_num + 1
     except csv.Error as error:
         raise BadInput(f"{source}, line {number}: {error}; is a quote left open?") from None

@@ -7,7 +7,6 @@ from typing import TypeAlias
 from astropy import units as u
 
 from gridmaser.analysis.observed.cells import NOT_UNICODE, Numbers, Spread, is_empty
-from gridmaser.analysis.observed.doubts import warn_of_doubts
 from gridmaser.analysis.observed.fluxes import FLUX_SPELLINGS, FLUXES, FluxColumns
 from gridmaser.analysis.observed.formats import Observed, read_sheets
 from gridmaser.analysis.observed.headings import Headings, quantity_of
@@ -15,6 +14,7 @@ from gridmaser.analysis.observed.measured_column import MeasuredColumn
 from gridmaser.analysis.observed.measurement import Feature, Measurement
 from gridmaser.analysis.observed.quantities import QUANTITIES
 from gridmaser.analysis.observed.sheet import MOST_SHOWN, Row, Sheet, listed, warn
+from gridmaser.analysis.observed.suspect_values import warn_of_suspect_values
 from gridmaser.analysis.observed.typography import folded
 from gridmaser.errors import BadInput, suggestion
 from gridmaser.files import UNREADABLE
@@ -250,7 +250,7 @@ class _TableReader:
 
         if summaries:
             warn(f"{self.sheet.name}: a total or a mean is no feature, and is not fitted: {listed(summaries)}.")
-        warn_of_doubts(self.sheet.name, [column.doubts for column in self.columns])
+        warn_of_suspect_values(self.sheet.name, [column.suspect for column in self.columns])
         if self.fluxes:
             self.fluxes.warn()
         return features

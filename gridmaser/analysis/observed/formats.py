@@ -17,7 +17,7 @@ from gridmaser.analysis.observed.delimited import data_delimiter, delimited_line
 from gridmaser.analysis.observed.header import COMMENT
 from gridmaser.analysis.observed.headings import Headings
 from gridmaser.analysis.observed.latex import TABLE_START, latex_tables
-from gridmaser.analysis.observed.layout import Layout
+from gridmaser.analysis.observed.layout import SheetBuilder
 from gridmaser.analysis.observed.sheet import MOST_SHOWN, Column, Sheet, warn
 from gridmaser.analysis.observed.spaced import spaced_lines
 from gridmaser.analysis.observed.typed import frame_sheet, table_sheet
@@ -123,7 +123,7 @@ def _described_table(path: PathLike, text: str, notes: list[str]) -> Table | Non
 def _latex_sheets(text: str, source: str, headings: Headings) -> list[Sheet]:
     with reading(source, "a table"):
         tables = [lines for lines in latex_tables(text) if lines]
-    layout = Layout(source, headings, needs_header=True, is_latex=True)
+    layout = SheetBuilder(source, headings, needs_header=True, is_latex=True)
     sheets = []
     unread = []
     for lines in tables:
@@ -143,7 +143,7 @@ def _text_sheets(text: str, source: str, headings: Headings, needs_header: bool)
     if TABLE_START.search(text):
         return _latex_sheets(text, source, headings)
     texts = text.split("\n")
-    delimited = Layout(source, headings, needs_header and not headings.has_numbers)
+    delimited = SheetBuilder(source, headings, needs_header and not headings.has_numbers)
     header = header_delimiter(texts, headings)
     if header:
         sheets = delimited.sheets(delimited_lines(texts, source, *header))

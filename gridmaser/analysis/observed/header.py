@@ -22,7 +22,7 @@ _PART_OF_A_NAME = re.compile(r"value|name|number|no\.?|id|units?:?", re.IGNORECA
 
 
 @dataclass(frozen=True)
-class Line:
+class TextLine:
     """A line of text, cut into cells. A cell that `spans` several columns stands in the first of them."""
 
     number: int
@@ -63,7 +63,7 @@ def _is_stated(cell: str) -> bool:
     return cell in ("%", "°") or not is_empty(cell)
 
 
-def holds_units(line: Line, roles: list[str | None]) -> bool:
+def holds_units(line: TextLine, roles: list[str | None]) -> bool:
     """Whether a line below the header continues it, with units or with the word "error". It must be no row of data."""
     stated = {place: cell for place, cell in enumerate(line.cells) if _is_stated(cell)}
     values = [cell for cell in stated.values() if is_number(cell) and not _POWER_ALONE.fullmatch(plain(cell))]
@@ -110,7 +110,7 @@ def _column(texts: list[str], main: int, headings: Headings, is_cds: bool) -> Co
     return whole
 
 
-def columns_of(header: list[Line], main: Line, headings: Headings, is_cds: bool = False) -> list[Column]:
+def columns_of(header: list[TextLine], main: TextLine, headings: Headings, is_cds: bool = False) -> list[Column]:
     """`header` holds the `main` line, and those above and below it that belong to it."""
     count = len(main.cells)
     texts = [line.over_columns(count) for line in header]

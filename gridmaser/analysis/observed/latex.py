@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 
-from gridmaser.analysis.observed.header import Line
+from gridmaser.analysis.observed.header import TextLine
 from gridmaser.analysis.observed.typography import BRACED, from_latex
 
 _ENVIRONMENT = r"(?:tabular[xy]?|longtable|supertabular|xtabular|deluxetable|splitdeluxetable|planotable)\*?"
@@ -56,7 +56,7 @@ def _joints(column_types: str) -> dict[int, str]:
     return joints
 
 
-def _line(number: int, written: list[str], joints: dict[int, str]) -> Line:
+def _line(number: int, written: list[str], joints: dict[int, str]) -> TextLine:
     cells: list[str] = []
     spans = []
     for text in written:
@@ -70,10 +70,10 @@ def _line(number: int, written: list[str], joints: dict[int, str]) -> Line:
         if place < len(cells) and cells[place] and _ENDS_IN_A_DIGIT.fullmatch(cells[place - 1]):
             cells[place - 1] += joints[place] + cells[place]
             cells[place] = ""
-    return Line(number, cells, spans=tuple(spans))
+    return TextLine(number, cells, spans=tuple(spans))
 
 
-def _lines(body: str, first_line: int, joints: dict[int, str]) -> Iterator[Line]:
+def _lines(body: str, first_line: int, joints: dict[int, str]) -> Iterator[TextLine]:
     """Within braces, & and \\\\ end nothing: a citation's key may hold A&A."""
     body = _PAGE_FURNITURE.sub(_blanked, body)
     body = _RULES.sub(_blanked, body)
@@ -120,7 +120,7 @@ def _environments(text: str) -> Iterator[tuple[int, int]]:
         yield start, len(text)
 
 
-def latex_tables(text: str) -> Iterator[list[Line]]:
+def latex_tables(text: str) -> Iterator[list[TextLine]]:
     """The lines of each table. Raises ValueError."""
     text = _COMMENT.sub(r"\1", text)
     for start, end in _environments(text):
@@ -134,7 +134,7 @@ def latex_tables(text: str) -> Iterator[list[Line]]:
             parts = [data.span("data")]
             if header:
                 parts.insert(0, header.span("header"))
-        lines: list[Line] = []
+        lines: list[TextLine] = []
         for first, last in parts:
             lines += _lines(text[first:last], text.count("\n", 0, first) + 1, joints)
         yield [line for line in lines if line.filled]

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass, field, replace
 
 from gridmaser.analysis.observed.cells import Content, is_empty
-from gridmaser.analysis.observed.header import Line, columns_of, holds_units
+from gridmaser.analysis.observed.header import TextLine, columns_of, holds_units
 from gridmaser.analysis.observed.headings import Headings
 from gridmaser.analysis.observed.sheet import Column, Row, Sheet, listed, warn
 from gridmaser.analysis.observed.units import is_unit
@@ -19,16 +19,16 @@ _VIZIER = re.compile(r"VizieR Astronomical Server|^RESOURCE=yCat|^Column\s.*\[uc
 
 
 @dataclass
-class _Block:
+class _Rows:
     """A header and the lines that follow it. `above` holds the titles and comments before it."""
 
-    main: Line
-    above: list[Line]
-    below: list[Line] = field(default_factory=list)
+    main: TextLine
+    above: list[TextLine]
+    below: list[TextLine] = field(default_factory=list)
     has_data: bool = False
 
 
-def _looks_like_data(line: Line) -> bool:
+def _looks_like_data(line: TextLine) -> bool:
     if line.is_comment or not line.numbers:
         return False
     known = line.numbers + sum(is_empty(cell) for cell in line.filled)
@@ -37,7 +37,7 @@ def _looks_like_data(line: Line) -> bool:
 
 
 @dataclass(frozen=True)
-class Layout:
+class SheetBuilder:
     """Turns lines into sheets. In LaTeX, every line above the first row belongs to the header."""
 
     source: str
@@ -46,7 +46,7 @@ class Layout:
     is_spaced: bool = False
     is_latex: bool = False
 
-    def sheets(self, lines: list[Line]) -> list[Sheet]:
+    def sheets(self, lines: list[TextLine]) -> list[Sheet]:
         """The tables that have a header which names a known column, and any others below them."""
         blocks = self._blocks(lines)
         # A title or a comment can pass for a header, but no rows follow it.
@@ -66,14 +66,14 @@ class Layout:
             warn(f"{self.source}: these lines are under no header that is known, and are not read: {numbers}.")
         return [self._sheet(block) for block in kept]
 
-    def sheet_without_header(self, lines: list[Line]) -> Sheet | None:
+    def sheet_without_header(self, lines: list[TextLine]) -> Sheet | None:
         """The rows from the first line of numbers on. A line above gives the headings, if it has one for each."""
         numeric = [n for n, line in enumerate(lines[:MOST_TITLE_LINES]) if line.numbers and not line.is_comment]
         if not numeric:
             return None
         first = next((n for n in numeric if _looks_like_data(lines[n])), numeric[0])
         count = len(lines[first].cells)
-        main = Line(0, [f"column {number}" for number in range(1, count + 1)])
+        main = TextLine(0, [f"column {number}" for number in range(1, count + 1)])
         start = first
         for n in reversed(range(max(first - _MOST_LINES_TO_DATA, 0), first)):
             line = lines[n]
@@ -93,17 +93,17 @@ class Layout:
         above = lines[:start]
         if main.is_comment:
             above.append(main)
-        return self._sheet(_Block(main, above, below))
+        return self._sheet(_Rows(main, above, below))
 
-    def _blocks(self, lines: list[Line]) -> list[_Block]:
-        blocks: list[_Block] = []
+    def _blocks(self, lines: list[TextLine]) -> list[_Rows]:
+        blocks: list[_Rows] = []
         current = None
-        comments: list[Line] = []
+        comments: list[TextLine] = []
         for n, line in enumerate(lines):
             if current is None and n >= MOST_TITLE_LINES:
                 break
             if self._is_header(lines, n, current):
-                current = _Block(line, above=comments)
+                current = _Rows(line, above=comments)
                 blocks.append(current)
                 comments = []
                 continue
@@ -116,12 +116,12 @@ class Layout:
                 current.has_data = current.has_data or self._is_data(line, current)
         return blocks
 
-    def _is_row(self, line: Line, block: _Block) -> bool:
+    def _is_row(self, line: TextLine, block: _Rows) -> bool:
         if not line.filled or line.is_comment or line.is_rule or _is_section(line):
             return False
         return not self._continues_header(line, block.main)
 
-    def _is_data(self, line: Line, block: _Block) -> bool:
+    def _is_data(self, line: TextLine, block: _Rows) -> bool:
         """A title's second line may hold a year. It is no row of the line above it."""
         if not self._is_row(line, block):
             return False
@@ -132,7 +132,7 @@ class Layout:
             return is_as_long or line.numbers > 0
         return (is_as_long and line.numbers > 0) or _looks_like_data(line)
 
-    def _is_header(self, lines: list[Line], n: int, current: _Block | None) -> bool:
+    def _is_header(self, lines: list[TextLine], n: int, current: _Rows | None) -> bool:
         line = lines[n]
         if not line.filled or line.is_rule or _is_keyword(line):
             return False
@@ -153,7 +153,7 @@ class Layout:
             return _stands_apart(lines, n) and _leads_data(lines, n)
         return score > 0 and _leads_data(lines, n) and not self._continues_header(line, current.main)
 
-    def _continues_header(self, line: Line, main: Line) -> bool:
+    def _continues_header(self, line: TextLine, main: TextLine) -> bool:
         if line.numbers_the_columns:
             return True
         if self.is_latex and not line.numbers:
@@ -165,7 +165,7 @@ class Layout:
             line = replace(line, cells=["", *line.cells])
         return holds_units(line, self.headings.roles([Column.of(cell) for cell in main.cells]))
 
-    def _aligned(self, units: Line, main: Line) -> Line:
+    def _aligned(self, units: TextLine, main: TextLine) -> TextLine:
         """Between spaces, an empty cell cannot be seen. Only the names may be left without a unit."""
         lacking = len(main.cells) - len(units.cells)
         if not self.is_spaced or lacking == 0:
@@ -177,7 +177,7 @@ class Layout:
             )
         return replace(units, cells=["", *units.cells])
 
-    def _sheet(self, block: _Block) -> Sheet:
+    def _sheet(self, block: _Rows) -> Sheet:
         header = [block.main]
         if self.is_latex:
             above = [line for line in block.above if not line.numbers and not (_is_section(line) and line.cells[0])]
@@ -203,7 +203,7 @@ class Layout:
         )
         return _with_spans_joined(sheet, block.main)
 
-    def _warn_of_brackets(self, header: list[Line], columns: list[Column]) -> None:
+    def _warn_of_brackets(self, header: list[TextLine], columns: list[Column]) -> None:
         """One unit in square brackets among bare ones may have come from CDS, where it marks a logarithm."""
         if len(header) != 2 or not _has_bare_units(header[1]):
             return
@@ -211,7 +211,7 @@ class Layout:
             if role in ("m_l", "p_c", "i", "fwhm") and cell.startswith("["):
                 warn(f"{self.source}: {role} is read as plain {cell}; if it is a logarithm, write log {cell[1:-1]}.")
 
-    def _rows(self, body: list[Line], columns: list[Column]) -> list[Row]:
+    def _rows(self, body: list[TextLine], columns: list[Column]) -> list[Row]:
         roles = self.headings.roles(columns)
         rows = []
         section = ""
@@ -236,12 +236,12 @@ class Layout:
         return rows
 
 
-def _is_keyword(line: Line) -> bool:
+def _is_keyword(line: TextLine) -> bool:
     """A comment such as `# xLabel: radio velocity`."""
     return line.is_comment and any(cell.endswith((":", "=")) for cell in line.cells[:2])
 
 
-def _is_section(line: Line) -> bool:
+def _is_section(line: TextLine) -> bool:
     """A heading that LaTeX sets across the table."""
     if len(line.filled) != 1 or not any(line.cells[span.start] for span in line.spans):
         return False
@@ -250,11 +250,11 @@ def _is_section(line: Line) -> bool:
     return bool(line.cells[0]) or not (line.numbers or is_empty(text) or Column.of(text).units or is_unit(text))
 
 
-def _has_a_measured_unit(line: Line, roles: list[str | None]) -> bool:
+def _has_a_measured_unit(line: TextLine, roles: list[str | None]) -> bool:
     return any(role not in (None, "name") and is_unit(cell) for role, cell in zip(roles, line.cells, strict=False))
 
 
-def _is_remark(line: Line, roles: list[str | None]) -> bool:
+def _is_remark(line: TextLine, roles: list[str | None]) -> bool:
     """Words that interrupt a table, or follow it. A name with empty cells after it is a row."""
     first = line.cells[0]
     if _NOTE.match(first):
@@ -266,7 +266,7 @@ def _is_remark(line: Line, roles: list[str | None]) -> bool:
     return roles[0] not in (None, "name") and bool(_STARTS_WITH_A_LETTER.match(first))
 
 
-def _stands_apart(lines: list[Line], n: int) -> bool:
+def _stands_apart(lines: list[TextLine], n: int) -> bool:
     """Whether a line of words follows a gap or a title, as the header of another table does."""
     before = lines[n - 1]
     has_gap = before.is_comment or len(before.filled) < 2 or not before.numbers
@@ -274,25 +274,25 @@ def _stands_apart(lines: list[Line], n: int) -> bool:
     return has_gap and is_words and not any(is_empty(cell) for cell in lines[n].cells)
 
 
-def _leads_data(lines: list[Line], n: int) -> bool:
+def _leads_data(lines: list[TextLine], n: int) -> bool:
     for line in lines[n + 1 : n + 1 + _MOST_LINES_TO_DATA]:
         if line.numbers and not line.is_comment:
             return len(line.cells) == len(lines[n].cells)
     return False
 
 
-def _has_cds_units(header: list[Line], block: _Block) -> bool:
+def _has_cds_units(header: list[TextLine], block: _Rows) -> bool:
     """VizieR's text without its comments: bare units, some in brackets, and then a rule."""
     if len(header) != 2 or len(block.below) < 2 or not block.below[1].is_rule:
         return False
     return _has_bare_units(header[1])
 
 
-def _has_bare_units(line: Line) -> bool:
+def _has_bare_units(line: TextLine) -> bool:
     return any(is_unit(cell) and not cell.startswith(("[", "(")) for cell in line.filled)
 
 
-def _with_spans_joined(sheet: Sheet, main: Line) -> Sheet:
+def _with_spans_joined(sheet: Sheet, main: TextLine) -> Sheet:
     """Columns under one heading and no other are one column, such as `16.3 & ± & 0.5`."""
     columns = list(sheet.columns)
     rows = sheet.rows

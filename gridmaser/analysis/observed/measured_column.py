@@ -9,11 +9,11 @@ from dataclasses import replace
 from astropy import units as u
 
 from gridmaser.analysis.observed.cells import NOT_UNICODE, Cell, Numbers, Spread, flag_side, is_nines, is_number
-from gridmaser.analysis.observed.doubts import Doubts, is_impossible
 from gridmaser.analysis.observed.headings import ERROR_SUFFIXES, Headings
 from gridmaser.analysis.observed.measurement import Measurement
 from gridmaser.analysis.observed.quantities import Quantity
 from gridmaser.analysis.observed.sheet import Row, Sheet
+from gridmaser.analysis.observed.suspect_values import SuspectValues, is_impossible
 from gridmaser.analysis.observed.typography import plain
 from gridmaser.analysis.observed.units import Scale, scale_of
 from gridmaser.files import UNREADABLE
@@ -62,7 +62,7 @@ class MeasuredColumn:
         self.columns = {
             suffix: headings.column(name + suffix, sheet.columns, place) for suffix, place in self.places.items()
         }
-        self.doubts = Doubts(name)
+        self.suspect = SuspectValues(name)
 
     @functools.cached_property
     def has_errors(self) -> bool:
@@ -218,18 +218,18 @@ class MeasuredColumn:
 
         error = self._error_in_cell(cell, scale) or self._own_error(row, numbers)
         if self._is_placeholder(cell, scale, error):
-            self.doubts.nines.append(f"{self.name} = {cell.digits} in {where}")
+            self.suspect.nines.append(f"{self.name} = {cell.digits} in {where}")
             return None
         if error and error[0].above == error[0].below == 0:
             error = None
         if cell.value == 0 and error is None and not side:
             # With no error of the table's own, only a size is sure not to be 0.
             if self.given_error is None or self.quantity.is_size or self.places.keys() & set(ERROR_SUFFIXES):
-                self.doubts.zeros.append(f"{self.name} in {where}")
+                self.suspect.zeros.append(f"{self.name} in {where}")
                 return None
-            self.doubts.remarks["is 0, which is taken as measured; leave the cell empty if it was not"].append(where)
+            self.suspect.remarks["is 0, which is taken as measured; leave the cell empty if it was not"].append(where)
 
-        self.doubts.check_power(cell.value, scale.factor, where)
+        self.suspect.check_power(cell.value, scale.factor, where)
         value = self._value(cell, scale)
         if error:
             found = self._with_error(value, side, scale, *error)
@@ -239,7 +239,7 @@ class MeasuredColumn:
             found = self._with_given_error(value, scale, self.given_error)
         else:
             raise ValueError(f"{self.name} needs a positive {self.name}_err, or --error {self.name}=VALUE")
-        self.doubts.check(found, scale, where)
+        self.suspect.check(found, scale, where)
         return found
 
     def _error_in_cell(self, cell: Cell, scale: Scale) -> tuple[Spread, Scale] | None:
@@ -264,7 +264,7 @@ class MeasuredColumn:
             )
         if spread.mark == "%" and self.quantity.is_fraction and not scale.is_stated:
             # If the table is in per cent too, it has not said so.
-            self.doubts.has_percentages = True
+            self.suspect.has_percentages = True
             scale = Scale(unit=u.one)
         return self._with_error(value, 0, scale, spread, Scale(unit=scale_of([self.quantity.unit]).unit))
 

@@ -3,7 +3,7 @@
 import re
 
 from gridmaser.analysis.observed.cells import is_number
-from gridmaser.analysis.observed.header import COMMENT, Line
+from gridmaser.analysis.observed.header import COMMENT, TextLine
 from gridmaser.analysis.observed.sheet import GROUP
 from gridmaser.analysis.observed.units import LOGARITHM
 
@@ -63,7 +63,7 @@ def _headings(words: list[str], text: str, columns: int) -> list[str]:
     return cells
 
 
-def spaced_lines(texts: list[str]) -> list[Line]:
+def spaced_lines(texts: list[str]) -> list[TextLine]:
     texts = [text[:_LONGEST_LINE].expandtabs() for text in texts]
     rules = {index: text for index, text in enumerate(texts) if _RULE.fullmatch(text)}
     lines = []
@@ -84,5 +84,5 @@ def spaced_lines(texts: list[str]) -> list[Line]:
         else:
             below = "".join(texts[index + 1 : index + 2])
             cells = _headings(words, text, len(_CELL.findall(below)))
-        lines.append(Line(index + 1, cells or [""], is_comment))
+        lines.append(TextLine(index + 1, cells or [""], is_comment))
     return lines

@@ -12,11 +12,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from gridmaser.analysis import profiles
 from gridmaser.analysis.context import require_dimension
 from gridmaser.analysis.origins import job_of
 from gridmaser.analysis.plots import marks
-from gridmaser.analysis.plots.panels import choose_panels, solved_values
-from gridmaser.analysis.plots.quantities import AT_THE_PEAK, LINEAR, Axis, Quantity, caption
+from gridmaser.analysis.plots.panels import Place, choose_panels, solved_values
+from gridmaser.analysis.plots.quantities import AT_THE_PEAK, LINEAR, Axis, Drawable, caption
 from gridmaser.analysis.plots.saving import Picture
 from gridmaser.analysis.setting import Setting
 from gridmaser.errors import BadInput
@@ -27,11 +28,11 @@ _GKK_STYLE: dict[str, Any] = {"color": "black", "linestyle": ":", "linewidth": 1
 
 
 @dataclass(frozen=True)
-class Kind:
+class FigureKind:
     """Maps of each quantity over `x` and `y`, or, with no `y`, curves against `x` for each value of `hue`."""
 
     summary: str
-    quantities: tuple[Quantity, ...]
+    quantities: tuple[Drawable, ...]
     x: Axis
     y: Axis | None = None
     hue: str = "tau_f"
@@ -42,19 +43,19 @@ class Kind:
     by_splitting: bool = False
 
 
-def _lit_band(data: xr.Dataset) -> xr.Dataset:
+def _without_dark_wings(data: xr.Dataset) -> xr.Dataset:
     """Without the dark wings of a very wide band."""
     edge = float(Setting(data).each(lambda chain: chain.outermost + 4 * chain.doppler_width).max())
-    lit = data.sel(varpi=slice(-edge, edge))
-    if lit.sizes["varpi"] > 1:
-        return lit
+    inner = data.sel(varpi=slice(-edge, edge))
+    if inner.sizes["varpi"] > 1:
+        return inner
     return data
 
 
-def _load(kind: Kind, data: xr.Dataset, across: str) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+def _load(kind: FigureKind, data: xr.Dataset, across: str) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
     """x, y, and each quantity as (`across`, x), read in one pass."""
     if kind.x.dim == "varpi":
-        data = _lit_band(data)
+        data = _without_dark_wings(data)
     taken = {
         str(number): quantity.take(data).reset_coords(drop=True) for number, quantity in enumerate(kind.quantities)
     }
@@ -66,7 +67,7 @@ def _load(kind: Kind, data: xr.Dataset, across: str) -> tuple[np.ndarray, np.nda
     return kind.x.take(data).values, y.values, [values.values for values in loaded.values()]
 
 
-def _hue(kind: Kind, data: xr.Dataset, asked: Collection[str]) -> str:
+def _hue(kind: FigureKind, data: xr.Dataset, asked: Collection[str]) -> str:
     """The kind's own, unless it has one value and a chain's axis has several."""
     several = [str(dim) for dim in data["status"].dims[:-2] if data.sizes[dim] > 1]
     if kind.hue not in data.dims:
@@ -76,7 +77,7 @@ def _hue(kind: Kind, data: xr.Dataset, asked: Collection[str]) -> str:
     return min(several, key=lambda dim: dim not in asked)
 
 
-def _matching(other: xr.Dataset, data: xr.Dataset, kind: Kind, hue: str) -> xr.Dataset:
+def _matching(other: xr.Dataset, data: xr.Dataset, kind: FigureKind, hue: str) -> xr.Dataset:
     """The second sweep at the same place as a panel of the first."""
     for dim in [str(dim) for dim in other["stokes_i"].dims if dim not in (hue, kind.x.dim)]:
         if dim in data.dims:
@@ -115,7 +116,7 @@ def _add_key(figure: Figure, hue: str, values: np.ndarray, extra: list[Line2D]) 
         figure.legend(handles=extra, loc="outside right center", frameon=False, fontsize="small")
 
 
-def _stacks(kind: Kind, panels: list[dict[str, Any]]) -> tuple[Figure, list[list[Axes]]]:
+def _stacks(kind: FigureKind, panels: list[Place]) -> tuple[Figure, list[list[Axes]]]:
     """A column of axes for each panel, wrapped into rows."""
     height = len(kind.quantities)
     count = len(panels)
@@ -133,9 +134,11 @@ def _stacks(kind: Kind, panels: list[dict[str, Any]]) -> tuple[Figure, list[list
         tall = 2.7
     else:
         tall = 2.3
-    figure = Picture(
-        figsize=(max(4.0 * columns, 5.2) + (0.6 * columns if kind.y else 1.6), tall * rows + 0.8), layout="constrained"
-    )
+    # Room for each map's colour bar, or for the curves' key.
+    beside = 1.6
+    if kind.y:
+        beside = 0.6 * columns
+    figure = Picture(figsize=(max(4.0 * columns, 5.2) + beside, tall * rows + 0.8), layout="constrained")
     grid = figure.add_gridspec(rows, columns)
     stacks = []
     for number in range(count):
@@ -146,7 +149,7 @@ def _stacks(kind: Kind, panels: list[dict[str, Any]]) -> tuple[Figure, list[list
     return figure, stacks
 
 
-def _title(kind: Kind, data: xr.Dataset, place: dict[str, Any]) -> str:
+def _title(kind: FigureKind, data: xr.Dataset, place: Place) -> str:
     captions = {dim: caption(dim, value) for dim, value in place.items()}
     if kind.by_splitting and "B" in place:
         keys = Setting(data)
@@ -159,7 +162,7 @@ def _field_angles(data: xr.Dataset) -> np.ndarray:
     return np.unique(90 - (90 - Setting(data)["phi"].values - FIELD_FROM_PHI) % 180)
 
 
-def _label(quantity: Quantity, data: xr.Dataset) -> str:
+def _label(quantity: Drawable, data: xr.Dataset) -> str:
     if quantity.scale != "angle":
         return quantity.label
     angles = ", ".join(f"{angle:g}°" for angle in _field_angles(data))
@@ -168,7 +171,7 @@ def _label(quantity: Quantity, data: xr.Dataset) -> str:
     return f"{quantity.label}\nfield at {angles}"
 
 
-def _is_outside(kind: Kind, quantity: Quantity, data: xr.Dataset, across: str, table: np.ndarray) -> np.ndarray:
+def _is_outside(kind: FigureKind, quantity: Drawable, data: xr.Dataset, across: str, table: np.ndarray) -> np.ndarray:
     """Which values of a drawn table lie where the model does not hold."""
     if quantity.circular:
         holds = data.maser.valid_circular
@@ -178,7 +181,7 @@ def _is_outside(kind: Kind, quantity: Quantity, data: xr.Dataset, across: str, t
     return np.asarray(~holds.transpose(across, kind.x.dim).values & np.isfinite(table))
 
 
-def _draw_maps(kind: Kind, stack: list[Axes], data: xr.Dataset) -> None:
+def _draw_maps(kind: FigureKind, stack: list[Axes], data: xr.Dataset) -> None:
     assert kind.y is not None
     x, y, tables = _load(kind, data, kind.y.dim)
     for axes, quantity, table in zip(stack, kind.quantities, tables, strict=True):
@@ -191,15 +194,29 @@ def _draw_maps(kind: Kind, stack: list[Axes], data: xr.Dataset) -> None:
         axes.set_ylabel(kind.y.label)
 
 
-def _draw_curves(kind: Kind, stack: list[Axes], data: xr.Dataset, hue: str, shades: dict[Any, Any], style: str) -> None:
+def _unwrapped(kind: FigureKind, data: xr.Dataset, angles: np.ndarray) -> np.ndarray:
+    """Curves in which passing ±90° is no jump. Each is in the usual range at θ = 90°, or else at its end."""
+    anchor = angles.shape[1] - 1
+    if kind.x.dim == "theta":
+        anchor = int(abs(data["theta"].values - 90).argmin())
+    before = profiles.unwrapped(angles[:, anchor::-1])[:, ::-1]
+    after = profiles.unwrapped(angles[:, anchor:])
+    return np.hstack([before, after[:, 1:]])
+
+
+def _draw_curves(
+    kind: FigureKind, stack: list[Axes], data: xr.Dataset, hue: str, shades: dict[float | str, np.ndarray], style: str
+) -> None:
     x, values, tables = _load(kind, data, hue)
     for axes, quantity, table in zip(stack, kind.quantities, tables, strict=True):
-        drawn = marks.draw_curves(axes, x, table, [shades[value] for value in values], quantity.scale, style)
+        if quantity.scale == "angle":
+            table = _unwrapped(kind, data, table)
+        marks.draw_curves(axes, x, table, [shades[value] for value in values], quantity.scale, style)
         axes.set_ylabel(_label(quantity, data))
         if quantity.scale == "angle":
             marks.draw_field_lines(axes, x, _field_angles(data))
         if kind.marks_validity:
-            marks.draw_crosses(axes, x, drawn, _is_outside(kind, quantity, data, hue, table))
+            marks.draw_crosses(axes, x, table, _is_outside(kind, quantity, data, hue, table))
         if kind.x.may_be_log and marks.spans_decades(x):
             axes.set_xscale("log")
         if kind.with_gkk and quantity is LINEAR and style == "-":
@@ -207,7 +224,7 @@ def _draw_curves(kind: Kind, stack: list[Axes], data: xr.Dataset, hue: str, shad
             axes.plot(theta, abs(gkk_polarization(theta)), **_GKK_STYLE)
 
 
-def _following_the_peak(kind: Kind, sweeps: list[xr.Dataset], asked: Collection[str]) -> Kind:
+def _following_the_peak(kind: FigureKind, sweeps: list[xr.Dataset], asked: Collection[str]) -> FigureKind:
     """A kind that shows line centre shows the peak of i instead, if a line may peak elsewhere."""
     if kind.x.dim == "varpi" or kind.off_centre or "varpi" in asked:
         return kind
@@ -217,7 +234,7 @@ def _following_the_peak(kind: Kind, sweeps: list[xr.Dataset], asked: Collection[
 
 
 def build(
-    kind: Kind, data: xr.Dataset, asked: Collection[str], other: xr.Dataset | None = None, hue: str | None = None
+    kind: FigureKind, data: xr.Dataset, asked: Collection[str], other: xr.Dataset | None = None, hue: str | None = None
 ) -> Figure:
     """Draw a selection in which the user narrowed the axes `asked`."""
     if other is not None and kind.y:
@@ -228,13 +245,15 @@ def build(
     if kind.off_centre and "varpi" not in asked:
         width = float(np.min(Setting(data)["doppler_width"]))
         data = data.sel(varpi=[0.7 * width], method="nearest")
-    kind = _following_the_peak(kind, [data] if other is None else [data, other], asked)
+    kind = _following_the_peak(kind, [sweep for sweep in (data, other) if sweep is not None], asked)
     if kind.y:
         across = kind.y.dim
     else:
         across = hue or _hue(kind, data, asked)
-    spectral = ["varpi"] * any(quantity.of_spectrum for quantity in kind.quantities)
-    data, panels = choose_panels(data, [kind.x.dim, across, *spectral], asked)
+    drawn_dims = [kind.x.dim, across]
+    if any(quantity.of_spectrum for quantity in kind.quantities):
+        drawn_dims.append("varpi")
+    data, panels = choose_panels(data, drawn_dims, asked)
     if LINEAR not in kind.quantities or not Setting(data).each(lambda chain: chain.has_gkk_limit).all():
         kind = replace(kind, with_gkk=False)
     figure, stacks = _stacks(kind, panels)
@@ -258,10 +277,12 @@ def build(
     if kind.y and extra:
         figure.legend(handles=extra, loc="outside lower center", frameon=False, fontsize="small")
     if not kind.y:
-        extra += [Line2D([], [], label="GKK limit", **_GKK_STYLE)] * kind.with_gkk
+        if kind.with_gkk:
+            extra.append(Line2D([], [], label="GKK limit", **_GKK_STYLE))
         if other is not None:
-            names: Any = zip(_source_names(data, other), ("-", "--"), strict=True)
-            extra += [Line2D([], [], color="0.3", linestyle=style, label=name) for name, style in names]
+            first, second = _source_names(data, other)
+            extra.append(Line2D([], [], color="0.3", linestyle="-", label=first))
+            extra.append(Line2D([], [], color="0.3", linestyle="--", label=second))
         _add_key(figure, across, values, extra)
     fixed = [
         (str(dim), data[dim].item())

@@ -7,8 +7,6 @@ import numpy as np
 from matplotlib import cm, colormaps, colors
 from matplotlib.axes import Axes
 
-from gridmaser.analysis import profiles
-
 _COLOUR_MAPS = {"linear": "viridis", "log": "viridis", "signed": "RdBu_r", "angle": "twilight"}
 _GAP = "0.8"
 _MOST_MARKED_POINTS = 40
@@ -31,12 +29,9 @@ def spans_decades(values: np.ndarray) -> bool:
 
 
 def draw_curves(
-    axes: Axes, x: np.ndarray, curves: np.ndarray, shades: Sequence[Any], scale: str, style: str
-) -> np.ndarray:
-    """One line for each row of `curves`. Returns them as drawn."""
-    if scale == "angle":
-        # Unwrapped, so that passing ±90° is no jump, and with each curve's last value in the usual range.
-        curves = profiles.unwrapped(curves[:, ::-1])[:, ::-1]
+    axes: Axes, x: np.ndarray, curves: np.ndarray, shades: Sequence[np.ndarray], scale: str, style: str
+) -> None:
+    """One line for each row of `curves`."""
     if x.size <= _MOST_MARKED_POINTS:
         marker = "."
     else:
@@ -45,7 +40,6 @@ def draw_curves(
         axes.plot(x, curve, color=shade, linestyle=style, linewidth=1.3, marker=marker, markersize=3.5)
     if scale == "log" and (curves > 0).any():
         axes.set_yscale("log")
-    return curves
 
 
 def draw_crosses(axes: Axes, x: np.ndarray, y: np.ndarray, outside: np.ndarray) -> None:
@@ -61,8 +55,9 @@ def draw_field_lines(axes: Axes, x: np.ndarray, angles: np.ndarray) -> None:
     low, high = axes.get_ylim()
     repeats = np.add.outer(angles, 180 * np.arange(low // 180 - 1, high // 180 + 2)).ravel()
     shown = repeats[(repeats >= low) & (repeats <= high)]
-    nearest = repeats[[abs(repeats - (low + high) / 2).argmin()]]
-    axes.hlines(shown if shown.size else nearest, x.min(), x.max(), label=_FIELD, zorder=1, **KEY_STYLES[_FIELD])
+    if not shown.size:
+        shown = repeats[[abs(repeats - (low + high) / 2).argmin()]]
+    axes.hlines(shown, x.min(), x.max(), label=_FIELD, zorder=1, **KEY_STYLES[_FIELD])
 
 
 def _edges(centres: np.ndarray, log: bool) -> np.ndarray:
@@ -83,10 +78,14 @@ def _norm(values: np.ndarray, scale: str) -> colors.Normalize:
     if scale == "log" and (known > 0).any():
         return colors.LogNorm(known[known > 0].min(), known.max())
     largest = abs(known).max(initial=0) or 1
-    return colors.Normalize(-largest if scale == "signed" else known.min(initial=0), largest)
+    if scale == "signed":
+        return colors.Normalize(-largest, largest)
+    return colors.Normalize(known.min(initial=0), largest)
 
 
-def draw_map(axes: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, scale: str, log_y: bool) -> Any:
+def draw_map(
+    axes: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, scale: str, log_y: bool
+) -> cm.ScalarMappable:
     """`values` is (y, x). `y` may be so too, where each column has depths of its own."""
     style: dict[str, Any] = {"cmap": _COLOUR_MAPS[scale], "norm": _norm(values, scale), "rasterized": True}
     across = _edges(x, False)

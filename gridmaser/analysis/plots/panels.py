@@ -2,17 +2,18 @@
 
 import itertools
 from collections.abc import Collection
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from gridmaser.errors import BadInput
-from gridmaser.store.schema import Status
+from gridmaser.store.format.schema import Status
 
 _MOST_UNASKED_PANELS = 4
 _MOST_PANELS = 24
 _USUAL = {"theta": 30.0, "varpi": 0.0, "tau": 1.0, "tau_f": np.inf}
+# The value of each dimension that one panel shows.
+Place = dict[str, float | str]
 
 
 def solved_values(data: xr.Dataset, dim: str) -> np.ndarray:
@@ -23,23 +24,21 @@ def solved_values(data: xr.Dataset, dim: str) -> np.ndarray:
     return data[dim].values[done.any([other for other in done.dims if other != dim]).values]
 
 
-def _usual(data: xr.Dataset, dim: str) -> Any:
+def _usual(data: xr.Dataset, dim: str) -> float | str:
     values = solved_values(data, dim)
     if dim in _USUAL:
         return values[abs(values - min(_USUAL[dim], values.max())).argmin()]
     return values[0]
 
 
-def _combinations(data: xr.Dataset, dims: list[str]) -> list[dict[str, Any]]:
+def _combinations(data: xr.Dataset, dims: list[str]) -> list[Place]:
     places = (dict(zip(dims, values, strict=True)) for values in itertools.product(*(data[dim].values for dim in dims)))
     done = data["status"] == Status.DONE
     solved = (place for place in places if done.sel({dim: place[dim] for dim in dims if dim in done.dims}).any())
     return list(itertools.islice(solved, _MOST_PANELS + 1))
 
 
-def choose_panels(
-    data: xr.Dataset, drawn: Collection[str], asked: Collection[str]
-) -> tuple[xr.Dataset, list[dict[str, Any]]]:
+def choose_panels(data: xr.Dataset, drawn: Collection[str], asked: Collection[str]) -> tuple[xr.Dataset, list[Place]]:
     """Narrow the data to the `drawn` dimensions and those that get a panel for each value, and list the panels.
 
     What the user `asked` for gets panels. So do the chains, while they are few. The rest takes its usual value.
@@ -54,6 +53,7 @@ def choose_panels(
         if len(_combinations(data, [dim for dim in spare if dim in data.dims])) > _MOST_UNASKED_PANELS:
             data = data.sel({dim: _usual(data, dim)})
     dims = [dim for dim in spare if dim in data.dims]
-    if len(panels := _combinations(data, dims)) > _MOST_PANELS:
+    panels = _combinations(data, dims)
+    if len(panels) > _MOST_PANELS:
         raise BadInput(f"That would be over {_MOST_PANELS} panels; select fewer values of {', '.join(dims)}.")
     return data, panels

@@ -11,25 +11,26 @@ from matplotlib.figure import Figure
 from gridmaser.analysis.context import select, with_all_axes
 from gridmaser.analysis.plots import quantities as q
 from gridmaser.analysis.plots.kinds import KINDS
-from gridmaser.analysis.plots.layout import Kind, build
+from gridmaser.analysis.plots.layout import FigureKind, build
 from gridmaser.analysis.setting import Setting
 from gridmaser.errors import BadInput
-from gridmaser.store.schema import INVERSIONS
+from gridmaser.store.format.schema import INVERSIONS
+from gridmaser.store.selection import Wanted
 
 _ANY = slice(None)
 _FIELDS = [1, 5, 10]
 _THIN = 7.85e3
 _DENSE = 1.57e5
-_PLAIN: dict[str, Any] = {"B": 1, "n_e": 0, "rays": 1}
+_PLAIN: dict[str, Wanted] = {"B": 1, "n_e": 0, "rays": 1}
 _ANGLES = replace(KINDS["polarization"], with_gkk=False)
 _SMALLEST_WIDE_SPLITTING = 0.049
 
 
-def _only(kind: str, *quantities: q.Quantity) -> Kind:
+def _only(kind: str, *quantities: q.Drawable) -> FigureKind:
     return replace(KINDS[kind], quantities=quantities)
 
 
-_FIGURES: dict[str, tuple[Kind, dict[str, Any]]] = {
+_FIGURES: dict[str, tuple[FigureKind, dict[str, Wanted]]] = {
     "01-splitting-circular": (_only("spectra", q.CIRCULAR), {"B": _ANY, "n_e": 0, "rays": _ANY, "theta": 0}),
     "02-splitting-linear": (_only("spectra", q.STOKES_Q), {"B": _ANY, "n_e": 0, "rays": _ANY, "theta": 90}),
     **{
@@ -87,14 +88,14 @@ def _in_regime(sweep: xr.Dataset, wide: bool) -> xr.Dataset:
     splitting = Setting(sweep).each(lambda chain: abs(chain.zeeman_shift) / chain.doppler_width)
     splitting = splitting.broadcast_like(sweep["B"])
     fields = ((splitting >= _SMALLEST_WIDE_SPLITTING) == wide).all([dim for dim in splitting.dims if dim != "B"])
+    if not fields.any() and wide:
+        raise BadInput("the store has no splitting of 0.05 Doppler widths or more.")
     if not fields.any():
-        raise BadInput(
-            f"the store has no splitting {'of' if wide else 'below'} 0.05 Doppler widths{' or more' * wide}."
-        )
+        raise BadInput("the store has no splitting below 0.05 Doppler widths.")
     return sweep.isel(B=fields.values)
 
 
-def draw_all(sweep: xr.Dataset, selection: Mapping[str, Any]) -> Iterator[tuple[str, Figure | str]]:
+def draw_all(sweep: xr.Dataset, selection: Mapping[str, Wanted]) -> Iterator[tuple[str, Figure | str]]:
     """Each figure's name, with the figure or the reason that it is left out."""
     sweep, asked = select(with_all_axes(sweep).drop_vars(INVERSIONS, errors="ignore"), selection)
     sweep = sweep.maser.exit()

@@ -15,7 +15,7 @@ from gridmaser.job.band import PEAK_OF_I
 
 
 @dataclass(frozen=True)
-class Quantity:
+class Drawable:
     """`of_spectrum` ones use up ϖ. `scale` is "linear", "log", "signed" or "angle".
 
     `circular` ones hold only where the model's circular polarization does.
@@ -72,29 +72,37 @@ def _v_at_shift(data: xr.Dataset) -> xr.DataArray:
     return xr.DataArray(abs(at_shift) / largest.where(largest > 0))
 
 
-INTENSITY = Quantity(r"$i$ [$I_\mathrm{sat}$]", lambda data: data["stokes_i"], "log")
-LINEAR = Quantity("$m_l$", _inside(lambda data: data.maser.m_l))
-CIRCULAR = Quantity("$m_c = v/i$", _inside(lambda data: data.maser.m_c), "signed", circular=True)
-STOKES_Q = Quantity("$q/i$", _inside(lambda data: data["stokes_q"] / data["stokes_i"]), "signed")
-EVPA = Quantity("EVPA [deg]", _inside(lambda data: data.maser.evpa), "angle")
-INVERSION = Quantity(r"$\delta^0$", lambda data: data["delta_pi"])
-CENTRE_LINEAR = Quantity("$m_l$ at line centre", lambda data: _centre(data).maser.m_l, of_spectrum=True)
-CENTRE_EVPA = Quantity("EVPA at line centre [deg]", lambda data: _centre(data).maser.evpa, "angle", True)
-PEAK_CIRCULAR = Quantity("peak $|m_c|$", lambda data: data.maser.peak_m_c, of_spectrum=True, circular=True)
-PEAK_TO_PEAK = Quantity("$p_c$", lambda data: data.maser.p_c, of_spectrum=True, circular=True)
-LINEAR_EXCESS = Quantity(
-    "$m_l$ at centre − peak $|m_c|$", lambda data: _centre(data).maser.m_l - data.maser.peak_m_c, "signed", True, True
+INTENSITY = Drawable(r"$i$ [$I_\mathrm{sat}$]", lambda data: data["stokes_i"], "log")
+LINEAR = Drawable("$m_l$", _inside(lambda data: data.maser.m_l))
+CIRCULAR = Drawable("$m_c = v/i$", _inside(lambda data: data.maser.m_c), "signed", circular=True)
+STOKES_Q = Drawable("$q/i$", _inside(lambda data: data["stokes_q"] / data["stokes_i"]), "signed")
+EVPA = Drawable("EVPA [deg]", _inside(lambda data: data.maser.evpa), "angle")
+INVERSION = Drawable(r"$\delta^0$", lambda data: data["delta_pi"])
+CENTRE_LINEAR = Drawable("$m_l$ at line centre", lambda data: _centre(data).maser.m_l, of_spectrum=True)
+CENTRE_EVPA = Drawable("EVPA at line centre [deg]", lambda data: _centre(data).maser.evpa, "angle", of_spectrum=True)
+PEAK_CIRCULAR = Drawable("peak $|m_c|$", lambda data: data.maser.peak_m_c, of_spectrum=True, circular=True)
+PEAK_TO_PEAK = Drawable("$p_c$", lambda data: data.maser.p_c, of_spectrum=True, circular=True)
+LINEAR_EXCESS = Drawable(
+    "$m_l$ at centre − peak $|m_c|$",
+    lambda data: _centre(data).maser.m_l - data.maser.peak_m_c,
+    "signed",
+    of_spectrum=True,
+    circular=True,
 )
-WATSON = Quantity(r"$v\,/\,(pB\;\partial i/\partial v)$", _beside_centre, of_spectrum=True, circular=True)
-RATE_SHARE = Quantity("$R_0/R$", lambda data: data.maser.R0 / data.maser.R, of_spectrum=True)
-V_PEAK_OFFSET = Quantity(
+WATSON = Drawable(r"$v\,/\,(pB\;\partial i/\partial v)$", _beside_centre, of_spectrum=True, circular=True)
+RATE_SHARE = Drawable("$R_0/R$", lambda data: data.maser.R0 / data.maser.R, of_spectrum=True)
+V_PEAK_OFFSET = Drawable(
     "peak of $v$ [kHz]", lambda data: abs(_peak_of_v(data)[1]) / (2e3 * np.pi), of_spectrum=True, circular=True
 )
-V_AT_SHIFT = Quantity(r"$v_k\,/\,v_\mathrm{max}$", _v_at_shift, of_spectrum=True, circular=True)
-_PEAK_LINEAR = Quantity("$m_l$ at the peak of $i$", lambda data: _peak(data).maser.m_l, of_spectrum=True)
-_PEAK_EVPA = Quantity("EVPA at the peak of $i$ [deg]", lambda data: _peak(data).maser.evpa, "angle", True)
-_PEAK_EXCESS = Quantity(
-    "$m_l$ at the peak − peak $|m_c|$", lambda data: _peak(data).maser.m_l - data.maser.peak_m_c, "signed", True, True
+V_AT_SHIFT = Drawable(r"$v_k\,/\,v_\mathrm{max}$", _v_at_shift, of_spectrum=True, circular=True)
+_PEAK_LINEAR = Drawable("$m_l$ at the peak of $i$", lambda data: _peak(data).maser.m_l, of_spectrum=True)
+_PEAK_EVPA = Drawable("EVPA at the peak of $i$ [deg]", lambda data: _peak(data).maser.evpa, "angle", of_spectrum=True)
+_PEAK_EXCESS = Drawable(
+    "$m_l$ at the peak − peak $|m_c|$",
+    lambda data: _peak(data).maser.m_l - data.maser.peak_m_c,
+    "signed",
+    of_spectrum=True,
+    circular=True,
 )
 # What takes the place of each quantity of line centre, for a line that may peak elsewhere.
 AT_THE_PEAK = {
@@ -151,4 +159,6 @@ def caption(dim: str, value: float | str) -> str:
         if value:
             return f"{float(value) / (2e3 * np.pi):+.4g} kHz"
         return "line centre"
-    return _SYMBOLS.get(dim, dim + " = {}").format(value if isinstance(value, str) else f"{value:.6g}")
+    if not isinstance(value, str):
+        value = f"{value:.6g}"
+    return _SYMBOLS.get(dim, dim + " = {}").format(value)

@@ -13,7 +13,8 @@ class Picture(Figure):
     """A figure that a notebook shows without pyplot having been imported."""
 
     def _repr_png_(self) -> bytes:
-        self.savefig(picture := io.BytesIO(), format="png", dpi=100)
+        picture = io.BytesIO()
+        self.savefig(picture, format="png", dpi=100)
         return picture.getvalue()
 
 

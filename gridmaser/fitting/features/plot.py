@@ -24,7 +24,12 @@ _ITERATIONS = 12
 def _likelihood(problem: FeatureProblem) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """θ, τ_f, and exp(−χ²/2) as (τ_f, θ): the best within each cell, at the best of the other axes."""
     space = problem.space
-    counts = [count if number in space.free else 1 for number, count in _CELLS.items()]
+    counts = []
+    for number, count in _CELLS.items():
+        if number in space.free:
+            counts.append(count)
+        else:
+            counts.append(1)
     cells = np.indices(counts).reshape(2, -1).T
     low = np.zeros((len(cells), space.size))
     high = np.ones_like(low)
@@ -51,9 +56,9 @@ def draw_likelihood(name: str, problems: Sequence[FeatureProblem], outcome: Outc
             theta, tau_f, likelihood = _likelihood(problem)
         # The two directions of the field may leave a gap about 90°.
         if problem.space.has_both_directions:
-            halves = theta < 90, theta > 90
+            halves = [theta < 90, theta > 90]
         else:
-            halves = (slice(None),)
+            halves = [np.ones(theta.size, bool)]
         for half in halves:
             angles, distinct = np.unique(theta[half], return_index=True)
             values = likelihood[:, half][:, distinct]
@@ -65,7 +70,9 @@ def draw_likelihood(name: str, problems: Sequence[FeatureProblem], outcome: Outc
             axes.plot(place[THETA], place[TAU_F], "wP", markeredgecolor="crimson", markersize=11, clip_on=False)
         title = ", ".join(caption(axis, value) for axis, value in problem.family.held.items())
         axes.set(xlabel=THETA_AXIS.label, ylabel=TOTAL_DEPTH.label)
-        axes.set_title(title if solutions else f"{title}: nothing fits", fontsize="medium")
+        if not solutions:
+            title += ": nothing fits"
+        axes.set_title(title, fontsize="medium")
     figure.colorbar(cells, ax=figure.axes, label=r"exp($-\chi^2/2$) at the best B")
     figure.suptitle(name, parse_math=False)
     return figure

@@ -28,7 +28,7 @@ _STARTS = 48
 _SLACK = 3.0
 
 
-class Pool(NamedTuple):
+class StartingPoints(NamedTuple):
     """Points all over the cube and what the emulator gives there, which the features of a table share."""
 
     points: np.ndarray
@@ -64,9 +64,9 @@ class FeatureModel:
         )
         self.emulator = Emulator(family, self.describe)
         self.may_be_resolved = any(map(may_be_resolved, family.corners))
-        self._pools: dict[bool, Pool] = {}
+        self._pools: dict[bool, StartingPoints] = {}
 
-    def pool(self, space: Space) -> Pool:
+    def pool(self, space: Space) -> StartingPoints:
         if space.has_both_directions not in self._pools:
             points = spread_points(space.size, _POOL_POWER)
             points = points[self.emulator.covers(space.folded(points).places)]
@@ -74,7 +74,7 @@ class FeatureModel:
             numbers = self.emulator.numbers(folded.places)
             numbers["i"] = self.gain.intensity(numbers["gain"], folded.places)
             regions = regions_of(space, points, numbers["p"][:, 0])
-            self._pools[space.has_both_directions] = Pool(points, regions, folded, numbers)
+            self._pools[space.has_both_directions] = StartingPoints(points, regions, folded, numbers)
         return self._pools[space.has_both_directions]
 
 
@@ -107,12 +107,12 @@ class FeatureProblem(Problem):
             either_sign = 1.0
         if name == "m_l":
             return np.asarray(np.hypot(numbers["p"], numbers["w"])[:, 0])
-        if name in ("i", "tb_omega"):
-            if "i" in numbers:
-                i = numbers["i"]
-            else:
-                i = self.gain.intensity(numbers["gain"], places)
-            return np.asarray((i if name == "i" else i * np.exp(numbers["log_tb_unit"]))[:, 0])
+        if name == "i" and "i" in numbers:
+            return np.asarray(numbers["i"][:, 0])
+        if name == "i":
+            return np.asarray(self.gain.intensity(numbers["gain"], places)[:, 0])
+        if name == "tb_omega":
+            return np.asarray(self.predicted("i", folded, numbers) * np.exp(numbers["log_tb_unit"][:, 0]))
         if name == "fwhm":
             return np.asarray(np.exp(numbers["log_fwhm"][:, 0]))
         if name in ("p_c", "signed_p_c"):

@@ -10,7 +10,7 @@ from gridmaser.fitting.notes import standing_notes
 from gridmaser.fitting.reporting import Row, angle_spread, solution_rows
 from gridmaser.fitting.search.confirming import Outcome, Standing
 from gridmaser.fitting.search.descent import descend
-from gridmaser.fitting.search.solutions import Solution
+from gridmaser.fitting.search.solutions import FitSolution
 
 _SIGMAS = 3
 _NO_V_AT_THE_PEAK = "V is 0 at the peak of I for this line, so if m_c is V/I at the peak of |V|, name it m_c_vpeak"
@@ -31,7 +31,7 @@ def _as_read(feature: Feature) -> Row:
     return row
 
 
-def _field_angle(solution: Solution, evpa: Measurement) -> Row:
+def _field_angle(solution: FitSolution, evpa: Measurement) -> Row:
     """The observed EVPA less the model's angle from the field; and the same for 180° − θ."""
     peak = solution.problem.peak(np.vstack([solution.best, solution.draws]))
     if np.hypot(peak.p[0], peak.w[0]) < 1e-14:
@@ -44,7 +44,7 @@ def _field_angle(solution: Solution, evpa: Measurement) -> Row:
     }
 
 
-def _notes(solution: Solution, feature: Feature, problems: Sequence[FeatureProblem]) -> Iterator[str]:
+def _notes(solution: FitSolution, feature: Feature, problems: Sequence[FeatureProblem]) -> Iterator[str]:
     problem = solution.problem
     if _is_zero_by_symmetry(problems):
         yield _NO_V_AT_THE_PEAK

@@ -51,7 +51,8 @@ def features_table(families: Sequence[Family], features: Sequence[Feature], rows
     table = result_table(families, every_row, [name for name in observed if name in present], last=())
     cells = [feature.carried for feature, own in zip(features, rows, strict=True) for _ in own]
     carried = pd.DataFrame(cells, index=table.index).fillna("")
-    return table.join(carried.rename(columns=lambda name: f"table_{name}" if name in table else name))
+    new_names = {name: f"table_{name}" for name in carried if name in table}
+    return table.join(carried.rename(columns=new_names))
 
 
 def with_numbers(table: pd.DataFrame, features: Sequence[Feature]) -> pd.DataFrame:

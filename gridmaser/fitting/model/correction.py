@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 
 from gridmaser.fitting.model.emulator import Numbers
 from gridmaser.fitting.model.families import Family
-from gridmaser.fitting.model.ranges import Range
+from gridmaser.fitting.model.ranges import FittedRange
 
 # An emulator's error changes over about this many cells of the store.
 _CELLS = 2.0
@@ -16,7 +16,7 @@ _FAR = 5.0
 _SOLVER_VARIANCE = 1e-9
 
 
-def _length(axis: Range) -> float:
+def _length(axis: FittedRange) -> float:
     """Over which errors are alike, in the axis's smooth coordinate."""
     if axis.is_swept:
         return _CELLS * float(np.median(np.diff(axis.smooth(axis.nodes))))

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.interpolate import NdBSpline, PchipInterpolator, make_interp_spline
 
-from gridmaser.fitting.model.families import FIELD, TAU_F, Family
+from gridmaser.fitting.model.families import FIELD, TAU_F, THETA, Family
 from gridmaser.fitting.model.light import Light, stored_light
 
 # Named blocks of numbers, each (place, number): one quantity, or a profile.
@@ -22,7 +22,7 @@ _SAMPLED_ROWS = 400
 _LEAST_SIZE = 1e-4
 
 
-class _Block(NamedTuple):
+class _Columns(NamedTuple):
     """Where a block lies among the spline's columns, and the `shapes` (column, number) that those weigh."""
 
     columns: slice
@@ -33,14 +33,15 @@ def _tables(family: Family, describe: Describe) -> Numbers:
     """Each block over the nodes, as (*nodes, number). An unsolved node borrows from the nearest solved one."""
     tables: Numbers = {}
     for index, light in stored_light(family):
+        is_done = np.moveaxis(family.done, (THETA, TAU_F), (-2, -1))[index]
         for name, values in describe(light).items():
             if name not in tables:
+                precision = "float64"
                 if values.shape[1] > _MOST_SHAPES:
-                    precision = np.float32
-                else:
-                    precision = np.float64
+                    precision = "float32"
                 tables[name] = np.zeros((*family.done.shape, values.shape[1]), precision)
-            tables[name][:, :, *index][family.done[:, :, *index]] = values
+            of_chain = np.moveaxis(tables[name], (THETA, TAU_F), (-3, -2))[index]
+            of_chain[is_done] = values
     if family.done.all():
         return tables
     spacing = np.ones(family.done.ndim)
@@ -84,7 +85,7 @@ class Emulator:
     def __init__(self, family: Family, describe: Describe) -> None:
         self.family = family
         self._swept = [number for number, axis in enumerate(family.ranges) if axis.is_swept]
-        self._blocks: dict[str, _Block] = {}
+        self._blocks: dict[str, _Columns] = {}
         parts: list[np.ndarray] = []
         log_sizes = []
         for name, table in _tables(family, describe).items():
@@ -93,7 +94,7 @@ class Emulator:
                 shapes = _principal_shapes(table)
                 table = table @ shapes.T.astype(table.dtype)
             first = sum(part.shape[-1] for part in parts)
-            self._blocks[name] = _Block(slice(first, first + table.shape[-1]), shapes)
+            self._blocks[name] = _Columns(slice(first, first + table.shape[-1]), shapes)
             size = self._size_at_each_field(table)
             parts.append(table / size)
             log_sizes.append(np.log(size).ravel())

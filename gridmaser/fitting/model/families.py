@@ -12,14 +12,13 @@ from gridmaser.analysis.context import select, with_all_axes
 from gridmaser.analysis.origins import Value
 from gridmaser.analysis.setting import Setting
 from gridmaser.errors import BadInput, suggestion
-from gridmaser.fitting.model.ranges import OutOfRange, Range, Wanted, swept_range, unswept_range
+from gridmaser.fitting.model.ranges import FittedRange, OutOfRange, Wanted, swept_range, unswept_range
 from gridmaser.job.document import with_keys
-from gridmaser.job.effort import symmetries
 from gridmaser.job.job import Job
 from gridmaser.job.parameters import Parameters, parameters_of
 from gridmaser.job.sections import EXTRA_AXES
 from gridmaser.physics.polarization import to_field_frame
-from gridmaser.store.schema import Status
+from gridmaser.store.format.schema import Status
 
 # Every family's axes start with these, and a place's columns likewise.
 ALWAYS_FITTED = ("theta", "tau_f", "B")
@@ -40,7 +39,7 @@ class Family:
 
     held: dict[str, Value]
     data: xr.Dataset
-    ranges: list[Range]
+    ranges: list[FittedRange]
     angle_is_bounded: bool
     job: Job
     keys: dict[str, Value]
@@ -98,7 +97,7 @@ class Family:
     @cached_property
     def is_symmetric(self) -> bool:
         """Whether i is even in ϖ, and v odd."""
-        return all(symmetries(chain)[0] for chain in self.corners)
+        return all(chain.is_symmetric for chain in self.corners)
 
     @cached_property
     def can_reverse(self) -> bool:

@@ -12,7 +12,7 @@ from gridmaser.job.band import PEAK_OF_I, clear_of_the_ends
 from gridmaser.job.parameters import Parameters
 from gridmaser.job.sections import Grid
 from gridmaser.physics.polarization import to_field_frame
-from gridmaser.store.schema import STOKES
+from gridmaser.store.format.schema import STOKES
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,8 @@ def stored_light(family: Family) -> Iterator[tuple[tuple[int, ...], Light]]:
         chain = family.chain_at(places[0])
         # A join with a wider band leaves empty bins.
         has_light = np.isfinite(values[0]).any(axis=0)
-        require_data(values[..., has_light if has_light.any() else slice(None)].sum(axis=(0, -1)), done[done])
+        is_checked = has_light | ~has_light.any()
+        require_data(values[..., is_checked].sum(axis=(0, -1)), done[done])
         bins = has_light & sound_bins(varpi, chain, family.job.grid)
         values = in_field_frame(values[..., bins], chain)
         yield index, Light(chain, places, varpi[bins], values, peak_i[own][done], peak_rate[own][done])

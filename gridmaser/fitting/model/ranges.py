@@ -6,8 +6,7 @@ import numpy as np
 
 from gridmaser.errors import BadInput
 from gridmaser.job.parameters import Parameters
-
-Wanted = float | str | slice | list[float] | list[str]
+from gridmaser.store.selection import Wanted
 
 # Axes whose prior is uniform in the logarithm, if their range does not reach 0.
 _SCALES = (
@@ -32,7 +31,7 @@ class OutOfRange(BadInput):
 
 
 @dataclass(frozen=True)
-class Range:
+class FittedRange:
     """A key is fitted from `low` to `high`, in its own unit. The store has solutions at its `nodes`."""
 
     name: str
@@ -109,14 +108,14 @@ def _ends(name: str, wanted: Wanted, least: float, most: float) -> tuple[float, 
     return low, high
 
 
-def swept_range(name: str, nodes: np.ndarray, wanted: Wanted) -> Range:
+def swept_range(name: str, nodes: np.ndarray, wanted: Wanted) -> FittedRange:
     """The selected part of an axis, with only the nodes that it needs."""
     low, high = _ends(name, wanted, -np.inf, np.inf)
     outside = OutOfRange(f"The selected {name} lies outside the solved range, {nodes[0]:g} to {nodes[-1]:g}.")
     if low == high:
         on_node = nodes[np.isclose(nodes, low, rtol=_SAME_VALUE, atol=0)]
         if on_node.size:
-            return Range(name, on_node[:1], float(on_node[0]), float(on_node[0]))
+            return FittedRange(name, on_node[:1], float(on_node[0]), float(on_node[0]))
     if not low <= high or low > nodes[-1] or high < nodes[0]:
         raise outside
     if name in ("tau_f", "B") and nodes.size > 1:
@@ -129,7 +128,7 @@ def swept_range(name: str, nodes: np.ndarray, wanted: Wanted) -> Range:
         raise outside
     first = nodes.searchsorted(low, side="right") - 1 - _SPARE_NODES
     last = nodes.searchsorted(high, side="left") + _SPARE_NODES
-    return Range(name, nodes[max(first, 0) : last + 1], float(low), float(high))
+    return FittedRange(name, nodes[max(first, 0) : last + 1], float(low), float(high))
 
 
 def value_in(chain: Parameters, name: str) -> float | None:
@@ -159,7 +158,7 @@ def _usual_ends(name: str, value: float, chain: Parameters) -> tuple[float, floa
     return usual.get(name, (np.nan, np.nan))
 
 
-def unswept_range(name: str, chain: Parameters, wanted: Wanted) -> Range:
+def unswept_range(name: str, chain: Parameters, wanted: Wanted) -> FittedRange:
     """For a freed key of which the sweep has one value, so that only the solver can explore it."""
     value = value_in(chain, name)
     if value is None:
@@ -167,4 +166,4 @@ def unswept_range(name: str, chain: Parameters, wanted: Wanted) -> Range:
     low, high = _ends(name, wanted, *_usual_ends(name, value, chain))
     if not low <= high:
         raise BadInput(f"{name} is no axis of the sweep, so give its range: --sel {name}=LOW:HIGH.")
-    return Range(name, np.array([value]), low, high)
+    return FittedRange(name, np.array([value]), low, high)

@@ -4,7 +4,7 @@ import numpy as np
 
 from gridmaser.fitting.search.descent import curvature_of, slopes_at
 from gridmaser.fitting.search.problem import sum_of_squares
-from gridmaser.fitting.search.solutions import Solution
+from gridmaser.fitting.search.solutions import FitSolution
 
 # Of `discrepancies`. A draw on the posterior's rim is then misplaced by no more than about 0.7σ.
 PASS_MARK = 0.25
@@ -14,18 +14,21 @@ _MOST_MOVE = 1.5
 _MOST_GROWTH = 1.5
 
 
-def _furthest_draws(solution: Solution) -> np.ndarray:
+def _furthest_draws(solution: FitSolution) -> np.ndarray:
     """Those about which the solver has said least, and which are unlike each other."""
     problem = solution.problem
     draws = solution.draws[::5]
     places = problem.space.folded(draws).places
     chosen: list[int] = []
-    for _ in range(_PROBES if problem.space.size else 1):
+    count = _PROBES
+    if not problem.space.size:
+        count = 1
+    for _ in range(count):
         chosen.append(int(problem.correction.ignorance(places, planned=places[chosen]).argmax()))
     return np.asarray(draws[chosen])
 
 
-def discrepancies(solution: Solution, points: np.ndarray, misses: np.ndarray) -> np.ndarray:
+def discrepancies(solution: FitSolution, points: np.ndarray, misses: np.ndarray) -> np.ndarray:
     """How much it matters that the residuals at each point are wrong by `misses` (…, point, datum), in σ.
 
     A small move δ of the point may explain its miss. This is the least of |miss + J δ|² + Σ (δy / σ_y)², where y runs
@@ -45,7 +48,7 @@ def discrepancies(solution: Solution, points: np.ndarray, misses: np.ndarray) ->
     return np.asarray(np.nan_to_num(sum_of_squares(misses) - (pulls * moves).sum(axis=-1), nan=np.inf))
 
 
-def draws_to_probe(solution: Solution) -> np.ndarray:
+def draws_to_probe(solution: FitSolution) -> np.ndarray:
     """The furthest draws, but for those at which the emulator is very likely good enough."""
     points = _furthest_draws(solution)
     if solution.problem.is_always_probed:
@@ -54,7 +57,7 @@ def draws_to_probe(solution: Solution) -> np.ndarray:
     return np.asarray(points[expected > PASS_MARK])
 
 
-def is_alike(solution: Solution, checked: Solution) -> bool:
+def is_alike(solution: FitSolution, checked: FitSolution) -> bool:
     """Whether a solution's posterior is much the same as one that was found before."""
     if solution.problem is not checked.problem:
         return False

@@ -1,7 +1,7 @@
 """The store finds, and the solver confirms.
 
 1. Descend on the emulator, to every minimum.
-2. Solve at each one that may yet be a solution, correct the emulator there, and descend again, until none is in doubt.
+2. Solve at each one that may yet be a solution, correct the emulator there, and descend again, until all are settled.
 3. Draw from each solution's posterior. Solve at the draws that lie furthest from anything solved, and go back to 2
    unless the corrected emulator had foretold the solver's residuals.
 4. Solve at each best point, which gives the χ² that is reported.
@@ -21,16 +21,16 @@ from gridmaser.fitting.model.solving import seconds_to_solve
 from gridmaser.fitting.search.checks import PASS_MARK, discrepancies, draws_to_probe, is_alike
 from gridmaser.fitting.search.minima import group_labels, minima_from
 from gridmaser.fitting.search.problem import Problem
-from gridmaser.fitting.search.solutions import Solution, solutions_near
+from gridmaser.fitting.search.solutions import FitSolution, solutions_near
 
 # The light at each (family, place), or None where the solver fails.
 Solve = Callable[[Sequence[tuple[Family, np.ndarray]]], list[Light | None]]
 
 # A minimum this far above the best χ² has too little weight to matter.
 _CHI2_MARGIN = 16.0
-# The emulator may be wrong by this many times its doubt.
-_DOUBTS = 3.0
-# A minimum is settled once its doubt is below this many σ, or this share of its distance from a good fit.
+# The emulator may be wrong by this many times its estimated error.
+_ERROR_MARGIN = 3.0
+# A minimum is settled once that estimate is below this many σ, or this share of its distance from a good fit.
 _SETTLED = 1.5
 _SETTLED_SHARE = 0.03
 _MOST_CANDIDATES = 6
@@ -54,7 +54,7 @@ class Standing(Enum):
 
 
 class Found(NamedTuple):
-    solution: Solution
+    solution: FitSolution
     standing: Standing
 
 
@@ -79,7 +79,7 @@ class _Search:
         self.standing = Standing.NOT_ASKED
         self.solutions_left = 0
         self.failures = 0
-        self.trusted: list[Solution] = []
+        self.trusted: list[FitSolution] = []
         if solve is not None:
             problem, point = self.closest()
             seconds = seconds_to_solve(problem.family, problem.space.folded(point[None]).places[0])
@@ -111,15 +111,17 @@ class _Search:
 
     def _may_matter(self, problem: Problem) -> np.ndarray:
         minima = self.minima[problem]
-        at_best = self._misfit(problem, minima.chi2) - _DOUBTS * minima.doubt
+        at_best = self._misfit(problem, minima.chi2) - _ERROR_MARGIN * minima.emulator_error
         return at_best <= self._misfit(problem, self._ceiling(problem))
 
-    def doubtful(self) -> list[tuple[Problem, np.ndarray]]:
+    def unsettled(self) -> list[tuple[Problem, np.ndarray]]:
         """The best point of each group of minima that may matter and is not yet settled."""
         candidates = []
         for problem, minima in self.minima.items():
             minima = minima[self._may_matter(problem)]
-            is_settled = minima.doubt < np.maximum(_SETTLED, _SETTLED_SHARE * self._misfit(problem, minima.chi2))
+            is_settled = minima.emulator_error < np.maximum(
+                _SETTLED, _SETTLED_SHARE * self._misfit(problem, minima.chi2)
+            )
             if is_settled.all():
                 continue
             groups = group_labels(problem, minima)
@@ -155,7 +157,7 @@ class _Search:
             if is_moving.any():
                 self.minima[problem] = minima_from(problem, minima.points[is_moving]).joined(minima[~is_moving])
 
-    def solutions(self) -> list[Solution]:
+    def solutions(self) -> list[FitSolution]:
         """Those that fit, by what is known so far."""
         found = []
         for problem, minima in self.minima.items():
@@ -164,10 +166,10 @@ class _Search:
                 found += solutions_near(problem, good)
         return [solution for solution in found if solution.problem.is_acceptable(solution.best)]
 
-    def is_trusted(self, solution: Solution) -> bool:
+    def is_trusted(self, solution: FitSolution) -> bool:
         return any(is_alike(solution, other) for other in self.trusted)
 
-    def probe(self, solutions: Sequence[Solution]) -> None:
+    def probe(self, solutions: Sequence[FitSolution]) -> None:
         """Trust each solution whose outlying draws the emulator had right."""
         probes = [draws_to_probe(solution) for solution in solutions]
         wanted = [(solution.problem, point) for solution, own in zip(solutions, probes, strict=True) for point in own]
@@ -177,7 +179,7 @@ class _Search:
             if not len(points) or discrepancies(solution, points, own).max() < PASS_MARK:
                 self.trusted.append(solution)
 
-    def at_their_best(self, solutions: Sequence[Solution]) -> list[Found]:
+    def at_their_best(self, solutions: Sequence[FitSolution]) -> list[Found]:
         """With the solver's χ². A solution whose best point was foretold badly loses its trust."""
         misses = self.learn([(solution.problem, solution.best) for solution in solutions])
         found = []
@@ -211,16 +213,19 @@ class _Search:
             self.minima[problem] = minima_from(problem, starts)
 
 
-def _problems_of(solutions: Sequence[Solution]) -> list[Problem]:
+def _problems_of(solutions: Sequence[FitSolution]) -> list[Problem]:
     return list(dict.fromkeys(solution.problem for solution in solutions))
 
 
 def _confirmed(search: _Search) -> list[Found]:
     search.explore_unswept_keys()
     while True:
-        while search.may_solve and (doubtful := search.doubtful()):
-            search.learn(doubtful)
-            search.descend_again(list(dict.fromkeys(problem for problem, _ in doubtful)))
+        while search.may_solve:
+            unsettled = search.unsettled()
+            if not unsettled:
+                break
+            search.learn(unsettled)
+            search.descend_again(list(dict.fromkeys(problem for problem, _ in unsettled)))
         solutions = search.solutions()
         if not solutions:
             if _nothing_fits(search):

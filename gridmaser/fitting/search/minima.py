@@ -18,22 +18,22 @@ _NEIGHBOURS = 4
 
 @dataclass(frozen=True)
 class Minima:
-    """Points (minimum, coordinate), the best first, with their χ², its `curvature`, and their `doubt` in σ."""
+    """Points (minimum, coordinate), the best first, with their χ², its `curvature`, and their `emulator_error` in σ."""
 
     points: np.ndarray
     chi2: np.ndarray
     curvature: np.ndarray
-    doubt: np.ndarray
+    emulator_error: np.ndarray
 
     def __getitem__(self, which: np.ndarray) -> "Minima":
-        return Minima(self.points[which], self.chi2[which], self.curvature[which], self.doubt[which])
+        return Minima(self.points[which], self.chi2[which], self.curvature[which], self.emulator_error[which])
 
     def joined(self, other: "Minima") -> "Minima":
         both = Minima(
             np.concatenate([self.points, other.points]),
             np.concatenate([self.chi2, other.chi2]),
             np.concatenate([self.curvature, other.curvature]),
-            np.concatenate([self.doubt, other.doubt]),
+            np.concatenate([self.emulator_error, other.emulator_error]),
         )
         return both[both.chi2.argsort(kind="stable")]
 
@@ -56,7 +56,7 @@ def minima_from(problem: Problem, starts: np.ndarray) -> Minima:
     points = points[order]
     curvature = curvature_of(slopes_at(problem.residuals, points, problem.residuals(points)))
     kept = _distinct(points, curvature)
-    return Minima(points[kept], chi2[order][kept], curvature[kept], problem.doubt(points[kept]))
+    return Minima(points[kept], chi2[order][kept], curvature[kept], problem.emulator_error(points[kept]))
 
 
 def _neighbouring_pairs(points: np.ndarray) -> np.ndarray:

@@ -88,7 +88,7 @@ class Problem(ABC):
         changes = np.array([with_rougher_splines - best, without_the_solver - best])
         return np.asarray(changes * self.correction.ignorance(places)[:, None])
 
-    def doubt(self, points: np.ndarray) -> np.ndarray:
+    def emulator_error(self, points: np.ndarray) -> np.ndarray:
         """The size of those, all data together."""
         return np.asarray(np.sqrt(sum_of_squares(self.likely_misses(points)).sum(axis=0)))
 

@@ -99,8 +99,10 @@ def _groups_in_need(sample: Sample) -> list[int]:
     needy = []
     for group in np.unique(sample.groups):
         own = sample.weights[sample.groups == group]
-        is_minor = own.sum() < _MINOR_SHARE * sample.weights.sum()
-        if own.any() and effective_count(own) < _ENOUGH / (5 if is_minor else 1):
+        enough = _ENOUGH
+        if own.sum() < _MINOR_SHARE * sample.weights.sum():
+            enough //= 5
+        if own.any() and effective_count(own) < enough:
             needy.append(int(group))
     return needy
 

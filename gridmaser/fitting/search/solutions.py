@@ -24,7 +24,7 @@ _TESTED_DRAWS = 300
 
 
 @dataclass(frozen=True)
-class Solution:
+class FitSolution:
     """`draws` (draw, coordinate) have equal weight, and `log_evidence` is the log of the weight of them all."""
 
     problem: Problem
@@ -79,12 +79,12 @@ def _best_point(problem: Problem, draws: np.ndarray, chi2: np.ndarray, keeps_sid
     return np.asarray(best[0])
 
 
-def _solution(problem: Problem, sample: Sample, members: np.ndarray, keeps_side: bool) -> Solution:
+def _solution(problem: Problem, sample: Sample, members: np.ndarray, keeps_side: bool) -> FitSolution:
     weights = sample.weights[members]
     picked = members[resampled(weights, _DRAWS)]
     draws = sample.points[picked]
     best = _best_point(problem, draws, sample.chi2[picked], keeps_side)
-    return Solution(
+    return FitSolution(
         problem=problem,
         best=best,
         chi2=float(problem.chi2(best[None])[0]),
@@ -126,7 +126,7 @@ def _separate_groups(problem: Problem, sample: Sample) -> list[np.ndarray]:
     return [np.flatnonzero(labels == label) for label in np.unique(labels[labels >= 0])]
 
 
-def solutions_near(problem: Problem, minima: Minima) -> list[Solution]:
+def solutions_near(problem: Problem, minima: Minima) -> list[FitSolution]:
     sample = sample_posterior(problem, minima, group_labels(problem, minima))
     solutions = []
     for members in _separate_groups(problem, sample):

@@ -19,10 +19,10 @@ _MEDIAN_SIZE = 0.6745
 
 
 class Emission(NamedTuple):
-    """`flux` is I less its baseline, and 0 where it is missing. `is_lit` marks the channels of detected lines."""
+    """`flux` is I less its baseline, and 0 where it is missing. `has_emission` marks the channels of detected lines."""
 
     flux: np.ndarray
-    is_lit: np.ndarray
+    has_emission: np.ndarray
     highest_sigmas: float
 
 
@@ -32,16 +32,16 @@ def _in_sigmas(signal: np.ndarray, span: int, smoothing: Smoothing) -> np.ndarra
     return np.asarray(ndimage.uniform_filter1d(signal, span, mode="constant") * span / np.sqrt(variance))
 
 
-def _lit(signal: np.ndarray, smoothing: Smoothing) -> tuple[np.ndarray, float]:
+def _with_emission(signal: np.ndarray, smoothing: Smoothing) -> tuple[np.ndarray, float]:
     significance = np.max([_in_sigmas(signal, span, smoothing) for span in _SPANS], axis=0)
     runs, _ = ndimage.label(_in_sigmas(signal, 3, smoothing) > _FAINT)
-    is_lit = np.zeros(signal.size, bool)
+    has_emission = np.zeros(signal.size, bool)
     for span in _SPANS:
         # A bright line must not be seen through the wide means beside it.
-        rest = np.where(is_lit, 0, signal)
+        rest = np.where(has_emission, 0, signal)
         detected = runs[(_in_sigmas(rest, span, smoothing) > DETECTED) & (runs > 0)]
-        is_lit |= np.isin(runs, detected)
-    return ndimage.binary_dilation(is_lit, iterations=_MARGIN), float(significance.max())
+        has_emission |= np.isin(runs, detected)
+    return ndimage.binary_dilation(has_emission, iterations=_MARGIN), float(significance.max())
 
 
 def baseline_through(velocities: np.ndarray, flux: np.ndarray, is_empty: np.ndarray, degree: int | None) -> np.ndarray:
@@ -69,8 +69,8 @@ def find_emission(
     for _ in range(_ITERATIONS):
         line = np.nan_to_num(flux - baseline_through(velocities, flux, is_empty, degree))
         signal = line / np.where(np.isnan(noise), level + 1e-12 * abs(line).max() + 1e-300, noise)
-        is_lit, highest = _lit(signal, smoothing)
-        if (is_measured & ~is_lit).sum() > 2 + (degree or 0):
-            is_empty = is_measured & ~is_lit
+        has_emission, highest = _with_emission(signal, smoothing)
+        if (is_measured & ~has_emission).sum() > 2 + (degree or 0):
+            is_empty = is_measured & ~has_emission
             level = float(np.sqrt(np.mean(line[is_empty] ** 2)))
-    return Emission(line, is_lit, highest)
+    return Emission(line, has_emission, highest)

@@ -85,6 +85,12 @@ def _checked_degree(baseline: int | None) -> int | None:
     raise BadInput(f"--baseline {baseline} should be a polynomial's degree, from 0 to {_HIGHEST_DEGREE}.")
 
 
+def _baseline_terms(degree: int | None) -> int:
+    if degree is None:
+        return 0
+    return degree + 1
+
+
 @dataclass(frozen=True)
 class _Empty:
     """What the empty channels hold, less the baseline: (4, channel), and NaN elsewhere."""
@@ -96,7 +102,7 @@ class _Empty:
     @property
     def counts(self) -> np.ndarray:
         """Of each parameter, less what its baseline takes."""
-        return np.asarray(np.isfinite(self.flux).sum(axis=1) - (0 if self.degree is None else self.degree + 1))
+        return np.asarray(np.isfinite(self.flux).sum(axis=1) - _baseline_terms(self.degree))
 
     @property
     def independent_counts(self) -> np.ndarray:
@@ -142,8 +148,10 @@ def _smoothing_notes(empty: _Empty) -> Iterator[str]:
         )
 
 
-def _empty_channels(velocities: np.ndarray, flux: np.ndarray, is_lit: np.ndarray, degree: int | None) -> np.ndarray:
-    empty = np.where(is_lit, np.nan, flux)
+def _empty_channels(
+    velocities: np.ndarray, flux: np.ndarray, has_emission: np.ndarray, degree: int | None
+) -> np.ndarray:
+    empty = np.where(has_emission, np.nan, flux)
     return np.array([row - baseline_through(velocities, row, np.isfinite(row), degree) for row in empty])
 
 
@@ -171,7 +179,7 @@ def prepared(
     flux = spectrum.flux[:, order]
     noise = spectrum.noise[:, order]
     inside = (velocities >= low) & (velocities <= high)
-    if np.isfinite(flux[0, inside]).sum() < _FEWEST_CHANNELS + (0 if degree is None else degree + 1):
+    if np.isfinite(flux[0, inside]).sum() < _FEWEST_CHANNELS + _baseline_terms(degree):
         raise BadInput(
             f"{spectrum.source} has too few channels to fit from {low:g} to {high:g} km/s; "
             f"its own run from {velocities[0]:g} to {velocities[-1]:g}."
@@ -180,11 +188,14 @@ def prepared(
     def empty_in(channels: np.ndarray) -> _Empty:
         own_velocities = velocities[channels]
         own_flux = flux[:, channels]
-        is_lit = find_emission(own_velocities, own_flux[0], noise[0, channels], response, degree).is_lit
-        return _Empty(_empty_channels(own_velocities, own_flux, is_lit, degree), response, degree)
+        has_emission = find_emission(own_velocities, own_flux[0], noise[0, channels], response, degree).has_emission
+        return _Empty(_empty_channels(own_velocities, own_flux, has_emission, degree), response, degree)
 
-    # A baseline need only hold within the range.
-    empty = empty_in(np.ones_like(inside) if degree is None else inside)
+    if degree is None:
+        empty = empty_in(np.ones_like(inside))
+    else:
+        # A baseline need only hold within the range.
+        empty = empty_in(inside)
     is_lacking = (np.isfinite(flux) & np.isnan(noise)).any(axis=1)
     for row in np.flatnonzero(is_lacking):
         if empty.counts[row] < _FEWEST_EMPTY or not empty.levels[row] > 1e-9 * np.nanmax(abs(flux[row])):

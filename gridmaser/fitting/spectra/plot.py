@@ -47,10 +47,10 @@ def _shown_channels(observation: Observation, curves: list[_Curve], fits: bool) 
     """All the emission, of the data and of the models. If nothing fits, the cause may lie anywhere."""
     if not fits:
         return slice(None)
-    is_lit = observation.emission.is_lit.copy()
+    has_emission = observation.emission.has_emission.copy()
     for curve in curves:
-        is_lit |= curve.flux[0] > observation.noise[0]
-    first, last = np.flatnonzero(is_lit)[[0, -1]]
+        has_emission |= curve.flux[0] > observation.noise[0]
+    first, last = np.flatnonzero(has_emission)[[0, -1]]
     margin = round(_MARGIN * (last - first)) + 3
     return slice(max(first - margin, 0), last + margin + 1)
 

@@ -35,7 +35,7 @@ _MOST_PEAKS = 4
 _BATCH_NUMBERS = 60_000
 
 
-class Model(NamedTuple):
+class ModelSpectra(NamedTuple):
     """At each place. `spectra` (row, place, channel) are in the observation's unit, and have no baseline.
 
     `flux` is the peak of I before any averaging, and angles are in degrees.
@@ -82,7 +82,11 @@ class SpectrumProblem(Problem):
         self.has_linear_polarization = shapes.has_linear
         self.fits_leak = leak and shapes.has_circular
         self.fits_heights = heights
-        self.rows = [_I] + [_Q, _U] * shapes.has_linear + [_V] * shapes.has_circular
+        self.rows = [_I]
+        if shapes.has_linear:
+            self.rows += [_Q, _U]
+        if shapes.has_circular:
+            self.rows.append(_V)
 
         self.velocities = observation.velocities[channels]
         self.flux = np.nan_to_num(observation.flux[self.rows][:, channels])
@@ -142,7 +146,7 @@ class SpectrumProblem(Problem):
         spectra[_Q], spectra[_U] = np.cos(turn) * p - np.sin(turn) * w, np.sin(turn) * p + np.cos(turn) * w
         return np.asarray((np.degrees(turn[:, 0]) / 2 + FIELD_FROM_PHI) % 180)
 
-    def model(self, points: np.ndarray, folded: Folded, numbers: Numbers) -> Model:
+    def model(self, points: np.ndarray, folded: Folded, numbers: Numbers) -> ModelSpectra:
         places, sign = folded
         profiles, shares = self.shapes.spectra(numbers, places)
         heights = self._window_heights(points)
@@ -173,9 +177,9 @@ class SpectrumProblem(Problem):
         if self.fits_leak:
             leak = in_data / flux - in_model
             spectra[-1] += leak[:, None] * spectra[_I]
-        return Model(spectra * flux[:, None], white * flux[:, None] - data, velocity, field_angle, flux, leak)
+        return ModelSpectra(spectra * flux[:, None], white * flux[:, None] - data, velocity, field_angle, flux, leak)
 
-    def model_at(self, points: np.ndarray) -> Model:
+    def model_at(self, points: np.ndarray) -> ModelSpectra:
         folded = self.space.folded(points)
         return self.model(points, folded, self.numbers(folded.places))
 
@@ -187,7 +191,7 @@ class SpectrumProblem(Problem):
     def _fields_that_pairs_suggest(self) -> np.ndarray:
         """Those at which two windows lie as far apart as two of the highest peaks. A blind search would miss them."""
         emission = self.observation.emission
-        flux = (emission.flux * emission.is_lit)[self.channels]
+        flux = (emission.flux * emission.has_emission)[self.channels]
         peaks, found = signal.find_peaks(flux, prominence=0)
         highest = self.velocities[peaks[np.argsort(-found["prominences"])[:_MOST_PEAKS]]]
         distances = abs(np.subtract.outer(highest, highest[:1])).ravel()[1:] / -self._kms
@@ -239,7 +243,7 @@ class SpectrumProblem(Problem):
     def judged(self, point: np.ndarray) -> Judgement:
         """The line's channels are those where the data or the model rise above the noise."""
         model = self.model_at(point[None])
-        is_line = self.observation.emission.is_lit[self.channels] | (model.spectra[_I, 0] > self.noise[_I])
+        is_line = self.observation.emission.has_emission[self.channels] | (model.spectra[_I, 0] > self.noise[_I])
         counted = is_line & np.isfinite(self.noise)
         chi2 = float((model.residuals[:, 0][counted] ** 2).sum())
         fitted = self.size + 1 + self.fits_leak
@@ -258,7 +262,7 @@ def kms_per_varpi(shapes: Shapes) -> float:
 
 
 def peak_velocity(observation: Observation) -> float:
-    flux = np.convolve(observation.emission.flux * observation.emission.is_lit, [1, 2, 1], "same")
+    flux = np.convolve(observation.emission.flux * observation.emission.has_emission, [1, 2, 1], "same")
     return float(observation.velocities[flux.argmax()])
 
 

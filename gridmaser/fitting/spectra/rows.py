@@ -10,7 +10,7 @@ from gridmaser.fitting.model.families import Family
 from gridmaser.fitting.notes import standing_notes
 from gridmaser.fitting.reporting import Row, angle_spread, assumptions, interval, result_table, solution_rows
 from gridmaser.fitting.search.confirming import Outcome, Standing
-from gridmaser.fitting.search.solutions import Solution
+from gridmaser.fitting.search.solutions import FitSolution
 from gridmaser.fitting.spectra.emission import DETECTED
 from gridmaser.fitting.spectra.observation import Observation
 from gridmaser.fitting.spectra.problem import SpectrumProblem
@@ -22,21 +22,21 @@ _ONE_COMPONENT = "B has only a lower limit (the rest of the Zeeman pattern lies 
 _THINNING = 5
 
 
-def _spans(observation: Observation, is_lit: np.ndarray) -> list[str]:
+def _spans(observation: Observation, has_emission: np.ndarray) -> list[str]:
     """The first few runs of these channels, as `--range` would take them."""
-    runs = ndimage.find_objects(ndimage.label(is_lit)[0])
+    runs = ndimage.find_objects(ndimage.label(has_emission)[0])
     return [f"{observation.velocities[run][0]:.2f}:{observation.velocities[run][-1]:.2f}" for run in runs[:_MOST_NAMED]]
 
 
 def _left_out_notes(problem: SpectrumProblem) -> Iterator[str]:
-    is_left_out = problem.observation.emission.is_lit.copy()
+    is_left_out = problem.observation.emission.has_emission.copy()
     is_left_out[problem.channels] = False
     if is_left_out.any():
         spans = ", ".join(_spans(problem.observation, is_left_out))
         yield f"only the brightest feature is fitted (--range picks another, at {spans} km/s)"
 
 
-def _own_columns(problem: SpectrumProblem, solution: Solution) -> Row:
+def _own_columns(problem: SpectrumProblem, solution: FitSolution) -> Row:
     best = problem.model_at(solution.best[None])
     drawn = problem.model_at(solution.draws[::_THINNING])
     judgement = problem.judged(solution.best)
@@ -63,7 +63,7 @@ def _own_columns(problem: SpectrumProblem, solution: Solution) -> Row:
 
 def _likely_causes(problem: SpectrumProblem) -> Iterator[str]:
     observation = problem.observation
-    spans = _spans(observation, observation.emission.is_lit)
+    spans = _spans(observation, observation.emission.has_emission)
     if len(spans) > 1:
         yield f"there is emission at {', '.join(spans)} km/s, of which --range picks one"
     yield "the spectrum may be a blend of features"
@@ -110,4 +110,7 @@ def spectrum_rows(outcome: Outcome) -> list[Row]:
 
 def spectrum_table(families: Sequence[Family], name: str, rows: Sequence[Row], heights: bool) -> pd.DataFrame:
     named = [row | {"name": name} for row in rows]
-    return result_table(families, named, _COLUMNS, last=["height_ratio"] if heights else [])
+    last = []
+    if heights:
+        last.append("height_ratio")
+    return result_table(families, named, _COLUMNS, last)

@@ -13,6 +13,7 @@ from gridmaser.fitting.model.gain import Gain
 from gridmaser.fitting.model.light import Light, in_field_frame
 from gridmaser.fitting.model.peak import describe_peak
 from gridmaser.fitting.spectra.windows import Windows
+from gridmaser.physics.shift import interpolation_weights
 
 _FEWEST_BINS = 9
 # The share of its peak above which a line must have ended within the band.
@@ -24,13 +25,7 @@ def _stencils(nodes: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     """Indices and weights, (x, node), of the polynomial through the nearest nodes."""
     first = (nodes.searchsorted(x) - _STENCIL // 2).clip(0, nodes.size - _STENCIL)
     indices = first[:, None] + np.arange(_STENCIL)
-    near = nodes[indices]
-    weights = np.ones(indices.shape)
-    for own in range(_STENCIL):
-        for other in range(_STENCIL):
-            if other != own:
-                weights[:, own] *= (x - near[:, other]) / (near[:, own] - near[:, other])
-    return indices, weights
+    return indices, interpolation_weights(x, nodes[indices])
 
 
 def _require_the_whole_line(light: Light) -> None:

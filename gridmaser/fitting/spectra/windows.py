@@ -48,7 +48,10 @@ class Windows:
             near = [leader for leader in leaders if abs(places[leader] - place).max() < _TOGETHER * narrowest]
             if not near:
                 leaders.append(number)
-            owners[number] = leaders.index(near[0] if near else number)
+            if near:
+                owners[number] = leaders.index(near[0])
+            else:
+                owners[number] = leaders.index(number)
         totals = np.bincount(owners, strengths)
         self._shares = totals / totals.sum()
         self._offsets = np.bincount(owners, strengths * offsets) / totals

@@ -146,9 +146,12 @@ def solve_newton_krylov(cloud: Cloud, numerics: Numerics, guess: Guess | None) -
     def kept(values: np.ndarray) -> np.ndarray:
         return values[:, numerics.kept_depths][..., centre + numerics.kept_bins]
 
+    counter = None
+    if cloud.rays == 2:
+        counter = kept(rays[1].stokes)
     return Solution(
         stokes=kept(rays[0].stokes),
-        counter=kept(rays[1].stokes) if cloud.rays == 2 else None,
+        counter=counter,
         inversions=kept(delta),
         residual=abs(equations.residual(found)).max(),
         iterations=equations.calls,

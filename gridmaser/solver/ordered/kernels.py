@@ -13,8 +13,16 @@ from gridmaser.solver.response.triplet_kernels import Medium, triplet_growth, tr
 
 MESH_STENCIL = 8
 _MOST_STEPS = 2_000_000
+# A step's error goes as its eighth power. The next step aims a little short, and changes only so much.
+_ROOT = 1 / 8
+_SAFETY = 0.85
+_MOST_SHRINKING = 0.2
+_MOST_STRETCHING = 4.0
+_FIRST_STEP = 0.02
 
 # Stages 0 to 11 make the step, 12 is the slope at its end, and 13 to 15 serve the dense output.
+_STEP_END = 12
+_LAST_STAGE = 15
 _STAGES = np.zeros((16, 16))
 _STAGES[:12, :12] = DOP853.A
 _STAGES[12, :12] = DOP853.B
@@ -60,6 +68,7 @@ def _mesh_weights(position: float, nodes: int, weights: np.ndarray) -> int:
 
 @kernel
 def _largest_relative(values: np.ndarray, intensity: np.ndarray) -> float:
+    """max Σ |values| / i over the bins, for `values` (4, bins)."""
     largest = 0
     for n in range(intensity.size):
         size = abs(values[0, n]) + abs(values[1, n]) + abs(values[2, n]) + abs(values[3, n])
@@ -69,10 +78,15 @@ def _largest_relative(values: np.ndarray, intensity: np.ndarray) -> float:
 
 @kernel
 def _dense_weights(fraction: float, weights: np.ndarray) -> None:
+    """Each stage's weight in DOP853's polynomial for the light at this fraction of a step."""
     for stage in range(16):
         weight = 0.0
         for power in range(6, -1, -1):
-            weight = (weight + _DENSE[power, stage]) * (1 - fraction if power % 2 else fraction)
+            weight += _DENSE[power, stage]
+            if power % 2:
+                weight *= 1 - fraction
+            else:
+                weight *= fraction
         weights[stage] = weight
 
 
@@ -87,7 +101,7 @@ def march(
     light: np.ndarray,
     tolerance: float,
 ) -> tuple[int, float]:
-    """Integrate from `start` (4, bins) at depths[0], and fill `light` (depths, 4, bins).
+    """Integrate equation 3 or 6 from `start` (4, bins) at τ = depths[0], and fill `light` (depths, 4, bins), in I_sat.
 
     The gas is either the paper's `triplet` or any line's `levels`; numba compiles no code for the one that is None.
     `opposed` is the frozen other ray on an even mesh from its entry to `tau_f`, or empty.
@@ -120,15 +134,15 @@ def march(
     end = depths[-1]
     slot = 1
     # A faint polarization can outgrow a saturated bright one, so it is resolved before it shows.
-    longest_growth = 14 * tolerance**0.125
-    step = 0.02
+    longest_growth = 14 * tolerance**_ROOT
+    step = _FIRST_STEP
     steps = 0
     error_sum = 0.0
     stage = 0
     error = 0.0
     growth = 0.0
     while slot < depths.size:
-        if stage == 12:
+        if stage == _STEP_END:
             point = ahead
         else:
             point = trial
@@ -153,7 +167,7 @@ def march(
             arrival = end
         else:
             arrival = tau + step
-        if stage == 12:
+        if stage == _STEP_END:
             _combine(zero, step, _ERRORS[0], slopes, trial.ravel())
             fifth = _largest_relative(trial, ahead[0])
             _combine(zero, step, _ERRORS[1], slopes, trial.ravel())
@@ -167,10 +181,10 @@ def march(
             if steps > _MOST_STEPS or not math.isfinite(error):
                 return steps, np.inf
             if error > tolerance:
-                step = step * max(0.2, 0.85 * (tolerance / error) ** 0.125)
+                step = step * max(_MOST_SHRINKING, _SAFETY * (tolerance / error) ** _ROOT)
                 stage = 1
                 continue
-        if stage == 15 or (stage == 12 and depths[slot] >= arrival):
+        if stage == _LAST_STAGE or (stage == _STEP_END and depths[slot] >= arrival):
             while slot < depths.size and depths[slot] <= arrival:
                 if depths[slot] == arrival:
                     copy_row(ahead.ravel(), light[slot].ravel())
@@ -179,11 +193,11 @@ def march(
                     _combine(state.ravel(), step, weights, slopes, light[slot].ravel())
                 slot += 1
             copy_row(ahead.ravel(), state.ravel())
-            copy_row(slopes[12], slopes[0])
+            copy_row(slopes[_STEP_END], slopes[0])
             tau = arrival
             error_sum = error_sum + error
             stage = 0
-            step *= min(4.0, 0.85 * (tolerance / (error + 1e-300)) ** 0.125)
+            step *= min(_MOST_STRETCHING, _SAFETY * (tolerance / (error + 1e-300)) ** _ROOT)
             step = min(step, end - tau, longest_step, longest_growth / (growth + 1e-300))
             # Only between steps, since a step needs smooth slopes.
             if levels is not None and raise_tiers(medium):

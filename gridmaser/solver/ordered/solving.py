@@ -210,7 +210,9 @@ def _two_rays(cloud: Cloud, numerics: Numerics, guess: Guess | None) -> Solution
     def iterate(band: Band) -> tuple[Solution, _Sample]:
         nonlocal guess, coarser
         # A band that is only there to be compared with needs less.
-        tolerance = numerics.tolerance * (4 if band.is_only_a_check else 1)
+        tolerance = numerics.tolerance
+        if band.is_only_a_check:
+            tolerance *= 4
         transfer = _Ordered(band)
         if coarser and cloud.levels and transfer.mirrored and cloud.is_uniform:
             transfer.prime(coarser)
@@ -261,7 +263,9 @@ def solve_ordered(cloud: Cloud, numerics: Numerics, guess: Guess | None) -> Solu
     def solve(numerics: Numerics, previous: Solution | None) -> Solution:
         if cloud.rays == 1:
             return next(_one_ray([cloud], numerics))
-        return _two_rays(cloud, numerics, previous.guess if previous else guess)
+        if previous:
+            return _two_rays(cloud, numerics, previous.guess)
+        return _two_rays(cloud, numerics, guess)
 
     solution = solve(numerics, None)
     if _needs_confirming(cloud):

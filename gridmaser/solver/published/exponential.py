@@ -1,4 +1,4 @@
-"""exp(G) S in closed form, for the integrated gain matrix G = G_i + K of published transfer.
+"""exp(G) S in closed form, where G = G_i + K is the matrix of equation 3, integrated over τ.
 
 K has eigenvalues ±a and ±iβ, with a² − β² = G_p² + G_v² − r² and a β = |G_v r|, so exp K is a cubic
 in K. Its coefficients are means of the Stumpff functions c_n(x) = Σ xᵐ / (2m + n)! at x = a² and

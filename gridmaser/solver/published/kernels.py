@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from gridmaser.physics.saturation import SATURATION
 from gridmaser.solver.compiled import copy_row, entry_point, from_bits, kernel, running_max
 from gridmaser.solver.lanes import LANES, largest, read, size_of, write
 from gridmaser.solver.published.exponential import propagate
@@ -17,7 +18,7 @@ _MOST_PASSES = 20_000
 
 @kernel
 def _add_scaled(base: np.ndarray, factor: float, term: np.ndarray, out: np.ndarray) -> None:
-    """`out` may be `base`."""
+    """out = base + factor · term. `out` may be `base`."""
     flat_base = base.reshape(-1)
     flat_term = term.reshape(-1)
     flat_out = out.reshape(-1)
@@ -91,7 +92,7 @@ def _relax(
         stale[n // LANES] = mismatch > settled
         if mismatch > settled:
             own = read(ray[0], n)
-            light = 3 / 16 + own + read(other[0], n)
+            light = 1 / SATURATION + own + read(other[0], n)
             step = damping * light / (light * (1 + 0.5 * size) + half * size_of(gain_i) * own)
             write(trial[0], n, total_i + step * miss_i)
             write(trial[1], n, total_p + step * miss_p)
@@ -113,7 +114,7 @@ def march(
     gains: np.ndarray,
     tolerance: float,
 ) -> tuple[int, int]:
-    """Carry `total`, the integrated gain (3, bins), from depth index `first` to `last`.
+    """Solve equations 1 to 3, carrying `total`, ∫γ dτ as (3, bins), from depth index `first` to `last`.
 
     Each step is implicit in the new gain. `opposed` is the frozen other ray, in its own order of
     depths. `light` (depths, 4, bins) and `delta` (depths, 3, bins) are filled in; `gains` holds the
@@ -166,7 +167,9 @@ def march(
                     damping = max(0.7 * damping, 0.01)
                 previous = mismatch
         passes += attempts
-        halves = half + (spacing / 2 if depth < last else 0.0)
+        halves = half
+        if depth < last:
+            halves += spacing / 2
         ahead = gains[min(row + 1, len(gains) - 1)].ravel()
         known = depth - first + 1
         _step_on(
@@ -179,7 +182,7 @@ def march(
 
 @kernel
 def _largest_residual(medium: Medium, delta: np.ndarray) -> float:
-    """max |δ_t + a_t δ_t + Σ a δ − P_t|: the paper's inversion equations, as PRISM tests them."""
+    """max |δ_t + a_t δ_t + Σ a δ − P_t|: equation 2, in the form in which PRISM tests it."""
     rates = medium.rates
     pump = medium.pump
     alpha_minus = medium.alpha_minus
@@ -204,7 +207,7 @@ def _largest_residual(medium: Medium, delta: np.ndarray) -> float:
 def radiate(
     medium: Medium, seeds: np.ndarray, spacing: float, delta: np.ndarray, kept: np.ndarray, light: np.ndarray
 ) -> float:
-    """The light that the inversions `delta` (depths, 3, bins) give, and their residual.
+    """The light exp(∫γ dτ) S(0) of equation 3 that the inversions `delta` (depths, 3, bins) give, and their residual.
 
     `seeds` is (rays, 4). `light`, (rays, kept depths, 4, bins), receives the depth indices `kept`.
     """
@@ -217,17 +220,25 @@ def radiate(
     behind = np.zeros((3, bins))
     ahead = np.zeros((3, bins))
     whole = np.zeros((3, bins))
-    for depth in range(depths if two_rays else 0):
-        amplify(medium, delta[depth], gain)
-        _add_scaled(whole, spacing / 2 if depth == 0 or depth == depths - 1 else spacing, gain, whole)
+    if two_rays:
+        for depth in range(depths):
+            amplify(medium, delta[depth], gain)
+            weight = spacing
+            if depth == 0 or depth == depths - 1:
+                weight = spacing / 2
+            _add_scaled(whole, weight, gain, whole)
     worst = slot = 0
     for depth in range(depths):
         amplify(medium, delta[depth], gain)
-        _add_scaled(behind, spacing / 2 if depth else 0.0, gain, behind)
+        if depth:
+            _add_scaled(behind, spacing / 2, gain, behind)
         propagate(behind, medium.rotation * spacing * depth, seeds[0], rays[0], everywhere)
         if two_rays:
             remaining = depths - 1 - depth
-            _add_scaled(whole if remaining else behind, -1.0, behind, ahead)
+            if remaining:
+                _add_scaled(whole, -1.0, behind, ahead)
+            else:
+                _add_scaled(behind, -1.0, behind, ahead)
             propagate(ahead, medium.rotation * spacing * remaining, seeds[1], rays[1], everywhere)
         _add_scaled(behind, spacing / 2, gain, behind)
         absorb(medium, rays[0], rays[1])

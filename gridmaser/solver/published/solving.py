@@ -37,7 +37,10 @@ class _Published(Transfer):
 
     def __init__(self, band: TripletBand) -> None:
         points = band.numerics.tau_points
-        super().__init__(band, points if band.cloud.rays == 2 else 1)
+        nodes = 1
+        if band.cloud.rays == 2:
+            nodes = points
+        super().__init__(band, nodes)
         self.delta = np.empty((len(self.light), points, 3, band.varpi.size))
         self.gains = np.zeros((len(self.light), self.nodes, 3, band.varpi.size))
         self.passes = 0

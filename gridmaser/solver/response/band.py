@@ -95,7 +95,7 @@ class Band(ABC):
 
     @property
     @abstractmethod
-    def felt_rows(self) -> list[int]:
+    def absorbed_rows(self) -> list[int]:
         """The Stokes parameters that the gas feels."""
 
     @property
@@ -145,11 +145,14 @@ class Band(ABC):
             phi = self.cloud.phi + (self.numerics.kept_fractions[:, None] - 0.5) * self.cloud.phi_change
             for ray in rays:
                 ray[1], ray[2] = to_field_frame(ray[1], ray[2], -phi)
-        for counter in rays[1:]:
+        counter = None
+        if len(rays) == 2:
+            # In ray 2's own frame, u and v are reversed.
+            counter = rays[1]
             counter[2:] *= -1
         return Solution(
             stokes=rays[0],
-            counter=rays[1] if len(rays) == 2 else None,
+            counter=counter,
             inversions=self._kept_inversions(delta),
             residual=residual,
             iterations=iterations,

@@ -27,11 +27,9 @@ def _hermitian_parts(matrix: np.ndarray) -> list[np.ndarray]:
 def _elements(j: float, coherent: bool) -> Iterator[tuple[tuple[float, float], np.ndarray]]:
     """A matrix for each real number of ρ, with its (m + m′, m′ − m). Light couples sums that differ by at most 2."""
     m = sublevels(j)
-    if coherent:
-        pairs = np.triu_indices(m.size)
-    else:
-        pairs = np.diag_indices(m.size)
-    for a, b in zip(*pairs, strict=True):
+    for a, b in zip(*np.triu_indices(m.size), strict=True):
+        if a != b and not coherent:
+            continue
         element = np.zeros((m.size, m.size))
         element[b, a] = 1
         for matrix in _hermitian_parts(element):

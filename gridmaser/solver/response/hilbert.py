@@ -1,4 +1,7 @@
-"""H f(x) = (1/π) P∫ f(y) / (y − x) dy on even bins: that of the sinc interpolant, 2 / (π d) for odd distances d."""
+"""H of equations 4 and 7: H f(x) = (1/π) P∫ f(y) / (y − x) dy.
+
+On even bins it is that of the sinc interpolant, which weighs each odd distance d by 2 / (π d).
+"""
 
 import numpy as np
 

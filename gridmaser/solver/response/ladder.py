@@ -1,4 +1,4 @@
-"""The populations' system for each lane, solved by L D Lᵀ.
+"""Equation 5 for populations, solved in each lane by L D Lᵀ.
 
 Sublevels are ordered by m, upper before lower, so the matrix is symmetric with three bands beside its diagonal.
 """
@@ -7,19 +7,19 @@ import numpy as np
 
 from gridmaser.solver.compiled import kernel
 from gridmaser.solver.lanes import LANES, load, spread, store
-from gridmaser.solver.response.tables import System, Table, Terms, four_rows_times
+from gridmaser.solver.response.tables import SparseTable, System, Terms, four_rows_times
 
 
 def ladder(terms: Terms, size: int) -> System:
     """Row i has the entries 4 i to 4 i + 3, which end at its diagonal."""
     row, column, field, values = terms
     left = column <= row
-    entries = Table.of((3 * row + column + 3)[left], field[left], values[left], 4 * size)
+    entries = SparseTable.of((3 * row + column + 3)[left], field[left], values[left], 4 * size)
     return System(np.empty(0, int), np.empty(0, int), entries)
 
 
 @kernel
-def solve_ladder(entries: Table, fields: np.ndarray, x: np.ndarray, factors: np.ndarray) -> None:
+def solve_ladder(entries: SparseTable, fields: np.ndarray, x: np.ndarray, factors: np.ndarray) -> None:
     """Replace the right-hand side `x`, (unknowns, LANES), by the solution. A name's digit counts rows back."""
     zero = spread(0.0)
     over1 = over2 = over3 = y1 = y2 = y3 = above1 = above2 = twice_above1 = zero

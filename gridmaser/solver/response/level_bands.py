@@ -22,16 +22,16 @@ _MOST_BINS = {False: 200_000, True: 12_000}
 
 def _extent(cloud: Cloud, levels: Levels, numerics: Numerics, pumped: float, refinement: int) -> float:
     """How far the light must be followed, in s⁻¹."""
-    lit = reach(levels.line) + pumped
+    extent = reach(levels.line) + pumped
     if not levels.coherent:
-        return lit
+        return extent
     # Dispersion reaches every bin, and a bright polarized seed brings it back to the molecules.
     polarized = np.linalg.norm(field_frame_seeds(cloud)[:, 1:], axis=1).max()
     excess = polarized * cloud.tau_f / numerics.tolerance
     if excess > 10:
-        felt = max(abs(part.resonances()).max() for part in levels.line) + pumped
-        lit = felt * min(max((excess / 300) ** (1 / 3), 1.2), 4) * 1.25**refinement
-    return max(lit, numerics.kept_bins[-1] * numerics.varpi_step)
+        absorbed = max(abs(part.resonances()).max() for part in levels.line) + pumped
+        extent = absorbed * min(max((excess / 300) ** (1 / 3), 1.2), 4) * 1.25**refinement
+    return max(extent, numerics.kept_bins[-1] * numerics.varpi_step)
 
 
 def level_bands(cloud: Cloud, levels: Levels, numerics: Numerics, may_truncate: bool = True) -> Iterator[LevelBand]:
@@ -40,9 +40,13 @@ def level_bands(cloud: Cloud, levels: Levels, numerics: Numerics, may_truncate: 
     kept = numerics.varpi_step * numerics.varpi_stride
     seed = field_frame_seeds(cloud)[:, 0].sum()
     on_bins, between = bins_per_width(levels.line, levels.coherent, width, cloud.tau_f, seed, numerics.tolerance)
-    if numerics.kept_bins.size == 1 or kept < width / between:
-        unit = width / (on_bins if numerics.kept_bins.size == 1 else between) * 3
+    # The band that should do cuts each `unit` of frequency into `count` bins.
+    if numerics.kept_bins.size == 1:
         count = 3
+        unit = width / on_bins * count
+    elif kept < width / between:
+        count = 3
+        unit = width / between * count
     else:
         unit = kept
         count = math.ceil(kept * on_bins / width)
@@ -54,13 +58,16 @@ def level_bands(cloud: Cloud, levels: Levels, numerics: Numerics, may_truncate: 
     for refinement in range(_MOST_REFINEMENTS + 1):
         step = unit / divisions
         bins = math.ceil(_extent(cloud, levels, numerics, pumped, refinement) / step) + STENCIL
-        if bins > (most := _MOST_BINS[levels.coherent]):
+        most = _MOST_BINS[levels.coherent]
+        if bins > most:
             raise NotConverged(
                 f"the tolerance needs over {2 * most:,} bins; loosen it, or narrow the band or the splitting"
             )
         offsets = np.arange(bins + 1) * step
         yield LevelBand(cloud, numerics, offsets, levels, math.ceil(pumped / step), refinement, may_truncate)
-        if refinement:
-            divisions = math.ceil((1.4 if refinement == 1 else 2) * divisions)
-        else:
+        if refinement == 0:
             divisions = count
+        elif refinement == 1:
+            divisions = math.ceil(1.4 * divisions)
+        else:
+            divisions = math.ceil(2 * divisions)

@@ -1,4 +1,4 @@
-"""The equations of one pair of levels at one velocity, as sparse tables that are linear in the light.
+"""Equations 4, 5 and 7 for one pair of levels at one velocity, as sparse tables that are linear in the light.
 
 The unknowns are the coordinates of ρ_u and ρ_l on a `Basis`. A *field* is one row of the light (or of its
 Hilbert transform) at one node. An *emission* is one row of the gain from one node.
@@ -35,10 +35,10 @@ class Gas(NamedTuple):
 
 
 class Truncation(NamedTuple):
-    """The highest tensor `rank`, or None for all, and the most nodes at which light is `felt` and `emitted`."""
+    """The highest tensor `rank`, or None for all, and the most nodes at which light is `absorbed` and `emitted`."""
 
     rank: int | None
-    felt: int
+    absorbed: int
     emitted: int
 
 
@@ -71,9 +71,12 @@ def steps_in_m(part: Component) -> np.ndarray:
     return np.subtract.outer(sublevels(part.upper), sublevels(part.lower))
 
 
-def felt_pairs(part: Component, rank: int | None) -> np.ndarray:
+def coupled_pairs(part: Component, rank: int | None) -> np.ndarray:
     """Which pairs of sublevels the density matrix can induce a dipole between."""
-    return abs(steps_in_m(part)) <= (np.inf if rank is None else rank + 1)
+    steps = abs(steps_in_m(part))
+    if rank is None:
+        return np.ones(steps.shape, bool)
+    return steps <= rank + 1
 
 
 def _coordinates(basis: np.ndarray, matrices: np.ndarray) -> np.ndarray:
@@ -119,17 +122,17 @@ def _coherent_light(
     dipoles = np.einsum("qm,qab->mab", vectors, couplings(part.upper, part.lower))
     induced = (basis.upper[:, None] @ dipoles - dipoles @ basis.lower[:, None]).transpose(2, 3, 0, 1)
 
-    felt = felt_pairs(part, truncation.rank)
-    nodes = nodes_for(resonances[felt], truncation.felt)
+    coupled = coupled_pairs(part, truncation.rank)
+    nodes = nodes_for(resonances[coupled], truncation.absorbed)
     # A pair's dipole comes from few of the elements of ρ, and from the tensors of a few orders.
     if truncation.rank is None:
-        sets = np.arange(felt.sum())
+        sets = np.arange(coupled.sum())
     else:
-        sets = steps_in_m(part)[felt]
-    blocks = list(_coherent_blocks(induced[felt], part.strength * nodes.weights, sets))
+        sets = steps_in_m(part)[coupled]
+    blocks = list(_coherent_blocks(induced[coupled], part.strength * nodes.weights, sets))
     fields = [(row, place) for place in nodes.places.tolist() for row in range(8)]
 
-    allowed = felt_pairs(part, 0)
+    allowed = coupled_pairs(part, 0)
     nodes = nodes_for(resonances[allowed], truncation.emitted)
     toward = np.einsum("nt,kmn->tkm", dipoles[:, allowed].conj(), _PAULI)
     gains = 2 * gas.weight * np.tensordot(nodes.weights.T, toward @ induced[allowed].swapaxes(1, 2), 1)

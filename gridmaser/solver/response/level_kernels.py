@@ -14,8 +14,11 @@ from gridmaser.solver.response.hilbert import transform
 from gridmaser.solver.response.ladder import solve_ladder
 from gridmaser.solver.response.moving_pump import move_pump
 from gridmaser.solver.response.skyline import solve
-from gridmaser.solver.response.tables import System, Table, four_rows_times
-from gridmaser.solver.response.tiers import Tiers
+from gridmaser.solver.response.tables import SparseTable, System, four_rows_times
+from gridmaser.solver.response.tiers import EMITTING_ROW, ENTRY, FIELD, FIRST_EMISSION, FIRST_TIER, UNKNOWN, Tiers
+
+# The rows of `chosen`.
+_IN_USE, _ASKED_FOR = range(2)
 
 
 class Shifts(NamedTuple):
@@ -44,7 +47,7 @@ class LevelMedium(NamedTuple):
     total_gain: float  # 4 τ_f
     allowance: float  # the error over i that leaving out high ranks may make
     light_reach: int
-    felt_reach: int
+    absorbed_reach: int
     emitted_reach: int
     lowest: int
     speeds: np.ndarray  # V/W
@@ -52,8 +55,8 @@ class LevelMedium(NamedTuple):
     mixing: np.ndarray  # (3, 4)
     tiers: Tiers
     chosen: np.ndarray  # (2, blocks of velocities, components): the tier in use, and the one that it asks for
-    felt: Shifts  # of `sources`, by field
-    felt_opposite: Shifts
+    absorbed: Shifts  # of `sources`, by field
+    absorbed_opposite: Shifts
     emitted: Shifts  # of `emissions`
     emitted_rows: np.ndarray
     emitted_spans: np.ndarray  # (emission, 2): the bins that it reaches
@@ -69,6 +72,14 @@ class LevelMedium(NamedTuple):
     transformed: np.ndarray  # (8, wide)
     gain: np.ndarray  # (8, bins)
     spare: np.ndarray  # (2, 4, wide)
+
+
+@inlined
+def _row_count(medium: LevelMedium) -> int:
+    """Of the light that is absorbed or emitted: four parameters and their transforms, or else σ⁻, π and σ⁺."""
+    if medium.coherent:
+        return 8
+    return 3
 
 
 @kernel
@@ -88,8 +99,9 @@ def _widen(medium: LevelMedium, ray: np.ndarray, share: float, other: np.ndarray
             sign = -1.0
         else:
             sign = 1.0
-        for n in range(1, reach + 1 if medium.folded else 0):
-            line[np.uint64(middle - n)] = sign * inner[n]
+        if medium.folded:
+            for n in range(1, reach + 1):
+                line[np.uint64(middle - n)] = sign * inner[n]
         low = line[middle - reach]
         high = line[middle + reach]
         for n in range(middle - reach):
@@ -99,7 +111,7 @@ def _widen(medium: LevelMedium, ray: np.ndarray, share: float, other: np.ndarray
 
 @kernel
 def _illuminate(medium: LevelMedium, ray: np.ndarray, share: float, other: np.ndarray, sources: np.ndarray) -> None:
-    """Set the rows that fields are read from."""
+    """Set the rows that fields are read from: J and H J of equation 4, or for populations the three rates."""
     light = medium.light
     mixing = medium.mixing
     if not medium.coherent:
@@ -120,7 +132,13 @@ def _illuminate(medium: LevelMedium, ray: np.ndarray, share: float, other: np.nd
         for n in range(last + 1):
             light[row, n] = sources[row, n] - flat
     transform(
-        medium.hilbert, light, medium.light_reach, 1.0 * medium.folded, sources[4:], medium.felt_reach, medium.spare
+        medium.hilbert,
+        light,
+        medium.light_reach,
+        np.float64(medium.folded),
+        sources[4:],
+        medium.absorbed_reach,
+        medium.spare,
     )
     for row in range(4):
         edge = light[row, last]
@@ -134,6 +152,7 @@ def _illuminate(medium: LevelMedium, ray: np.ndarray, share: float, other: np.nd
 
 @inlined
 def _shifted(shifts: Shifts, item: int, rows: np.ndarray, offset: int) -> Lanes:
+    """The light or the emission of one item, at its resonance."""
     start = shifts.starts[item] + offset
     if shifts.taps[item] == 1:
         return load(rows, start)
@@ -142,63 +161,66 @@ def _shifted(shifts: Shifts, item: int, rows: np.ndarray, offset: int) -> Lanes:
 
 @kernel
 def _solve_component(medium: LevelMedium, component: int, block: int, with_means: bool) -> None:
-    """Solve one component's levels for the velocities from `block` on, and set its emissions."""
+    """Solve equation 5 for one component at the velocities from `block` on, and set its emissions, 4w D* X."""
     tiers = medium.tiers
     fields = medium.fields
     emissions = medium.emissions
-    tier = medium.chosen[0, block // LANES, component]
+    tier = medium.chosen[_IN_USE, block // LANES, component]
     begins = tiers.bounds[tier]
     ends = tiers.bounds[tier + 1]
-    first_unknown = begins[0]
-    first_entry = begins[1]
-    first_field = begins[2]
-    first_row = begins[3]
-    size = ends[0] - first_unknown
-    field_count = ends[2] - first_field
+    first_unknown = begins[UNKNOWN]
+    first_entry = begins[ENTRY]
+    first_field = begins[FIELD]
+    first_row = begins[EMITTING_ROW]
+    size = ends[UNKNOWN] - first_unknown
+    field_count = ends[FIELD] - first_field
     unknowns = medium.unknowns[:size]
     width = emissions.shape[1]
     place = (width - medium.pump.size) // 2 + block
-    first_emission = tiers.components[component, 1]
+    first_emission = tiers.components[component, FIRST_EMISSION]
 
     pump = load(medium.pump, block)
     if largest(pump) < medium.darkest:
-        for row in range(first_emission, tiers.components[component + 1, 1]):
+        for row in range(first_emission, tiers.components[component + 1, FIRST_EMISSION]):
             store(emissions, row * width + place, spread(0.0))
         return
 
     for item in range(field_count):
-        value = _shifted(medium.felt, first_field + item, medium.sources, block)
+        value = _shifted(medium.absorbed, first_field + item, medium.sources, block)
         if medium.opposite:
-            value += _shifted(medium.felt_opposite, first_field + item, medium.sources, block)
+            value += _shifted(medium.absorbed_opposite, first_field + item, medium.sources, block)
         store(fields, item * LANES, value)
     store(fields, field_count * LANES, spread(1.0))
     for unknown in range(size):
         store(unknowns, unknown * LANES, spread(tiers.pump[first_unknown + unknown]) * pump)
 
     system = tiers.system
-    entries = Table(system.entries.starts[first_entry:], system.entries.columns, system.entries.values)
+    entries = SparseTable(system.entries.starts[first_entry:], system.entries.columns, system.entries.values)
     if medium.coherent:
-        rows = slice(first_unknown // 2, ends[0] // 2)
+        rows = slice(first_unknown // 2, ends[UNKNOWN] // 2)
         solve(System(system.first[rows], system.starts[rows], entries), fields, unknowns, medium.factors)
     else:
         solve_ladder(entries, fields, unknowns, medium.factors)
 
-    groups = ends[3] - first_row - 1
-    for group in range(groups if with_means else groups - 1):
+    groups = ends[EMITTING_ROW] - first_row - 1
+    if not with_means:
+        groups -= 1
+    for group in range(groups):
         at = (first_emission + 4 * group) * width + place
         for value in four_rows_times(tiers.emitting, first_row + group, unknowns):
             store(emissions, at, value)
             at += width
 
-    if tier + 1 < tiers.components[component + 1, 0]:
+    if tier + 1 < tiers.components[component + 1, FIRST_TIER]:
         top = spread(0.0)
         for unknown in range(size):
             x = load(unknowns, unknown * LANES)
             top += spread(tiers.top[first_unknown + unknown]) * x * x
         # The error counts relative to the pump, but not in the far wings, which have too little gain to matter.
         scale = if_negative(pump * medium.total_gain - 1, 1 / medium.total_gain, pump) * medium.allowance
-        is_too_low = largest(top / (scale * scale)) > 1
-        medium.chosen[1, block // LANES, component] = tier + is_too_low
+        if largest(top / (scale * scale)) > 1:
+            tier += 1
+        medium.chosen[_ASKED_FOR, block // LANES, component] = tier
 
 
 @kernel
@@ -208,20 +230,24 @@ def raise_tiers(medium: LevelMedium) -> bool:
     changed = False
     for block in range(chosen.shape[1]):
         for component in range(chosen.shape[2]):
-            changed |= chosen[0, block, component] != chosen[1, block, component]
-            chosen[0, block, component] = chosen[1, block, component]
+            changed |= chosen[_IN_USE, block, component] != chosen[_ASKED_FOR, block, component]
+            chosen[_IN_USE, block, component] = chosen[_ASKED_FOR, block, component]
     return changed
 
 
 @inlined
 def _populate(medium: LevelMedium, ray: np.ndarray, other: np.ndarray, with_means: bool) -> None:
-    """Solve the levels at every velocity, and set `medium.emissions`."""
+    """Solve equation 5 at every velocity, and set `medium.emissions`."""
     sources = medium.sources
-    _illuminate(medium, ray, 0.0 if medium.opposite else 1.0, other, sources[0])
+    # Molecules that meet both rays at one frequency feel their sum.
+    share = 1.0
+    if medium.opposite:
+        share = 0.0
+    _illuminate(medium, ray, share, other, sources[0])
     if medium.opposite:
         _illuminate(medium, other, 0.0, other, sources[1])
         last = sources.shape[2] - 1
-        for row in range(8 if medium.coherent else 3):
+        for row in range(_row_count(medium)):
             line = sources[1, row]
             for n in range(last // 2):
                 line[n], line[np.uint64(last - n)] = line[np.uint64(last - n)], line[n]
@@ -232,7 +258,7 @@ def _populate(medium: LevelMedium, ray: np.ndarray, other: np.ndarray, with_mean
 
 @kernel
 def _amplify(medium: LevelMedium) -> None:
-    """Set `medium.gain` from the emissions."""
+    """Equation 7: set `medium.gain`, per unit τ, from the emissions."""
     totals = medium.totals
     transformed = medium.transformed
     gain = medium.gain
@@ -248,29 +274,32 @@ def _amplify(medium: LevelMedium) -> None:
         summed = totals
     else:
         summed = transformed
-    for row in range(8 if medium.coherent else 3):
+    for row in range(_row_count(medium)):
         for n in range(width):
             summed[row, n] = 0.0
     for item in range(emitted.starts.size):
         for n in range(spans[item, 0], spans[item, 1], LANES):
             at = medium.emitted_rows[item] * width + middle + n
             store(summed, at, load(summed, at) + _shifted(emitted, item, emissions, n))
-    for row in range(0 if medium.coherent else 4):
-        minus = mixing[0, row]
-        pi = mixing[1, row]
-        plus = mixing[2, row]
-        for n in range(width):
-            totals[row, n] = minus * summed[0, n] + pi * summed[1, n] + plus * summed[2, n]
-    for row in range((8 if medium.coherent else 4) * medium.folded):
-        if row < 3 or row == 7:
-            sign = 1.0
-        else:
-            sign = -1.0
-        line = totals[row]
-        for n in range(reach + 1):
-            line[np.uint64(middle + n)] += sign * line[np.uint64(middle - n)]
+    if not medium.coherent:
+        for row in range(4):
+            minus = mixing[0, row]
+            pi = mixing[1, row]
+            plus = mixing[2, row]
+            for n in range(width):
+                totals[row, n] = minus * summed[0, n] + pi * summed[1, n] + plus * summed[2, n]
+    if medium.folded:
+        # Add the molecules of the opposite velocities.
+        for row in range(max(_row_count(medium), 4)):
+            if row < 3 or row == 7:
+                sign = 1.0
+            else:
+                sign = -1.0
+            line = totals[row]
+            for n in range(reach + 1):
+                line[np.uint64(middle + n)] += sign * line[np.uint64(middle - n)]
     if medium.coherent:
-        parity = 1.0 * medium.folded
+        parity = np.float64(medium.folded)
         transform(medium.hilbert, totals[:4], reach, parity, transformed[:4], medium.light_reach, medium.spare)
         transform(medium.hilbert, totals[4:], reach, -parity, transformed[4:], medium.light_reach, medium.spare)
     start = middle + medium.light_reach + 1 - bins
@@ -279,7 +308,7 @@ def _amplify(medium: LevelMedium) -> None:
         imaginary = totals[4 + row, start:]
         from_real = transformed[row, start:]
         from_imaginary = transformed[4 + row, start:]
-        share = 1.0 * medium.coherent
+        share = np.float64(medium.coherent)
         if row == 3:
             turning = medium.rotation
         else:
@@ -291,7 +320,7 @@ def _amplify(medium: LevelMedium) -> None:
 
 @inlined
 def level_slope(medium: LevelMedium, ray: np.ndarray, other: np.ndarray, out: np.ndarray) -> None:
-    """di/dτ = α₀ i + α·S and dS/dτ = α₀ S + α i − β × S, for S = (p, w, v)."""
+    """Equation 6 as di/dτ = α₀ i + α·S and dS/dτ = α₀ S + α i − β × S, for S = (p, w, v)."""
     _populate(medium, ray, other, np.bool_(False))
     _amplify(medium)
     gain = medium.gain
@@ -307,6 +336,7 @@ def level_slope(medium: LevelMedium, ray: np.ndarray, other: np.ndarray, out: np
 
 @kernel
 def level_growth(medium: LevelMedium) -> float:
+    """The fastest that any polarization can grow by equation 6, per unit τ."""
     gain = medium.gain
     largest = 0
     for n in range(gain.shape[1]):
@@ -318,7 +348,7 @@ def level_growth(medium: LevelMedium) -> float:
 def levels_at_depths(
     gas: LevelMedium, centres: np.ndarray, light: np.ndarray, other: np.ndarray, delta: np.ndarray
 ) -> None:
-    """The inversions by velocity at each depth of two rays, (depths, 4, bins); `medium.gain` keeps the last."""
+    """The mean inversions of equation 5 under two rays, (depths, 4, bins); `medium.gain` keeps the last depth's."""
     medium = reference_to(gas)
     emissions = medium.emissions
     margin = (emissions.shape[1] - medium.pump.size) // 2
@@ -332,7 +362,7 @@ def levels_at_depths(
         for group in range(3):
             for n in range(delta.shape[2]):
                 total = 0.0
-                for following in medium.tiers.components[1:, 1]:
+                for following in medium.tiers.components[1:, FIRST_EMISSION]:
                     total += emissions[following - 4 + group, margin + n]
                 delta[depth, group, n] = total
     _amplify(medium)

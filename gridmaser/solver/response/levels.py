@@ -20,7 +20,7 @@ from gridmaser.solver.response.hilbert import hilbert_weights
 from gridmaser.solver.response.level_equations import group_mixing
 from gridmaser.solver.response.level_kernels import LevelMedium, Shifts, levels_at_depths
 from gridmaser.solver.response.tables import aligned_zeros
-from gridmaser.solver.response.tiers import LineEquations, line_equations
+from gridmaser.solver.response.tiers import FIRST_EMISSION, FIRST_TIER, LineEquations, line_equations
 
 STENCIL = TAPS // 2
 _MARGIN = 2 * TAPS + 3 * LANES
@@ -37,7 +37,7 @@ def _stencils(places: np.ndarray) -> Shifts:
     nearest = np.round(places).astype(int)
     exact = abs(places - nearest) <= _ON_A_BIN * np.maximum(abs(places), 1)
     weights = np.where(exact[:, None], np.eye(TAPS)[0], lagrange_weights(places - nearest, STENCIL))
-    return Shifts(nearest - STENCIL * ~exact, np.where(exact, 1, TAPS), weights)
+    return Shifts(np.where(exact, nearest, nearest - STENCIL), np.where(exact, 1, TAPS), weights)
 
 
 def _interpolation(places: np.ndarray, reach: int) -> sparse.csr_array:
@@ -98,18 +98,17 @@ class LevelBand(Band):
 
     @property
     def leaves_out_ranks(self) -> bool:
-        return bool((np.diff(self.medium.tiers.components[:, 0]) > 1).any())
+        return bool((np.diff(self.medium.tiers.components[:, FIRST_TIER]) > 1).any())
 
     @property
-    def felt_rows(self) -> list[int]:
+    def absorbed_rows(self) -> list[int]:
         if self.levels.coherent:
             return [0, 1, 2, 3]
         return [0, 1, 3]
 
     @cached_property
     def folded(self) -> bool:
-        is_symmetric = not self.cloud.doppler_change and not any(part.offset for part in self.levels.line)
-        return is_symmetric and not self.seeds[:, 3].any()
+        return self.cloud.is_symmetric
 
     @property
     def _allowance(self) -> float:
@@ -140,11 +139,14 @@ class LevelBand(Band):
             lowest = -self.velocities
         speeds = lowest + np.arange(LANES * math.ceil((self.velocities + 1 - lowest) / LANES))
         pump = pump_profile(speeds * self.step, self.cloud.doppler_width)
-        pump[0] /= 2 if self.folded else 1
-        field_rows, felt = np.array(equations.fields).T / [[1], [self.step]]
+        if self.folded:
+            pump[0] /= 2
+        field_rows, absorbed = np.array(equations.fields).T / [[1], [self.step]]
         emission_rows, emitted = np.array(equations.emissions).T / [[1], [self.step]]
-        felt_reach, emitted_reach = (math.ceil(abs(at).max()) + int(speeds[-1]) + TAPS for at in (felt, emitted))
-        middle = max(reach, felt_reach, emitted_reach) + _MARGIN
+        absorbed_reach, emitted_reach = (
+            math.ceil(abs(at).max()) + int(speeds[-1]) + TAPS for at in (absorbed, emitted)
+        )
+        middle = max(reach, absorbed_reach, emitted_reach) + _MARGIN
         wide = 2 * middle + 1
         padded = speeds.size + 2 * _MARGIN
 
@@ -152,7 +154,7 @@ class LevelBand(Band):
             shifts = _stencils(places)
             return shifts._replace(starts=shifts.starts + origins.astype(int))
 
-        lowest_tiers = equations.tiers.components[:-1, 0]
+        lowest_tiers = equations.tiers.components[:-1, FIRST_TIER]
         first = np.floor(emitted).astype(int) + lowest - STENCIL
         return LevelMedium(
             coherent=self.levels.coherent,
@@ -164,7 +166,7 @@ class LevelBand(Band):
             total_gain=4 * self.cloud.tau_f + 1e-100,
             allowance=self._allowance,
             light_reach=reach,
-            felt_reach=felt_reach,
+            absorbed_reach=absorbed_reach,
             emitted_reach=emitted_reach,
             lowest=lowest,
             speeds=speeds * self.step / self.cloud.doppler_width,
@@ -172,30 +174,30 @@ class LevelBand(Band):
             mixing=np.ascontiguousarray(group_mixing(self.cloud.theta)),
             tiers=equations.tiers,
             chosen=np.tile(lowest_tiers, (2, speeds.size // LANES, 1)),
-            felt=reading(felt, field_rows * wide + middle + lowest),
-            felt_opposite=reading(-felt, (8 + field_rows) * wide + middle + lowest),
+            absorbed=reading(absorbed, field_rows * wide + middle + lowest),
+            absorbed_opposite=reading(-absorbed, (8 + field_rows) * wide + middle + lowest),
             emitted=reading(-emitted, equations.emission_rows * padded + _MARGIN - lowest),
             emitted_rows=emission_rows.astype(int),
             emitted_spans=np.column_stack([first, first + speeds.size + TAPS]),
             hilbert=hilbert_weights(middle),
-            tail=self._tail(np.arange(-middle, middle + 1), felt_reach),
+            tail=self._tail(np.arange(-middle, middle + 1), absorbed_reach),
             light=aligned_zeros(4, wide),
             sources=aligned_zeros(2, 8, wide),
             fields=aligned_zeros(equations.most_fields + 1, LANES),
             unknowns=aligned_zeros(equations.most_unknowns, LANES),
             factors=aligned_zeros(equations.most_entries, LANES),
-            emissions=aligned_zeros(equations.tiers.components[-1, 1], padded),
+            emissions=aligned_zeros(equations.tiers.components[-1, FIRST_EMISSION], padded),
             totals=aligned_zeros(8, wide),
             transformed=aligned_zeros(8, wide),
             gain=aligned_zeros(8, self.varpi.size),
             spare=aligned_zeros(2, 4, wide),
         )
 
-    def _tail(self, bins: np.ndarray, felt_reach: int) -> np.ndarray:
+    def _tail(self, bins: np.ndarray, absorbed_reach: int) -> np.ndarray:
         """H of L/x for |x| > L, which dispersion leaves on a polarized seed: (L / π x) ln |(L + x) / (L − x)|."""
         edge = self.upper.size - 0.5
         x = np.where(bins == 0, 1e-3, bins)
-        return np.where(abs(bins) <= felt_reach, edge / (np.pi * x) * np.log(abs((edge + x) / (edge - x))), 0.0)
+        return np.where(abs(bins) <= absorbed_reach, edge / (np.pi * x) * np.log(abs((edge + x) / (edge - x))), 0.0)
 
     def inversions(self, light: np.ndarray, fractions: np.ndarray) -> np.ndarray:
         light = np.ascontiguousarray(light)
@@ -274,7 +276,10 @@ class LevelBand(Band):
             return math.inf
         band, earlier = coarser
         places = band.varpi / self.step
-        edge = min(self._wanted[-1] + STENCIL * (self._wanted % 1 > _ON_A_BIN).any(), self.upper.size - 1)
+        edge = self._wanted[-1]
+        if (self._wanted % 1 > _ON_A_BIN).any():
+            edge += STENCIL
+        edge = min(edge, self.upper.size - 1)
         shared = (abs(places - places.round()) < 1e-6) & (abs(places) <= edge + 1e-6)
         own = light[..., places[shared].round().astype(int) + self.centre]
         change = (abs(own - earlier[..., shared]) / own[..., :1, :]).max()

@@ -9,7 +9,7 @@ from gridmaser.solver.lanes import LANES, read, write
 
 @kernel
 def move_pump(speeds: np.ndarray, centre: float, pump: np.ndarray) -> None:
-    """Set `pump` to exp(−(V − V₀)²/W²), for the `speeds` V/W and the `centre` V₀/W."""
+    """Set `pump` to exp(−(V − V₀)²/W²) in equation 2 or 5, for the `speeds` V/W and the `centre` V₀/W."""
     for n in range(0, pump.size, LANES):
         offset = read(speeds, n) - centre
         write(pump, n, lanes_exp(-offset * offset))

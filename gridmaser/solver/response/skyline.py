@@ -1,4 +1,4 @@
-"""The density matrix's system for each lane, solved by elimination in 2 × 2 blocks within its envelope.
+"""Equation 5 for the density matrix, solved in each lane by elimination in 2 × 2 blocks within its envelope.
 
 The levels' matrix is the identity, plus absorption (positive), plus precession and dispersion
 (antisymmetric), so it needs no pivoting.
@@ -8,7 +8,7 @@ import numpy as np
 
 from gridmaser.solver.compiled import inlined, kernel
 from gridmaser.solver.lanes import LANES, Lanes, load, spread, store
-from gridmaser.solver.response.tables import System, Table, Terms, four_rows_times
+from gridmaser.solver.response.tables import SparseTable, System, Terms, four_rows_times
 
 _BLOCK = 4 * LANES
 
@@ -30,11 +30,12 @@ def skyline(terms: Terms, size: int, is_antisymmetric: np.ndarray) -> System:
     is_in_second_half = is_antisymmetric[field] | (block_row == block_column)
     block = starts[block_row] + block_column - first[block_row] + widths[block_row] * is_in_second_half
     entry = 4 * block + 2 * (row % 2) + column % 2
-    return System(first, starts, Table.of(entry, field, values, 4 * lengths.sum()))
+    return System(first, starts, SparseTable.of(entry, field, values, 4 * lengths.sum()))
 
 
 @inlined
 def _block(blocks: np.ndarray, at: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """The 2 × 2 block at a flat index, row by row."""
     return load(blocks, at), load(blocks, at + LANES), load(blocks, at + 2 * LANES), load(blocks, at + 3 * LANES)
 
 

@@ -1,5 +1,6 @@
 """Sparse tables whose columns are vector lanes, and the linear system that they fill."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from gridmaser.solver.lanes import LANES, Lanes, load, spread
 Terms = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
-class Table(NamedTuple):
+class SparseTable(NamedTuple):
     """A sparse matrix, four rows at a time, so that each vector is loaded once for all four.
 
     Group g has the terms from `starts[g]` to `starts[g + 1]`. Term t has a flat index of lanes, `columns[t]`, and its
@@ -23,10 +24,10 @@ class Table(NamedTuple):
     values: np.ndarray
 
     @classmethod
-    def of(cls, row: np.ndarray, column: np.ndarray, value: np.ndarray, rows: int) -> "Table":
+    def of(cls, row: np.ndarray, column: np.ndarray, value: np.ndarray, rows: int) -> "SparseTable":
         """From distinct elements. Rows of zeros fill up the last group."""
         width = int(column.max(initial=0)) + 1
-        groups = -(-rows // 4)
+        groups = math.ceil(rows / 4)
         terms, term = np.unique(row.astype(np.int64) // 4 * width + column, return_inverse=True)
         values = np.zeros(4 * terms.size)
         values[4 * term + row % 4] = value
@@ -34,7 +35,7 @@ class Table(NamedTuple):
         return cls(starts.astype(np.uint32), (terms % width * LANES).astype(np.uint32), values)
 
     @classmethod
-    def joined(cls, tables: list["Table"]) -> "Table":
+    def joined(cls, tables: list["SparseTable"]) -> "SparseTable":
         """One after another. Each keeps the start that ends its last group, as an empty group."""
         before = np.cumsum([0, *(table.columns.size for table in tables)])
         starts = np.concatenate([table.starts + offset for table, offset in zip(tables, before, strict=False)])
@@ -51,7 +52,7 @@ class System(NamedTuple):
 
     first: np.ndarray
     starts: np.ndarray
-    entries: Table
+    entries: SparseTable
 
 
 def aligned_zeros(*shape: int) -> np.ndarray:
@@ -62,7 +63,8 @@ def aligned_zeros(*shape: int) -> np.ndarray:
 
 
 @inlined
-def four_rows_times(table: Table, group: int, vectors: np.ndarray) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+def four_rows_times(table: SparseTable, group: int, vectors: np.ndarray) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """The four rows of one `group` of the table, times `vectors` (column, LANES)."""
     a = b = c = d = spread(0.0)
     values = table.values
     for term in range(table.starts[group], table.starts[group + 1]):

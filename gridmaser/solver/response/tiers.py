@@ -19,13 +19,13 @@ from gridmaser.solver.response.level_equations import (
     Gas,
     Reading,
     Truncation,
-    felt_pairs,
+    coupled_pairs,
     level_equations,
     steps_in_m,
 )
 from gridmaser.solver.response.nodes import nodes_needed
 from gridmaser.solver.response.skyline import skyline
-from gridmaser.solver.response.tables import System, Table
+from gridmaser.solver.response.tables import SparseTable, System
 
 # Each tier's rank, and the largest error over i that was seen for each unit of ρ in its two highest ranks. The error
 # is linear in that, because the dispersion of bright light mixes the ranks even where it hardly saturates.
@@ -35,13 +35,16 @@ _WORTHWHILE = 0.7
 # Of one term of a table and of reading one field, in the time of one multiplication of the elimination.
 _TERM_COST = 1
 _FIELD_COST = 30
+# The columns of `Tiers.bounds`, and of `Tiers.components`.
+UNKNOWN, ENTRY, FIELD, EMITTING_ROW = range(4)
+FIRST_TIER, FIRST_EMISSION = range(2)
 
 
 class _Tier(NamedTuple):
     system: System
     pump: np.ndarray
     top: np.ndarray
-    emitting: Table
+    emitting: SparseTable
     fields: list[Reading]
     emissions: list[Reading]
 
@@ -65,7 +68,7 @@ class Tiers(NamedTuple):
     system: System
     pump: np.ndarray
     top: np.ndarray
-    emitting: Table
+    emitting: SparseTable
 
 
 class LineEquations(NamedTuple):
@@ -80,12 +83,12 @@ class LineEquations(NamedTuple):
     most_entries: int
 
 
-def _emitting(equations: Equations) -> Table:
+def _emitting(equations: Equations) -> SparseTable:
     """The emissions, and then the mean inversions as a group of rows of their own."""
     filling = np.zeros((-len(equations.emitting) % 4, equations.pump.size))
     matrix = np.vstack([equations.emitting, filling, equations.means])
     row, column = np.nonzero(abs(matrix) > ROUNDING)
-    return Table.of(row, column, matrix[row, column], len(matrix))
+    return SparseTable.of(row, column, matrix[row, column], len(matrix))
 
 
 @functools.lru_cache(maxsize=128)
@@ -112,15 +115,15 @@ def _tiers_of(gas: Gas, steepness: float, error: float, may_truncate: bool) -> l
         groups = [resonances[steps_in_m(part) == group] for group in GROUPS]
         count = max(nodes_needed(group, steepness, error) for group in groups if group.size)
         return [_tier(gas, Truncation(None, count, count))]
-    emitted = nodes_needed(resonances[felt_pairs(part, 0)], steepness, error)
+    emitted = nodes_needed(resonances[coupled_pairs(part, 0)], steepness, error)
     whole = _tier(gas, Truncation(None, resonances.size, emitted))
     tiers = []
     if may_truncate:
         for rank in _ERROR_BY_RANK:
             if rank > 2 * min(part.upper, part.lower) or rank == 2 * max(part.upper, part.lower):
                 break
-            felt = nodes_needed(resonances[felt_pairs(part, rank)], steepness, error)
-            tier = _tier(gas, Truncation(rank, felt, emitted))
+            absorbed = nodes_needed(resonances[coupled_pairs(part, rank)], steepness, error)
+            tier = _tier(gas, Truncation(rank, absorbed, emitted))
             if tier.cost > _WORTHWHILE * whole.cost:
                 break
             tiers.append(tier)
@@ -152,7 +155,7 @@ def line_equations(levels: Levels, theta: float, steepness: float, error: float,
     system = System(
         np.concatenate([tier.system.first for tier in tiers]),
         np.concatenate([tier.system.starts for tier in tiers]),
-        Table.joined([tier.system.entries for tier in tiers]),
+        SparseTable.joined([tier.system.entries for tier in tiers]),
     )
     packed = Tiers(
         bounds=np.column_stack(bounds),
@@ -160,7 +163,7 @@ def line_equations(levels: Levels, theta: float, steepness: float, error: float,
         system=system,
         pump=np.concatenate([tier.pump for tier in tiers]),
         top=np.concatenate([tier.top for tier in tiers]),
-        emitting=Table.joined([tier.emitting for tier in tiers]),
+        emitting=SparseTable.joined([tier.emitting for tier in tiers]),
     )
     return LineEquations(
         tiers=packed,

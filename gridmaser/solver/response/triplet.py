@@ -45,7 +45,7 @@ class TripletBand(Band):
     may_fold: bool = True
 
     @property
-    def felt_rows(self) -> list[int]:
+    def absorbed_rows(self) -> list[int]:
         return [0, 1, 3]
 
     @property
@@ -67,9 +67,7 @@ class TripletBand(Band):
 
     @cached_property
     def folded(self) -> bool:
-        cloud = self.cloud
-        even = cloud.alpha_plus == cloud.alpha_minus and cloud.eta_plus == cloud.eta_minus
-        return self.may_fold and even and not cloud.doppler_change and not self.seeds[:, 3].any()
+        return self.may_fold and self.cloud.is_symmetric
 
     @cached_property
     def medium(self) -> Medium:
@@ -79,6 +77,9 @@ class TripletBand(Band):
         c, s2 = angle_factors(cloud.theta)
         pump = pump_profile(self.varpi, cloud.doppler_width)
         pump[abs(self.varpi) > self.upper[-1 - self.unpumped]] = 0
+        weights = np.empty(0)
+        if not is_whole(k):
+            weights = lagrange_weights(k - round(k))
         return Medium(
             c=float(c),
             s2=float(s2),
@@ -91,7 +92,7 @@ class TripletBand(Band):
             speeds=self.varpi / cloud.doppler_width,
             pump=pump,
             shift=round(k),
-            weights=np.empty(0) if is_whole(k) else lagrange_weights(k - round(k)),
+            weights=weights,
             folded=bool(self.folded),
             opposite=bool(cloud.opposite),
             sigma=np.empty((2, bins + 2 * (round(k) + STENCIL_REACH))),
@@ -129,7 +130,9 @@ class TripletBand(Band):
     def _centre_rate(self, light: np.ndarray) -> float:
         self.inversions(light[:, None], np.zeros(1))
         rates = self.medium.rates.sum(axis=0)
-        return float(rates.max() if self.cloud.is_off_centre else rates[self.centre])
+        if self.cloud.is_off_centre:
+            return float(rates.max())
+        return float(rates[self.centre])
 
     def _kept_light(self, ray: np.ndarray) -> np.ndarray:
         stokes = self._kept(ray, mirror_rows=(0, 1, 2, 3))
@@ -145,10 +148,9 @@ class TripletBand(Band):
         stride = int(self.kept[-1]) // max(self.kept.size - 1, 1) or 1
         is_even = (self.kept == stride * np.arange(half + 1)).all()
         # A slice copies several times faster than its indices.
+        places: np.ndarray | slice = self.kept
         if is_even:
             places = slice(0, stride * half + 1, stride)
-        else:
-            places = self.kept
         whole = np.empty((len(mirror_rows), len(table), 2 * half + 1))
         for row, mirror in enumerate(mirror_rows):
             whole[row, :, half:] = table[:, row, self.centre :][:, places]

@@ -11,6 +11,7 @@ from fractions import Fraction
 
 import numpy as np
 
+from gridmaser.physics.saturation import SATURATION
 from gridmaser.physics.shift import is_whole
 from gridmaser.solver import scalar_model
 from gridmaser.solver.problem import Cloud, Numerics
@@ -64,7 +65,10 @@ def _comb(cloud: Cloud, numerics: Numerics, most_bins: float) -> TripletBand | N
     k = cloud.zeeman_shift / step
     if k == 0:
         return TripletBand(cloud, numerics, bins * step, 0, kept)
-    ratio = Fraction(k).limit_denominator(1 if is_whole(k) else 10**7)
+    if is_whole(k):
+        ratio = Fraction(round(k))
+    else:
+        ratio = Fraction(k).limit_denominator(10**7)
     if not is_whole(k * ratio.denominator):
         return None
     # In whole units, a bin is the ratio's denominator and the shift is its numerator.
@@ -116,7 +120,7 @@ def _hops_to_fade(cloud: Cloud, numerics: Numerics, edge: float, hop: float) -> 
     e_folds = scalar_model.exit_gain(np.maximum(*gains) * cloud.tau_f, seed)
     # The brightest light from here outward: resolved σ lines can lie beyond a dark gap.
     brightest = np.maximum.accumulate(e_folds[::-1])[::-1][::4]
-    coupling = 10 * scalar_model.SATURATION * seed * np.exp(brightest) * (1 + brightest)
+    coupling = 10 * SATURATION * seed * np.exp(brightest) * (1 + brightest)
     remaining = np.cumprod(np.minimum(coupling, _HOP_DECAY))
     return 1 + int((remaining > numerics.tolerance / 100).sum())
 

@@ -52,6 +52,7 @@ class Medium(NamedTuple):
 
 @kernel
 def _fill_margin(row: np.ndarray, partner: np.ndarray, margin: int, folded: bool) -> None:
+    """Continue a row past the band's ends: level, or below line centre as its `partner`'s mirror image."""
     last = row.size - margin - 1
     for n in range(1, margin + 1):
         row[last + n] = row[last]
@@ -93,7 +94,7 @@ def _zeeman_shift(medium: Medium, direction: int, minus: np.ndarray, plus: np.nd
 
 @kernel
 def _rates_from(medium: Medium, ray: np.ndarray, shared: bool, other: np.ndarray, rates: np.ndarray) -> None:
-    """Set `rates` from the light of `ray`, and of `other` if it is `shared`."""
+    """Equation 1: set `rates`, in units of Γ, from the light of `ray`, and of `other` if it is `shared`."""
     margin = medium.shift + STENCIL_REACH
     c = medium.c
     s2 = medium.s2
@@ -120,7 +121,7 @@ def _rates_from(medium: Medium, ray: np.ndarray, shared: bool, other: np.ndarray
 
 @kernel
 def absorb(medium: Medium, ray: np.ndarray, other: np.ndarray) -> None:
-    """Set `medium.rates` from two rays, by the Doppler shift toward the first."""
+    """Equation 1 for two rays: set `medium.rates`, by the Doppler shift toward the first."""
     _rates_from(medium, ray, not medium.opposite, other, medium.rates)
     if not medium.opposite:
         return
@@ -147,7 +148,7 @@ def _bounded(rate: Lanes) -> Lanes:
 
 @kernel
 def invert(medium: Medium, delta: np.ndarray) -> None:
-    """Set `delta`, (3, bins), from `medium.rates`."""
+    """Equation 2: set `delta`, (3, bins), from `medium.rates`."""
     rates = medium.rates
     pump = medium.pump
     alpha_minus = medium.alpha_minus
@@ -170,7 +171,7 @@ def invert(medium: Medium, delta: np.ndarray) -> None:
 
 @kernel
 def amplify(medium: Medium, delta: np.ndarray, gain: np.ndarray) -> None:
-    """Set `gain`, (γ_i, γ_p, γ_v) by bin, from the inversions."""
+    """Equation 3: set `gain`, (γ_i, γ_p, γ_v) by bin and per unit τ, from the inversions."""
     bins = medium.pump.size
     margin = medium.shift + STENCIL_REACH
     c = medium.c
@@ -198,7 +199,7 @@ def amplify(medium: Medium, delta: np.ndarray, gain: np.ndarray) -> None:
 
 @kernel
 def respond(medium: Medium, ray: np.ndarray, other: np.ndarray, delta: np.ndarray, gain: np.ndarray) -> None:
-    """Set the inversions and the gain that two rays leave."""
+    """Equations 1 to 3: set the inversions and the gain that two rays leave."""
     absorb(medium, ray, other)
     invert(medium, delta)
     amplify(medium, delta, gain)
@@ -206,6 +207,7 @@ def respond(medium: Medium, ray: np.ndarray, other: np.ndarray, delta: np.ndarra
 
 @kernel
 def triplet_slope(medium: Medium, ray: np.ndarray, other: np.ndarray, out: np.ndarray) -> None:
+    """Equation 3: out = γ S, the change of `ray` per unit τ."""
     gain = medium.gain
     rotation = medium.rotation
     respond(medium, ray, other, medium.delta, gain)
@@ -224,6 +226,7 @@ def triplet_slope(medium: Medium, ray: np.ndarray, other: np.ndarray, out: np.nd
 
 @kernel
 def triplet_growth(medium: Medium) -> float:
+    """The fastest that any polarization can grow by equation 3, per unit τ."""
     gain = medium.gain
     most = 0
     for n in range(gain.shape[1]):
@@ -235,7 +238,7 @@ def triplet_growth(medium: Medium) -> float:
 def respond_at_depths(
     medium: Medium, centres: np.ndarray, light: np.ndarray, other: np.ndarray, delta: np.ndarray
 ) -> None:
-    """The inversions at each depth of two rays, (depths, 4, bins); `medium.rates` keeps the last."""
+    """Equations 1 and 2 at each depth of two rays, (depths, 4, bins); `medium.rates` keeps the last."""
     for depth in range(light.shape[0]):
         if medium.drift:
             move_pump(medium.speeds, centres[depth], medium.pump)

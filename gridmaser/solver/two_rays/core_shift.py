@@ -6,8 +6,8 @@ change y = C − δ − ∫ a₂ f, where δ′ = (a₂ − a₁) δ − a₂ (C
 
 import numpy as np
 
+from gridmaser.physics.saturation import SATURATION
 from gridmaser.solver.compiled import entry_point
-from gridmaser.solver.scalar_model import SATURATION
 
 
 @entry_point

@@ -63,7 +63,8 @@ class FixedPoint:
                 recent.append(self.change)
                 # Rounding can put a floor under the change that is above the goal, yet good enough.
                 stalled = len(recent) == recent.maxlen and min(recent) > recent[0] / 2
-                if not left or is_slow(recent) or self.change <= (max(goal, self.good_enough) if stalled else goal):
+                is_settled = self.change <= goal or (stalled and self.change <= self.good_enough)
+                if not left or is_slow(recent) or is_settled:
                     break
                 x = step(x, miss)
         return x

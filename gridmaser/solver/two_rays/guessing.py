@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
+from gridmaser.physics.shift import interpolation_weights
 from gridmaser.solver.problem import Guess
 
 _MOST_GUESSES = 3
@@ -44,8 +45,7 @@ def guess_for(tau_f: float, known: Mapping[float, Guess]) -> Guess | None:
             break
         used.append(guess)
     values = np.zeros(nearest.values.shape)
-    for guess in used:
-        others = [other.tau_f for other in used if other is not guess]
-        weight = math.prod(math.log(tau_f / other) / math.log(guess.tau_f / other) for other in others)
+    log_depths = np.log([guess.tau_f / tau_f for guess in used])
+    for guess, weight in zip(used, interpolation_weights(0.0, log_depths), strict=True):
         values += weight * resampled(guess, len(values), nearest.varpi)
     return replace(nearest, values=values)

@@ -1,6 +1,7 @@
 """Two opposed rays as a fixed point of the march."""
 
 import contextlib
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,15 @@ from gridmaser.solver.two_rays.mirrored import AtTheMiddle
 from gridmaser.solver.two_rays.transfer import Transfer
 
 _HISTORY_BYTES = 500e6
+
+
+class _Walk(NamedTuple):
+    """Plain steps take `mixing` of each miss until the change is `near`. Then Anderson's takes over."""
+
+    mixing: float
+    near: float
+    history: int
+    damping: float
 
 
 class _Throughout(FixedPoint):
@@ -33,7 +43,7 @@ class _Throughout(FixedPoint):
         self.cold = self._unknowns(log_stokes.from_logarithm(log_stokes.amplified(seeds[1], total_gain)))
 
     def _unknowns(self, light: np.ndarray) -> np.ndarray:
-        rows = self.transfer.band.felt_rows
+        rows = self.transfer.band.absorbed_rows
         unknowns = np.empty((len(light), len(rows), light.shape[-1]))
         np.log(light[:, 0], out=unknowns[:, 0])
         for number, row in enumerate(rows[1:], 1):
@@ -44,7 +54,7 @@ class _Throughout(FixedPoint):
         transfer = self.transfer
         frozen = transfer.light[-1]
         np.exp(x[:, 0], out=frozen[:, 0])
-        for number, row in enumerate(transfer.band.felt_rows[1:], 1):
+        for number, row in enumerate(transfer.band.absorbed_rows[1:], 1):
             np.multiply(x[:, number].clip(-1, 1), frozen[:, 0], out=frozen[:, row])
         accuracy = max(self.goal / 4, 1e-4 * min(self.change, 1))
         for ray in range(len(transfer.light)):
@@ -69,7 +79,11 @@ def _by_walking(transfer: Transfer, tolerance: float, guess: Guess | None) -> So
     whole = _Throughout(transfer, tolerance, shifts_core=False)
     walk = 30 + round(2 * transfer.band.cloud.tau_f)
     # A ray that is its own opposite overshoots. Shorter steps also end some cycles of polarized seeds.
-    for mixing, near, history, damping in ((0.6 if transfer.mirrored else 1.0, 0.1, 10, 0.03), (0.5, 0.03, 40, 3e-3)):
+    quick = _Walk(mixing=1.0, near=0.1, history=10, damping=0.03)
+    if transfer.mirrored:
+        quick = quick._replace(mixing=0.6)
+    careful = _Walk(mixing=0.5, near=0.03, history=40, damping=3e-3)
+    for mixing, near, history, damping in (quick, careful):
         x = whole.settle(whole.start(guess), near, round(walk / mixing), _plain(mixing))
         x = whole.settle(x, whole.goal, 200 + 2 * walk, _anderson(x, history, mixing, damping))
         if whole.change <= whole.good_enough:

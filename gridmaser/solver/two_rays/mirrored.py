@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gridmaser.physics.levels import reach
+from gridmaser.physics.saturation import SATURATION
 from gridmaser.solver import scalar_model
 from gridmaser.solver.problem import Guess, NotConverged, Solution
 from gridmaser.solver.two_rays.anderson import Anderson
@@ -36,7 +37,7 @@ class AtTheMiddle(FixedPoint):
         whole = scalar_model.exit_gain(self.unsaturated, 2 * seed)
         self.cold = transfer.state_after(self.gain * (whole / 2 / self.fastest))[None]
         # Newton's step in the scalar model: a saturated ray leaves as bright whatever it starts from.
-        saturation = 1 + scalar_model.SATURATION * seed * np.exp(whole)
+        saturation = 1 + SATURATION * seed * np.exp(whole)
         cloud = transfer.band.cloud
         self.step = 1 / (2 - 1 / saturation)
         if cloud.levels is None:
@@ -73,7 +74,7 @@ class AtTheMiddle(FixedPoint):
         beside = self.transfer.light[0, self.transfer.nodes // 2 - 1, 0]
         faint = beside.copy()
         miss = self._miss(x[0], self.accuracy)
-        lag = scalar_model.SATURATION * abs(beside - faint) / (1 + faint)
+        lag = SATURATION * abs(beside - faint) / (1 + faint)
         change = max(abs(miss).max(), lag.max())
         self.change = max(change, self.accuracy)
         self.count = self.count + 1
@@ -84,7 +85,7 @@ class AtTheMiddle(FixedPoint):
         anderson = Anderson(x.size, 12, 1.0, 1e-3)
         return self.settle(x, self.good_enough, most, lambda x, miss: anderson.step(x, self.step * miss), is_slow)
 
-    def _by_probed_step(self, x: np.ndarray, felt: int) -> np.ndarray:
+    def _by_probed_step(self, x: np.ndarray, neighbours: int) -> np.ndarray:
         light = self.transfer.light
         lagging = self.transfer.light.copy()
 
@@ -94,7 +95,7 @@ class AtTheMiddle(FixedPoint):
             light[:] = lagging
             return miss
 
-        step = probed_step(miss_at, x[0], felt, self.transfer.band.folded)
+        step = probed_step(miss_at, x[0], neighbours, self.transfer.band.folded)
         anderson = Anderson(x.size, 20, 1.0, 1e-3)
         return self.settle(x, self.good_enough, 20, lambda x, miss: anderson.step(x, step(miss)))
 
@@ -106,19 +107,21 @@ class AtTheMiddle(FixedPoint):
 
     def solve(self, guess: Guess | None) -> Solution:
         band = self.transfer.band
-        felt = math.ceil(2 * band.coupled_bins) + 4
+        neighbours = math.ceil(2 * band.coupled_bins) + 4
         # In a resolved line, a bin's neighbours are too unlike it.
-        can_probe = self.splitting < 0.1 and comb(band.varpi.size, felt).size > 2
+        can_probe = self.splitting < 0.1 and comb(band.varpi.size, neighbours).size > 2
         start = self.start(guess)
         if self.transfer.is_primed:
             start = self.transfer.state_at(self.transfer.nodes // 2)[None]
-        x = self._by_scalar_step(start, 120, self._is_slow if can_probe else never)
-        if can_probe and self.change > self.good_enough:
+        if not can_probe:
+            return self.finish(self._by_scalar_step(start, 120, never))
+        x = self._by_scalar_step(start, 120, self._is_slow)
+        if self.change > self.good_enough:
             found = x
             light = self.transfer.light.copy()
             with contextlib.suppress(NotConverged):
                 for _ in range(_MOST_PROBES):
-                    found = self._by_probed_step(found, felt)
+                    found = self._by_probed_step(found, neighbours)
                     if self.change <= self.good_enough:
                         return self.finish(found)
                     if self.change > 0.1:

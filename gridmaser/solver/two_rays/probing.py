@@ -40,7 +40,9 @@ def _block(response: np.ndarray, reach: int, parity: int) -> sparse.coo_array:
 def probed_step(miss_at: Map, state: np.ndarray, reach: int, folded: bool) -> Map:
     """From a miss near `state` to the change that would cancel it. The last component is odd in ϖ."""
     components, bins = state.shape
-    parities = [folded * sign for sign in [1] * (components - 1) + [-1]]
+    parities = [0] * components
+    if folded:
+        parities = [1] * (components - 1) + [-1]
     unmoved = miss_at(state)
     columns = []
     for component in range(components):
@@ -51,7 +53,7 @@ def probed_step(miss_at: Map, state: np.ndarray, reach: int, folded: bool) -> Ma
     matrix = sparse.block_array(list(zip(*columns, strict=True)), format="csc")
     # What is odd stays zero at line centre.
     centre = (components - 1) * bins
-    matrix += sparse.csc_array(([1.0 * folded], ([centre], [centre])), matrix.shape)
+    matrix += sparse.csc_array(([float(folded)], ([centre], [centre])), matrix.shape)
     try:
         factors = splu(matrix)
     except RuntimeError as error:

@@ -20,7 +20,10 @@ class Transfer(ABC):
         self.band = band
         self.nodes = nodes
         self.mirrored = band.is_mirrored
-        self.light = np.zeros((1 if self.mirrored else 2, nodes, 4, band.varpi.size))
+        marched_rays = 2
+        if self.mirrored:
+            marched_rays = 1
+        self.light = np.zeros((marched_rays, nodes, 4, band.varpi.size))
         # Whether `light` is nearly the solution already.
         self.is_primed = False
 

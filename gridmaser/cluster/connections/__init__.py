@@ -1,0 +1,1 @@
+"""The driver's side of dask: finding, securing, checking and watching workers."""

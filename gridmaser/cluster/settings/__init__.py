@@ -1,0 +1,1 @@
+"""From a cluster's file to the script of a job."""

@@ -1,0 +1,1 @@
+"""The commands of each batch system, and how long to wait for them."""

@@ -1,0 +1,1 @@
+"""What a store holds, down to its bytes, and how one is recognised."""

@@ -1,0 +1,1 @@
+"""Opening a store wherever it lies, and reading it patiently."""

@@ -1,0 +1,1 @@
+"""Before a run: its tasks, their cost, and whether it can work."""

@@ -1,0 +1,191 @@
+"""What a job will cost: counted where it can be, and otherwise measured on a sample of its points."""
+
+import math
+import shutil
+import time
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import psutil
+from dask.utils import format_bytes
+
+from gridmaser.errors import BadInput
+from gridmaser.job.document import overridden
+from gridmaser.job.effort import solve_seconds
+from gridmaser.job.job import Chain, Job
+from gridmaser.machine import memory_limit
+from gridmaser.solver.continuation import solve_depths
+from gridmaser.store.format.schema import RECORDS, Layout, field_names
+from gridmaser.store.format.shards import encode_shard
+from gridmaser.sweep.clouds import clouds_of, numerics_of, solve_into
+from gridmaser.sweep.planning import cost
+from gridmaser.sweep.planning.graph import Workload, sweep_roots
+
+_SAMPLES = 64
+_START_SECONDS = 3.5
+# One costly solution may take thrice as long as the next, so a long job is worth a longer sample.
+_SAMPLED_SHARE = 0.03
+_LEAST_SAMPLING_SECONDS = 3.0
+_MOST_SAMPLING_SECONDS = 40.0
+_FIRST_SAMPLE_SECONDS = 20.0
+_TYPICAL_COMPRESSION = 0.7
+
+
+@dataclass(frozen=True)
+class Plan:
+    chains: int
+    solutions: int
+    skipped: int
+    tasks: int
+    files: int
+    folders: int
+    disk_bytes: float
+    worker_bytes: int
+    core_seconds: float
+    parallelism: float
+
+    def seconds(self, workers: int) -> float:
+        return _START_SECONDS + self.core_seconds / max(min(workers, self.parallelism), 1)
+
+
+def _sample_points(job: Job, chains: list[Chain]) -> list[tuple[Chain, int, int]]:
+    """Points spread evenly over the chains and τ_f, at scattered angles."""
+    rng = np.random.default_rng(0)
+    points = []
+    for number in range(_SAMPLES):
+        chain = chains[number * len(chains) // _SAMPLES]
+        depths, angles = np.nonzero(~job.skipped(chain).T)
+        pick = int((number * 0.618034 + 0.5) % 1 * len(depths))
+        points.append((chain, int(rng.choice(angles[depths == depths[pick]])), int(depths[pick])))
+    return sorted(set(points), key=lambda point: rng.random())
+
+
+def _compressed(layout: Layout, block: np.ndarray) -> int:
+    return sum(len(encode_shard(field, block.shape[2], layout.depths_per_chunk)) for field in block)
+
+
+def _sampling_seconds(job: Job, points: list[tuple[Chain, int, int]], chains: int) -> float:
+    """How long to sample a job of this many chains, of which these points are typical."""
+    a_chain = np.mean([solve_seconds(job, chain).sum() for chain, _, _ in points])
+    return float(np.clip(_SAMPLED_SHARE * a_chain * chains, _LEAST_SAMPLING_SECONDS, _MOST_SAMPLING_SECONDS))
+
+
+def _sample(job: Job, layout: Layout, chains: list[Chain]) -> tuple[float, float]:
+    """Compressed over raw size, and this machine's time over the cost model's, for chains of like rays."""
+    # The march stands in for newton-krylov, which would take hours.
+    marching = Job.exactly(overridden(job.resolved(), ["solver.method=march"]))
+    sizes: list[float] = []
+    spent = 0.0
+    modelled = 0.0
+    compiled = set()
+    points = _sample_points(job, chains)
+    budget = _sampling_seconds(marching, points, len(chains))
+    for chain, theta, depth in points:
+        # Two neighbours in a chunk show what the chunk saves on whatever they share.
+        depths = range(max(depth - (layout.block > 1), 0), depth + 1)
+        numerics = numerics_of(marching, chain)
+        expected = solve_seconds(marching, chain)[theta]
+        marches_through = numerics.transfer == "ordered" and layout.rays(chain) == 1
+        solved = list(depths)
+        if sizes:
+            allowed = budget - spent
+        else:
+            allowed = _FIRST_SAMPLE_SECONDS
+        seconds = expected[depths.start : depths.stop].sum()
+        if marches_through:
+            # The deepest cloud sets the band of the whole march, so a shallow one alone costs far less.
+            if expected.sum() < allowed:
+                solved = sorted({*depths, expected.size - 1})
+            elif sizes:
+                continue
+            seconds = solve_seconds(marching, chain, solved[-1] + 1)[theta].sum()
+        if seconds > allowed:
+            continue
+        kernels = numerics.transfer, bool(job.parameters(chain).non_triplet_key)
+        if kernels not in compiled:
+            next(solve_depths([replace(clouds_of(job, chain, theta, [depth])[0], tau_f=0.1)], numerics))
+            compiled.add(kernels)
+        block = layout.empty_block(chain, len(solved))
+        start = time.thread_time()
+        list(solve_into(marching, chain, theta, {n: block[:, :, slot] for slot, n in enumerate(solved)}, {}))
+        spent = spent + time.thread_time() - start
+        modelled = modelled + seconds
+        alone = _compressed(layout, block[:, :, :1])
+        if len(depths) == 2:
+            added = _compressed(layout, block[:, :, :2]) - alone
+        else:
+            added = alone
+        sizes.append((alone + (layout.block - 1) * added) / layout.block / block[:, :, 0].nbytes)
+    if sizes and job.solver.method == "march":
+        speed = spent / modelled
+    else:
+        speed = 1.0
+    return float(np.mean(sizes)) if sizes else _TYPICAL_COMPRESSION, speed
+
+
+def make_plan(job: Job) -> Plan:
+    layout = Layout.of(job)
+    check_memory(job, layout)
+    workload = Workload.of(sweep_roots(job, layout))
+    chains = files = 0
+    disk = seconds = 0.0
+    for rays in job.axes["rays"]:
+        active = [chain for chain in job.chains() if layout.rays(chain) == rays and not job.skipped(chain).all()]
+        if active:
+            compression, speed = _sample(job, layout, active)
+        else:
+            compression = 0
+            speed = 0
+        for chain in active:
+            wanted = ~job.skipped(chain)
+            shards = sum(int(wanted[:, span].any(axis=1).sum()) for span in layout.blocks)
+            chains = chains + 1
+            files = files + shards * len(field_names(rays))
+            disk += wanted.sum() * cost.solution_bytes(layout, rays) * compression
+            seconds += (speed * solve_seconds(job, chain) + cost.write_seconds(layout, rays))[wanted].sum()
+    pieces = math.prod(-(-size // step) for size, step in zip(layout.shape, layout.record_chunk, strict=True))
+    files += pieces + (len(RECORDS) - 1) * math.ceil(pieces * chains / math.prod(job.shape[:-2]))
+    # Every array has a folder and its metadata, and each coordinate one chunk.
+    arrays = len(layout.coordinates) + len(RECORDS) + len(layout.fields) + 3
+    metadata_files = arrays + len(layout.coordinates) + 4
+    return Plan(
+        chains=chains,
+        solutions=workload.points,
+        skipped=int(np.prod(job.shape)) - workload.points,
+        tasks=workload.tasks,
+        files=files + metadata_files,
+        folders=arrays + 2,
+        disk_bytes=disk + 3e3 * metadata_files + 200 * files,
+        worker_bytes=cost.worker_bytes(job, layout),
+        core_seconds=seconds,
+        parallelism=workload.seconds / workload.longest_path if workload.tasks else 1.0,
+    )
+
+
+def check_memory(job: Job, layout: Layout, here: bool = True) -> None:
+    """Workers that are not `here` escape this process's own limit, which on a login node is small."""
+    if here:
+        total = memory_limit()
+    else:
+        total = psutil.virtual_memory().total
+    needed = cost.worker_bytes(job, layout)
+    if needed > total:
+        raise BadInput(
+            f"A worker would need {format_bytes(needed)} of memory and this machine allows {format_bytes(total)}. "
+            "Lower grid.varpi_bins or grid.tau_points, or raise the strides of [output]."
+        )
+
+
+def check_disk(job: Job, layout: Layout, path: Path, points: int) -> None:
+    """Refuse to add `points` solutions that cannot fit. Only a close call is worth sampling."""
+    free = shutil.disk_usage(next(place for place in (path, *path.parents) if place.exists())).free
+    needed: float = points * cost.solution_bytes(layout, max(job.axes["rays"]))
+    if free < needed < 300 * free:
+        plan = make_plan(job)
+        needed = plan.disk_bytes * points / plan.solutions
+    if needed > free:
+        raise BadInput(
+            f"The sweep needs about {format_bytes(int(needed))} and the disk of {path} has {format_bytes(free)} "
+            "free. Keep less with output.tau_stride, output.varpi_stride or output.dtype, or write elsewhere."
+        )
