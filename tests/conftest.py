@@ -5,6 +5,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 import shutil
+import tomllib
 
 import locket
 import pytest
@@ -53,6 +54,15 @@ def small_copy(small_store, tmp_path):
 @pytest.fixture(scope="session")
 def quickstart_store(shared_store):
     return shared_store("quickstart", ROOT / "jobs" / "quickstart.toml")
+
+
+@pytest.fixture(scope="session")
+def survey_store(shared_store):
+    """The quickstart's axes with populations, which are quicker."""
+    job = tomllib.loads((ROOT / "jobs" / "quickstart.toml").read_text())
+    job["model"]["response"] = "populations"
+    job["grid"] = {"varpi_step": 7404.8, "varpi_bins": 501}
+    return shared_store("survey", job)
 
 
 @pytest.fixture(scope="session")

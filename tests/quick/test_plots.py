@@ -80,8 +80,8 @@ def test_bad_requests_name_the_cure(small):
             gridmaser.plot(small, kind, **selection)
 
 
-def test_the_papers_figures_are_drawn_or_named(quickstart_store, tmp_path):
-    shown = cli("plot", quickstart_store, "paper", "-o", tmp_path)
+def test_the_papers_figures_are_drawn_or_named(survey_store, tmp_path):
+    shown = cli("plot", survey_store, "paper", "-o", tmp_path)
     assert "Left out figure-09-strong-faraday: the store has no n_e" in shown
     assert (tmp_path / "figure-11-watson-ratio.png").read_bytes().startswith(b"\x89PNG")
     assert len(list(tmp_path.iterdir())) == shown.count("Wrote") == 20 - shown.count("Left out") >= 10

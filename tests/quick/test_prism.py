@@ -163,9 +163,9 @@ def test_files_that_do_not_belong_together_are_refused(folders, tmp_path):
     assert not (tmp_path / "out.zarr").exists()
 
 
-def test_export_refuses_what_prism_would_misread(quickstart_store, tmp_path, client):
+def test_export_refuses_what_prism_would_misread(survey_store, tmp_path, client):
     with pytest.raises(BadInput, match="every bin and depth"):
-        export_prism(Store(quickstart_store), tmp_path, {})
+        export_prism(Store(survey_store), tmp_path, {})
     gridmaser.run(
         Job({"sweep": {"theta": 0, "tau_f": 1}, "grid": {"varpi_bins": 5}}), tmp_path / "ordered.zarr", client
     )

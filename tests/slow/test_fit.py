@@ -135,11 +135,11 @@ def test_the_likelihood_plot_peaks_at_the_truth(sweep):
     assert tuple(cells.get_coordinates()[place]) == pytest.approx((65, 18), rel=0.03)
 
 
-def test_the_command_writes_names_as_text(quickstart_store, tmp_path):
+def test_the_command_writes_names_as_text(survey_store, tmp_path):
     (tmp_path / "in.csv").write_text("name,m_l,m_l_err\n=1+1,0.1,0.01\n-12.5,0.99,0.001\n")
     words = "--sel", "n_e=0", "--plot", f"=1+1={tmp_path / 'a.png'}"
     assert "for 1 of 2 features" in cli(
-        "fit", quickstart_store, tmp_path / "in.csv", "-o", tmp_path / "out.csv", *words
+        "fit", survey_store, tmp_path / "in.csv", "-o", tmp_path / "out.csv", *words
     )
     rows = list(csv.DictReader((tmp_path / "out.csv").read_text().splitlines()))
     assert {(row["name"], row["rays"][:1]) for row in rows} == {("'=1+1", "1"), ("'=1+1", "2"), ("-12.5", "")}
@@ -205,11 +205,11 @@ def test_a_seed_that_the_sweep_holds_fixed_can_be_freed(sweep):
     assert "seed_intensity is no axis of the sweep" in freed.notes
 
 
-def test_the_commands_pass_on_their_reading_options(quickstart_store, tmp_path):
+def test_the_commands_pass_on_their_reading_options(survey_store, tmp_path):
     (tmp_path / "in.csv").write_text("name,m_l (%)\na,10\n")
     cli(
         "fit",
-        quickstart_store,
+        survey_store,
         tmp_path / "in.csv",
         "-o",
         tmp_path / "out.csv",
@@ -223,7 +223,7 @@ def test_the_commands_pass_on_their_reading_options(quickstart_store, tmp_path):
     axis = fits.Header({"CTYPE3": "VRAD", "CUNIT3": "km/s", "CRVAL3": 0.0, "CDELT3": 0.1})
     for name in "ab":
         fits.writeto(tmp_path / f"{name}.fits", np.ones((8, 2, 2)), axis)
-    words = "fit-spectrum", quickstart_store, "I=a.fits", "V=b.fits", "--pixel", "1,0", "--noise", "I=0.1"
+    words = "fit-spectrum", survey_store, "I=a.fits", "V=b.fits", "--pixel", "1,0", "--noise", "I=0.1"
     assert "V needs a positive error" in cli(*words, "-o", "out.csv", "--sel", "n_e=0", cwd=tmp_path, expect=2)
     assert "is the table of observations" in cli(*words, "-o", "b.fits", cwd=tmp_path, expect=2)
 
