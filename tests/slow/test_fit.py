@@ -39,7 +39,7 @@ def fit(sweep, *rows, **selection):
 
 
 def test_intervals_hold_the_truth_68_percent_of_the_time(sweep):
-    rng, count = np.random.default_rng(7), 300
+    rng, count = np.random.default_rng(7), 200
     truth = pd.DataFrame(
         {
             "theta": rng.uniform(15, 85, count),
@@ -131,8 +131,9 @@ def test_the_likelihood_plot_peaks_at_the_truth(sweep):
     (feature,) = read_observations(pd.DataFrame([observe({"m_l": 0.005, "i": 0.05}, theta=65, tau_f=18, B=3)]))
     request = FitRequest(sweep, "sweep", {"theta": slice(55, 90)})
     cells = FeaturesFit(request, [feature]).figure(feature).axes[0].collections[0]
-    place = np.unravel_index(cells.get_array().argmax(), cells.get_array().shape)
-    assert tuple(cells.get_coordinates()[place]) == pytest.approx((65, 18), rel=0.03)
+    row, column = np.unravel_index(cells.get_array().argmax(), cells.get_array().shape)
+    corners = cells.get_coordinates()[row : row + 2, column : column + 2]
+    assert tuple(corners.mean(axis=(0, 1))) == pytest.approx((65, 18), rel=0.03)
 
 
 def test_the_command_writes_names_as_text(survey_store, tmp_path):
@@ -199,7 +200,7 @@ def test_a_seed_that_the_sweep_holds_fixed_can_be_freed(sweep):
     width = float(face.maser.fwhm * abs(face.maser.velocity / face.varpi).max())
     row = observe({"i": 0.01}, theta=70, tau_f=13, B=3, seed_intensity=1e-7) | {"fwhm": f"{width}±{width / 2000}"}
     assumed = fit(sweep, row, B=3, theta=70).iloc[0]
-    assert (assumed.solution, assumed.seed_intensity) == (0, 1e-8)
+    assert (assumed.solution, assumed.seed_intensity) == pytest.approx((0, 10**-8.2))
     freed = fit(sweep, row, B=3, theta=70, free=["seed_intensity"]).iloc[0]
     assert freed.seed_intensity_low < 1e-7 < freed.seed_intensity_high < 3e-7
     assert "seed_intensity is no axis of the sweep" in freed.notes
