@@ -139,9 +139,7 @@ def test_the_likelihood_plot_peaks_at_the_truth(sweep):
 def test_the_command_writes_names_as_text(survey_store, tmp_path):
     (tmp_path / "in.csv").write_text("name,m_l,m_l_err\n=1+1,0.1,0.01\n-12.5,0.99,0.001\n")
     words = "--sel", "n_e=0", "--plot", f"=1+1={tmp_path / 'a.png'}"
-    assert "for 1 of 2 features" in cli(
-        "fit", survey_store, tmp_path / "in.csv", "-o", tmp_path / "out.csv", *words
-    )
+    assert "for 1 of 2 features" in cli("fit", survey_store, tmp_path / "in.csv", "-o", tmp_path / "out.csv", *words)
     rows = list(csv.DictReader((tmp_path / "out.csv").read_text().splitlines()))
     assert {(row["name"], row["rays"][:1]) for row in rows} == {("'=1+1", "1"), ("'=1+1", "2"), ("-12.5", "")}
     assert (tmp_path / "a.png").stat().st_size > 10_000

@@ -47,6 +47,18 @@ def test_a_pair_between_the_fields_of_the_sweep(sweep, theta):
     assert np.sign(best.B_los) == np.sign(right_less_left)
 
 
+def test_a_deeper_minimum_that_a_coarse_sweep_hides():
+    """Between these fields the splines miss by tens of σ, and lead to a shallow minimum at 30°."""
+    keys = KEYS | {"tolerance": 1e-4}
+    sweep = gridmaser.solve(theta=np.arange(10, 51, 5), tau_f=[10, 13, 16, 20], B=[1e-4, 3e-4, 5e-4, 7e-4], **keys)
+    face = gridmaser.solve(theta=23.4, tau_f=13.9, B=1.34e-4, varpi_step=200, varpi_bins=343, **keys).maser.exit()
+    fine = {name: face[f"stokes_{name.lower()}"] / face.stokes_i.max() for name in "IQUV"}
+    fine["velocity"] = face.maser.velocity
+    table = pd.DataFrame({name: values.values.reshape(-1, 7).mean(axis=1) for name, values in fine.items()})
+    best = gridmaser.fit_spectrum(sweep, table, noise=3e-3).iloc[0]
+    assert list(best[["theta", "tau_f", "B"]]) == pytest.approx([23.4, 13.9, 1.34e-4], rel=0.01)
+
+
 def test_the_heights_of_a_pair_can_be_left_free(sweep):
     table = pair()
     table.loc[table.velocity > -45, list("IQUV")] *= 0.6

@@ -2,6 +2,7 @@
 
 1. Descend on the emulator, to every minimum.
 2. Solve at each one that may yet be a solution, correct the emulator there, and descend again, until all are settled.
+   Look at other angles too, where the emulator may hide one.
 3. Draw from each solution's posterior. Solve at the draws that lie furthest from anything solved, and go back to 2
    unless the corrected emulator had foretold the solver's residuals.
 4. Solve at each best point, which gives the χ² that is reported.
@@ -19,7 +20,8 @@ from gridmaser.fitting.model.families import Family
 from gridmaser.fitting.model.light import Light
 from gridmaser.fitting.model.solving import seconds_to_solve
 from gridmaser.fitting.search.checks import PASS_MARK, discrepancies, draws_to_probe, is_alike
-from gridmaser.fitting.search.minima import group_labels, minima_from
+from gridmaser.fitting.search.descent import descend
+from gridmaser.fitting.search.minima import along_the_valley, group_labels, minima_from
 from gridmaser.fitting.search.problem import Problem
 from gridmaser.fitting.search.solutions import FitSolution, solutions_near
 
@@ -39,6 +41,8 @@ _FEWEST_SOLUTIONS = 15
 # Of one core, for one observation. A model that needs longer for the fewest solutions is too costly.
 _MOST_SECONDS = 300.0
 _MOST_FAILURES = 3
+# As a share of an axis's range.
+_SLOPE_STEP = 0.02
 # The `discrepancies` that a best point may have, which is then within about 0.4σ of the true one.
 _BEST_MARK = 0.08
 
@@ -196,6 +200,26 @@ class _Search:
             found.append(Found(replace(solution, chi2=chi2), standing))
         return found
 
+    def settle(self) -> None:
+        """Solve at the minima that are not yet settled, until none is left."""
+        while self.may_solve:
+            unsettled = self.unsettled()
+            if not unsettled:
+                return
+            self.learn(unsettled)
+            self.descend_again(list(dict.fromkeys(problem for problem, _ in unsettled)))
+
+    def explore_other_angles(self) -> None:
+        """A poor emulator can hide a deeper minimum beside the best one, so solve along the valley in θ."""
+        problem, best = self.closest()
+        points, chi2 = along_the_valley(problem, best)
+        errors = problem.emulator_error(points)
+        at_best = self._misfit(problem, chi2) - _ERROR_MARGIN * errors
+        may_matter = (errors > _SETTLED) & (at_best <= self._misfit(problem, self._ceiling(problem)))
+        if self.may_solve and may_matter.any():
+            self.learn([(problem, point) for point in points[may_matter]])
+            self.minima[problem] = minima_from(problem, np.vstack([points[may_matter], self.minima[problem].points]))
+
     def explore_unswept_keys(self) -> None:
         """The store says nothing about a freed key that it does not sweep, so solve along it at the best point."""
         problem, best = self.closest()
@@ -219,13 +243,12 @@ def _problems_of(solutions: Sequence[FitSolution]) -> list[Problem]:
 
 def _confirmed(search: _Search) -> list[Found]:
     search.explore_unswept_keys()
+    search.settle()
+    problem, point = search.closest()
+    if problem.is_always_probed or not problem.is_acceptable(point):
+        search.explore_other_angles()
     while True:
-        while search.may_solve:
-            unsettled = search.unsettled()
-            if not unsettled:
-                break
-            search.learn(unsettled)
-            search.descend_again(list(dict.fromkeys(problem for problem, _ in unsettled)))
+        search.settle()
         solutions = search.solutions()
         if not solutions:
             if _nothing_fits(search):
@@ -243,16 +266,27 @@ def _confirmed(search: _Search) -> list[Found]:
         search.descend_again(_problems_of(solutions))
 
 
+def _neighbours(problem: Problem, point: np.ndarray) -> np.ndarray:
+    """A small step along each of the family's free axes, toward the middle of the cube."""
+    steps = np.where(point < 0.5, _SLOPE_STEP, -_SLOPE_STEP)
+    return np.asarray(point + np.diag(steps)[: problem.space.size])
+
+
 def _nothing_fits(search: _Search) -> bool:
-    """Whether the solver agrees, at the closest point."""
+    """Whether the solver agrees at the closest point, and its slopes there lead to no better one."""
     problem, point = search.closest()
-    before = problem.chi2(point[None])[0]
-    (miss,) = search.learn([(problem, point)])
-    if np.isnan(miss).any():
+    points = [point]
+    if search.may_solve:
+        points += list(_neighbours(problem, point))
+    foretold = problem.chi2(point[None])[0]
+    misses = search.learn([(problem, one) for one in points])
+    if np.isnan(misses[0]).any():
         search.standing = Standing.FAILED
         return True
-    after = problem.chi2(point[None])[0]
-    if abs(after - before) < 1 + _SETTLED_SHARE * (after - problem.expected_chi2):
+    solved = problem.chi2(point[None])[0]
+    _, (nearby,) = descend(problem.residuals, point[None])
+    negligible = 1 + _SETTLED_SHARE * (solved - problem.expected_chi2)
+    if abs(solved - foretold) < negligible and solved - nearby < negligible:
         return True
     if not search.may_solve:
         search.standing = Standing.BEST_ONLY

@@ -46,12 +46,11 @@ class Windows:
         owners = np.empty(len(places), int)
         for number, place in enumerate(places):
             near = [leader for leader in leaders if abs(places[leader] - place).max() < _TOGETHER * narrowest]
-            if not near:
-                leaders.append(number)
             if near:
                 owners[number] = leaders.index(near[0])
             else:
-                owners[number] = leaders.index(number)
+                owners[number] = len(leaders)
+                leaders.append(number)
         totals = np.bincount(owners, strengths)
         self._shares = totals / totals.sum()
         self._offsets = np.bincount(owners, strengths * offsets) / totals
