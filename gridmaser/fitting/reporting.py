@@ -132,12 +132,20 @@ def assumed_lines(families: Sequence[Family]) -> Iterator[str]:
         yield "A field from circular polarization scales with that Doppler width; sweep doppler_width_kms to fit it."
 
 
+def _field_text(name: str, best: float, low: float, high: float) -> str:
+    """With enough digits to tell the interval's ends apart."""
+    digits = 3
+    while digits < 7 and 0 < high - low < abs(best) * 10.0 ** (2 - digits):
+        digits += 1
+    return f"{name} = {best:.{digits}g} G ({low:.{digits}g} to {high:.{digits}g})"
+
+
 def solution_lines(table: pd.DataFrame) -> Iterator[str]:
     """Each row of a spectrum's result, with its notes."""
     for row in table.itertuples():
         if row.solution:
-            field = f"B = {row.B:.3g} G ({row.B_low:.3g} to {row.B_high:.3g})"
-            along = f"B_los = {row.B_los:.3g} G ({row.B_los_low:.3g} to {row.B_los_high:.3g})"
+            field = _field_text("B", row.B, row.B_low, row.B_high)
+            along = _field_text("B_los", row.B_los, row.B_los_low, row.B_los_high)
             yield f"  {row.solution}: θ = {row.theta:.1f}°, {field}, {along}, χ² = {row.chi2:.1f} for {row.dof}"
         if row.notes:
             indent = "  "
