@@ -22,6 +22,8 @@ def _allowed(schema: dict[str, Any]) -> str:
         if float(high) < 1e9:
             return f"{float(low):.7g} to {float(high):.7g}"
         return f"from {float(low):g}" if float(low) >= 0 else "either sign"
+    if high and float(high) < 1e9:
+        return f"above 0, to {float(high):.7g}"
     if limits:
         return "above 0"
     return "a preset" if '"string"' in text else "tables" if "$ref" in text else "four numbers"

@@ -36,14 +36,19 @@ def _over(coordinates: dict[str, xr.DataArray], function: Callable[[dict[str, Va
     """A function of the coordinates' values at each place, without the dimensions that it does not depend on."""
     if not coordinates:
         return xr.DataArray(function({}))
-    grids = xr.broadcast(*coordinates.values())
-    places = zip(*(grid.values.ravel().tolist() for grid in grids), strict=True)
-    values = np.array([function(dict(zip(coordinates, place, strict=True))) for place in places])
-    result = xr.DataArray(values.reshape(grids[0].shape), grids[0].coords, grids[0].dims)
-    for dim in result.dims:
-        if result.sizes[dim] and (result == result.isel({dim: 0}, drop=True)).all():
-            result = result.isel({dim: 0}, drop=True)
-    return result
+    # In NumPy, since this runs dozens of times for each quantity, and xarray takes a millisecond a step.
+    sizes = {dim: size for values in coordinates.values() for dim, size in values.sizes.items()}
+    grids = [values.variable.set_dims(sizes).values.ravel().tolist() for values in coordinates.values()]
+    results = [function(dict(zip(coordinates, place, strict=True))) for place in zip(*grids, strict=True)]
+    table = np.array(results).reshape(tuple(sizes.values()))
+    constant = {}
+    for axis, (dim, size) in enumerate(sizes.items()):
+        if size and (table == table.take([0], axis)).all():
+            constant[dim] = 0
+    if len(constant) == len(sizes):
+        return xr.DataArray(table.ravel()[0])
+    labelled, *_ = xr.broadcast(*coordinates.values())
+    return xr.DataArray(table, labelled.coords, labelled.dims).isel(constant, drop=True)
 
 
 class Setting:

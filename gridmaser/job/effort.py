@@ -11,7 +11,7 @@ import numpy as np
 from gridmaser.job.job import Chain, Job
 from gridmaser.job.parameters import Parameters
 from gridmaser.physics.levels import GROUPS, Component, transitions
-from gridmaser.physics.resolution import bins_per_width, pumped_widths
+from gridmaser.physics.resolution import BRIGHTEST_SEED_TO_TRUNCATE, bins_per_width, pumped_widths
 
 # Saturation, as the share of its full cost that a solution has at each τ_f.
 _DEPTHS = (0, 2.5, 4.5, 6, 16, 100)
@@ -88,7 +88,8 @@ def _levels_seconds(job: Job, parameters: Parameters, part: Component, tau_f: fl
     truncated *= 1 + 4 * regime.aligned + 2 * regime.seeded
     # A wide Zeeman pattern takes more nodes.
     truncated *= 1 + 0.7 * min(30 * regime.splitting * part.upper, 10) ** 0.5
-    size = min(size, truncated)
+    if parameters.seed[0] <= BRIGHTEST_SEED_TO_TRUNCATE:
+        size = min(size, truncated)
     return (70 + 12 * size + 0.33 * size**2) * 1e-9
 
 

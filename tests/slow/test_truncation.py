@@ -28,6 +28,18 @@ def test_random_lines_stay_within_half_the_tolerance_of_the_whole_system(seed):
     assert error_in_tolerances(random_keys(seed, highest_j=4)) < 0.5
 
 
+@pytest.mark.parametrize("brightness", [9e-4, 0.1, 100])
+@pytest.mark.parametrize("seed", [2, 3, 5])
+def test_a_seed_that_saturates_the_gas_by_itself(seed, brightness):
+    keys = random_keys(seed, highest_j=4) | {"seed": [brightness, 0, 0.99 * brightness, 0], "tau_f": 10}
+    assert error_in_tolerances(keys) < 0.5
+
+
+def test_a_bright_polarized_seed_where_stimulated_emission_rivals_precession():
+    keys = {"name": "sio-5-4", "theta": 60, "tau_f": 10, "seed": [100, 0, 99, 0], "response": "density-matrix"}
+    assert error_in_tolerances(keys | {"tau_points": 2, "tolerance": 1e-3}) < 0.5
+
+
 def test_an_edge_that_amplifies_the_steps_between_tiers_gets_the_whole_system():
     assert error_in_tolerances(random_keys(1001)) < 0.5
 

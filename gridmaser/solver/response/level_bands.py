@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from gridmaser.physics.levels import reach
-from gridmaser.physics.resolution import bins_per_width, pumped_widths
+from gridmaser.physics.resolution import BRIGHTEST_SEED_TO_TRUNCATE, bins_per_width, pumped_widths
 from gridmaser.solver.problem import Cloud, Levels, NotConverged, Numerics
 from gridmaser.solver.response.band import field_frame_seeds
 from gridmaser.solver.response.levels import STENCIL, LevelBand
@@ -39,6 +39,8 @@ def level_bands(cloud: Cloud, levels: Levels, numerics: Numerics, may_truncate: 
     width = cloud.doppler_width
     kept = numerics.varpi_step * numerics.varpi_stride
     seed = field_frame_seeds(cloud)[:, 0].sum()
+    if seed > BRIGHTEST_SEED_TO_TRUNCATE:
+        may_truncate = False
     on_bins, between = bins_per_width(levels.line, levels.coherent, width, cloud.tau_f, seed, numerics.tolerance)
     # The band that should do cuts each `unit` of frequency into `count` bins.
     if numerics.kept_bins.size == 1:
