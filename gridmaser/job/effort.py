@@ -23,7 +23,7 @@ _MOST_NAMED = 10
 # Each band is checked by a coarser one.
 _WITH_THE_CHECK = 1.5
 # For one pair of bins.
-_HILBERT_SECONDS = 0.2e-9
+_HILBERT_SECONDS = 0.45e-9
 _SLOPES_A_STEP = 13
 
 
