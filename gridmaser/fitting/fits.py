@@ -118,7 +118,7 @@ class SpectrumFit:
                 problems = self._problems(request)
                 request.tell("searching the store")
                 self._outcome = _without_the_improbable(find_solutions(problems, solver))
-                rows = spectrum_rows(self._outcome)
+                rows = spectrum_rows(problems, self._outcome)
         self.table = spectrum_table(self.families, Path(spectrum.source).stem, rows, request.frees_heights)
 
     def _problems(self, request: FitRequest) -> list[SpectrumProblem]:

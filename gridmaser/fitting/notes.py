@@ -1,6 +1,6 @@
 """What a user should know of a solution, whatever was fitted."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from gridmaser.fitting.model.families import TAU_F, THETA
 from gridmaser.fitting.search.confirming import Found, Standing
 from gridmaser.fitting.search.problem import Problem
 from gridmaser.fitting.search.solutions import FitSolution
+from gridmaser.fitting.search.starts import spread_points
 from gridmaser.job.presets import METHANOL_NOTE, is_methanol
 from gridmaser.physics.validity import excesses
 
@@ -22,6 +23,7 @@ _ON = 0.02
 _OTHER_DIRECTION = 0.05
 # In σ: an emulator that may be this far off gives intervals that cannot be trusted.
 _COARSE = 2.0
+_GAP_POWER = 11
 
 
 def _at_an_edge(problem: Problem, places: np.ndarray, number: int, step: float) -> np.ndarray:
@@ -88,6 +90,28 @@ def _direction_notes(solution: FitSolution, share_away: float) -> Iterator[str]:
         yield "either direction of the field fits (180° − θ is as good, so B_los may have either sign)"
     elif not family.angle_is_bounded:
         yield "the other direction of the field was not tried (this model needs θ swept from 0° to 180°)"
+
+
+def gap_notes(problems: Sequence[Problem]) -> Iterator[str]:
+    """Of points that were skipped, failed or are pending, within the selection."""
+    for problem in problems:
+        if problem.family.done.all():
+            continue
+        places = problem.space.folded(spread_points(problem.space.size, _GAP_POWER)).places
+        if not problem.emulator.covers(places).all():
+            yield "part of the sweep is unsolved (a solution there would be missed)"
+            return
+
+
+def edge_names(problem: Problem, point: np.ndarray) -> list[str]:
+    """The free axes at an end of whose range this point lies."""
+    place = problem.space.folded(point[None]).places[0]
+    names = []
+    for axis, value in zip(problem.family.ranges, place, strict=True):
+        ends = [end for end in (axis.low, axis.high) if axis.is_open_at(end)]
+        if axis.is_free and np.isclose(value, ends, rtol=1e-3, atol=0).any():
+            names.append(axis.name)
+    return names
 
 
 def standing_notes(standing: Standing, problem: Problem, point: np.ndarray) -> Iterator[str]:

@@ -161,9 +161,15 @@ def test_marks_for_no_data_in_any_format(cell, tmp_path):
         ("1e999 ± 1", "not a number"),
     ],
 )
-def test_a_cell_in_doubt_is_refused(cell, message):
+def test_an_ambiguous_cell_is_refused(cell, message):
     with pytest.raises(BadInput, match=f"line 2: i = .*{message}"):
         only({"i": cell, "i_err": ""})
+
+
+def test_a_fraction_with_an_error_in_per_cent_is_ambiguous():
+    with pytest.raises(BadInput, match="may be a fraction or in per cent"):
+        only({"m_l": "0.164 ± 5%"})
+    assert only({"m_l": "0.5% ± 2%"}).value == pytest.approx(0.005)
 
 
 @pytest.mark.parametrize(

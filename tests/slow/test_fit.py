@@ -120,7 +120,9 @@ def test_no_poor_point_is_offered(values, sweep):
 def test_gaps_are_not_bridged_and_a_narrow_band_gives_no_p_c(sweep):
     feature = observe({"m_l": 0.005, "i": 0.02, "p_c": 0.05}, theta=65, tau_f=18, B=3)
     holed = sweep.assign(status=sweep.status.where((sweep.tau_f != 20) | (sweep.theta == 0), 0))
-    assert fit(holed, feature).solution.tolist() == [0]
+    (row,) = fit(holed, feature).itertuples()
+    assert (row.solution, "part of the sweep is unsolved" in row.notes) == (0, True)
+    assert "unsolved" not in fit(holed, feature, tau_f=slice(40, 100)).notes[0]
     with pytest.raises(BadInput, match="band ends"):
         fit(sweep.sel(varpi=slice(-1e5, 1e5)), feature)
     with pytest.raises(BadInput, match="outside the solved range"):
@@ -277,6 +279,35 @@ def test_a_density_matrix_sweep_where_v_reverses_and_the_evpa_turns(matrix, thet
         assert best[f"{name}_low"] < truth < best[f"{name}_high"] < 1.5 * best[f"{name}_low"]
     assert best.field_angle == pytest.approx(130, abs=1)
     assert (best.response, "validity" in best.notes) == ("density-matrix", False)
+
+
+def test_every_separate_solution_is_kept_where_v_reverses():
+    """This source's five solutions lie in a row in θ, and three of them where the sign of p_c is about to jump."""
+    keys = {"name": "sio-1-0", "response": "density-matrix"}
+    axes = {"theta": np.arange(0, 91, 5), "tau_f": [10, 13, 16, 20, 25], "B": [1, 2.5, 6, 15]}
+    sweep = gridmaser.solve(tau_points=2, tolerance=1e-4, **axes, **keys)
+    row = telescope(theta=35, tau_f=15, B=2.2, **keys)
+    found = fit(sweep, row).sort_values("theta")
+    assert found.theta.tolist() == pytest.approx([18.5, 35, 95.5, 145, 161.5], abs=1.5)
+    assert (found.theta_high - found.theta_low).max() < 6
+    assert found.notes.str.contains("either direction").all()
+    away = fit(sweep, row, theta=slice(135, 180))
+    assert sorted(away.theta) == pytest.approx([145, 161.5], abs=1.5)
+    assert (away.B_los_low > 0).all()
+
+
+def test_published_transfer_is_fitted_between_its_whole_bins():
+    keys = {"transfer": "published", "varpi_step": 7404.8, "varpi_bins": 601, "tau_points": 21}
+    sweep = gridmaser.solve(theta=[20, 30, 40], tau_f=[6, 8, 10], B=[10, 20, 30], **keys)
+    face = gridmaser.solve(theta=30, tau_f=7, B=15, **keys | {"varpi_step": 5553.6, "varpi_bins": 801}).maser.exit()
+    row = {"i": f"{float(face.stokes_i.max())}±0.01", "p_c": f"{float(face.maser.p_c)}±1e-4"}
+    best = fit(sweep, row, theta=30).iloc[0]
+    assert (best.tau_f, best.B, best.confirmed) == pytest.approx((7, 15, True), rel=0.005)
+
+
+def test_a_limit_on_a_signed_quantity_is_noted(sweep):
+    row = observe({"i": 0.05, "m_l": 0.005}, theta=70, tau_f=18, B=3)
+    assert fit(sweep, row | {"signed_p_c": "<0.002"}).notes.str.contains("allows any negative value").all()
 
 
 def test_v_with_its_best_multiple_of_i_removed():

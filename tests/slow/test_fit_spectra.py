@@ -112,6 +112,20 @@ def test_empty_channels_do_not_hide_a_blend(matrix, band):
     assert (row.solution, "blend" in row.notes) == (0, True)
 
 
+def test_zeros_at_the_ends_are_not_noise(matrix, band):
+    padded = noisy(band)
+    padded.loc[abs(padded.velocity - 12) > 8, list("IQUV")] = 0
+    assert_is_the_source(gridmaser.fit_spectrum(matrix[1], padded))
+
+
+def test_a_bad_channel_and_an_unread_column_are_named(matrix, band):
+    table = noisy(band).rename(columns={"U": "U_Jy"}).drop(columns="Q")
+    table.loc[330, "V"] = -99
+    with pytest.warns(gridmaser.GridmaserWarning, match="not read: U_Jy"):
+        found = gridmaser.fit_spectrum(matrix[1], table, noise=0.3)
+    assert f"the channel of V at {table.velocity[330]:.2f} km/s" in found.notes.item()
+
+
 def test_no_line(matrix, band, tmp_path):
     empty = noisy(band.assign(I=0, Q=0, U=0, V=0))
     (row,) = gridmaser.fit_spectrum(matrix[1], empty, plot=tmp_path / "fit.png").itertuples()

@@ -164,6 +164,10 @@ class MeasuredColumn:
         mark = cell.mark
         if not mark and cell.spread and not self._is_relative(cell.spread.mark):
             mark = cell.spread.mark
+            if mark == "%" and abs(cell.value) < 1 <= cell.spread.above and not scale.is_stated:
+                raise ValueError(
+                    f"{self.name} = {cell.digits} may be a fraction or in per cent; write % after it too, or neither"
+                )
         if mark == "dex":
             scale = replace(scale, base=10.0)
         elif mark:

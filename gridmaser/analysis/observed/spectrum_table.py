@@ -147,6 +147,22 @@ class _SpectrumTable:
         else:
             raise refusal
 
+    def _warn_of_unread_columns(self) -> None:
+        """One of them may be a Stokes parameter under an unknown heading."""
+        if self.places.keys() >= set(PARAMETERS):
+            return
+        unread = []
+        for place, role in enumerate(self.headings.roles(self.sheet.columns)):
+            heading = self.sheet.columns[place].heading
+            if role is None and place not in self.places.values() and not _NAMES_NO_AXIS.search(heading):
+                unread.append(heading)
+        # Columns without headings were picked by their numbers.
+        if unread and not unread[0].startswith("column "):
+            warn(
+                f"{self.sheet.name}: these columns are not read: {listed(unread)}. If one is Q, U or V, "
+                "name it with --column V=HEADING."
+            )
+
     def _counts_channels(self) -> bool:
         """Whether the first column is 1, 2, 3 and so on."""
         if _NAMES_NO_AXIS.search(self.sheet.columns[0].heading):
@@ -262,6 +278,7 @@ class _SpectrumTable:
 
     def channels(self, noise_given: set[str]) -> Channels:
         axis, is_frequency = self.axis()
+        self._warn_of_unread_columns()
         roles = [role for role in _FLUXES if role in self.places]
         units_of_i = self._column(roles[0]).units or _units_in(_label(self.sheet, "y"))
         profiles = {role: self.profile(role, units_of_i) for role in roles}

@@ -20,6 +20,8 @@ from gridmaser.fitting.search.starts import best_of_each_region, regions_of, spr
 CIRCULAR = ("p_c", "signed_p_c", "m_c_ipeak", "m_c_vpeak", "splitting")
 # Two lobes of v, or its rise and its fall, are alike if they differ by less than this share. No sign tells them apart.
 ALIKE = 0.1
+# From this difference on, the wrong sign counts in full.
+_UNLIKE = 0.4
 # A π component has less circular polarization than this.
 _SIGMA_LIKE = 0.3
 _POOL_POWER = 15
@@ -78,7 +80,7 @@ class FeatureModel:
         return self._pools[space.has_both_directions]
 
 
-def _has_a_sign(family: Family, measured: Collection[str]) -> bool:
+def has_a_sign(family: Family, measured: Collection[str]) -> bool:
     """Of a symmetric line, each component has a twin with the opposite m_c."""
     if "signed_p_c" in measured or "splitting" in measured:
         return True
@@ -89,7 +91,7 @@ class FeatureProblem(Problem):
     expected_chi2 = 0.0
 
     def __init__(self, model: FeatureModel, measured: Mapping[str, Measurement], has_evpa: bool = False) -> None:
-        space = Space(model.family, _has_a_sign(model.family, measured))
+        space = Space(model.family, has_a_sign(model.family, measured))
         super().__init__(space, model.emulator, model.describe, model.gain, space.size)
         self.model = model
         self.measured = measured
@@ -131,9 +133,32 @@ class FeatureProblem(Problem):
             return np.asarray(value * np.where(abs(lobe) < ALIKE, either_sign, sign * np.sign(lobe)))
         return np.asarray(sign * value)
 
+    def _lobe_contrast(self, name: str, folded: Folded, numbers: Numbers) -> np.ndarray | None:
+        """For a quantity whose sign is that of v's larger lobe: by what share the positive one is the larger."""
+        if name == "signed_p_c":
+            rise, fall = numbers["rise_and_fall"].T
+            return np.asarray(folded.sign * (rise - fall) / (np.maximum(rise, fall) + 1e-300))
+        if name == "m_c_vpeak" and not self.family.is_symmetric:
+            return np.asarray(folded.sign * numbers["lobe"][:, 0])
+        return None
+
     def _sigmas(self, folded: Folded, numbers: Numbers) -> np.ndarray:
-        sigmas = [seen.sigmas(self.predicted(name, folded, numbers)) for name, seen in self.measured.items()]
-        return np.column_stack(sigmas)
+        columns = []
+        for name, seen in self.measured.items():
+            value = self.predicted(name, folded, numbers)
+            contrast = self._lobe_contrast(name, folded, numbers)
+            if contrast is None or seen.side:
+                columns.append(seen.sigmas(value))
+                continue
+            # Such a value jumps where v reverses, and a search would lose a solution on that cliff. So its size has
+            # one residual, and its sign another, which rises steadily.
+            seen_sign = np.copysign(1.0, seen.value)
+            with_that_sign = seen.sigmas(seen_sign * abs(value))
+            with_the_other = seen.sigmas(-seen_sign * abs(value))
+            wrongness = ((-seen_sign * contrast - ALIKE) / (_UNLIKE - ALIKE)).clip(0, 1)
+            columns.append(with_that_sign)
+            columns.append(wrongness * np.sqrt(np.maximum(with_the_other**2 - with_that_sign**2, 0)))
+        return np.column_stack(columns)
 
     def residuals_of(self, points: np.ndarray, folded: Folded, numbers: Numbers) -> np.ndarray:
         return self._sigmas(folded, numbers)

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from gridmaser.analysis.observed.measurement import Feature, Measurement
-from gridmaser.fitting.features.problem import ALIKE, CIRCULAR, FeatureProblem, constraints
-from gridmaser.fitting.notes import standing_notes
+from gridmaser.fitting.features.problem import ALIKE, CIRCULAR, FeatureProblem, constraints, has_a_sign
+from gridmaser.fitting.notes import gap_notes, standing_notes
 from gridmaser.fitting.reporting import Row, angle_spread, solution_rows
 from gridmaser.fitting.search.confirming import Outcome, Standing
 from gridmaser.fitting.search.descent import descend
@@ -54,6 +54,9 @@ def _notes(solution: FitSolution, feature: Feature, problems: Sequence[FeaturePr
         yield "underdetermined (fewer measurements than parameters, so the intervals depend on the priors)"
     if "p_c" in measured and feature.measured["p_c"].value < 0:
         yield "the sign of p_c is ignored (a column signed_p_c would use it)"
+    for name, seen in measured.items():
+        if seen.side > 0 and seen.value > 0 and has_a_sign(problem.family, [name]):
+            yield f"the limit on {name} allows any negative value (a limit on its size can be given as p_c or 0 ± σ)"
     if "m_c_vpeak" in measured and measured["m_c_vpeak"].value < 0:
         lobe = problem.numbers(problem.space.folded(solution.best[None]).places)["lobe"][0, 0]
         if abs(lobe) < ALIKE:
@@ -115,14 +118,16 @@ def unfitted_row(feature: Feature) -> Row:
 
 def feature_rows(feature: Feature, problems: Sequence[FeatureProblem], outcome: Outcome) -> list[Row]:
     """One for each solution, or else one that says why there is none."""
+    gaps = list(gap_notes(problems))
     if not outcome.found:
         notes = [f"nothing fits ({_why_nothing_fits(problems)})", *standing_notes(outcome.standing, *outcome.closest)]
+        notes += gaps
         is_confirmed = outcome.standing is Standing.CONFIRMED
         return [_as_read(feature) | {"solution": 0, "confirmed": is_confirmed, "notes": "; ".join(notes)}]
     solutions = [one.solution for one in outcome.found]
     uses_circular = any(name in CIRCULAR for name in feature.measured)
     rows = solution_rows(
-        outcome.found, uses_circular, [list(_notes(solution, feature, problems)) for solution in solutions]
+        outcome.found, uses_circular, [[*_notes(solution, feature, problems), *gaps] for solution in solutions]
     )
     if "evpa" in feature.measured:
         for row, solution in zip(rows, solutions, strict=True):

@@ -12,8 +12,8 @@ from gridmaser.analysis.context import select, with_all_axes
 from gridmaser.analysis.origins import Value
 from gridmaser.analysis.setting import Setting
 from gridmaser.errors import BadInput, suggestion
-from gridmaser.fitting.model.ranges import FittedRange, OutOfRange, Wanted, swept_range, unswept_range
-from gridmaser.job.document import with_keys
+from gridmaser.fitting.model.ranges import FittedRange, OutOfRange, Wanted, ends_of, swept_range, unswept_range
+from gridmaser.job.document import Document, with_keys
 from gridmaser.job.job import Job
 from gridmaser.job.parameters import Parameters, parameters_of
 from gridmaser.job.sections import EXTRA_AXES
@@ -34,7 +34,8 @@ class Family:
     """The solutions that share one value of each axis that is not fitted.
 
     A *place* is a row with a value for each of the `ranges`. `data` spans their nodes, and `held` has the values of
-    the other axes. `keys` are the `job`'s at the first node.
+    the other axes. `keys` are the `job`'s at the first node. If it `is_reversed`, the angles that were asked for are
+    180° less those of its range.
     """
 
     held: dict[str, Value]
@@ -43,6 +44,7 @@ class Family:
     angle_is_bounded: bool
     job: Job
     keys: dict[str, Value]
+    is_reversed: bool = False
 
     @property
     def names(self) -> list[str]:
@@ -70,11 +72,11 @@ class Family:
     def chain_at(self, place: np.ndarray) -> Parameters:
         return parameters_of(self.job.fixed | self.keys_at(place))
 
-    def job_at(self, place: np.ndarray) -> Job:
+    def document_at(self, place: np.ndarray) -> Document:
         """The job of that one solution."""
         document = self.job.resolved()
         document["skip"] = []
-        return Job.exactly(with_keys(document, self.keys_at(place)))
+        return with_keys(document, self.keys_at(place))
 
     def column(self, places: np.ndarray, name: str, otherwise: float) -> np.ndarray:
         """A key's value at each place, whether it is fitted or not."""
@@ -100,12 +102,15 @@ class Family:
         return all(chain.is_symmetric for chain in self.corners)
 
     @cached_property
-    def can_reverse(self) -> bool:
-        """Whether the fit may take 180° − θ from θ, by reversing w, v and any turn of the field."""
-        if self.angle_is_bounded:
-            return False
+    def mirrors_itself(self) -> bool:
+        """Whether 180° − θ follows from θ, by reversing w, v and any turn of the field."""
         turns = {chain.field_angle_change for chain in self.corners}
         return min(turns) == -max(turns) and all(map(_mirrors_with_the_field, self.corners))
+
+    @property
+    def can_reverse(self) -> bool:
+        """Whether the fit may try both θ and 180° − θ."""
+        return self.mirrors_itself and not self.angle_is_bounded
 
 
 def _mirrors_with_the_field(chain: Parameters) -> bool:
@@ -167,6 +172,12 @@ def _family(
     data: xr.Dataset, held: dict[str, Value], swept: list[str], unswept: list[str], selection: Mapping[str, Wanted]
 ) -> Family:
     done = data["status"] == Status.DONE
+    is_reversed = False
+    if "theta" in selection:
+        low, high = ends_of("theta", selection["theta"], 0, 180)
+        is_reversed = bool(high > 90 and low >= 90 >= data["theta"].max())
+        if is_reversed:
+            selection = {**selection, "theta": slice(180 - high, 180 - low)}
     ranges = []
     for name in swept:
         # A value that the job skipped throughout is no gap in the grid.
@@ -182,7 +193,9 @@ def _family(
     free = [axis.name for axis in ranges if axis.is_free]
     if len(free) > _MOST_FREE_AXES:
         raise BadInput(f"A fit takes at most {_MOST_FREE_AXES} free axes; fix some of {', '.join(free)} with --sel.")
-    family = Family(held, data, ranges, "theta" in selection, job, keys)
+    family = Family(held, data, ranges, "theta" in selection, job, keys, is_reversed)
+    if is_reversed and not family.mirrors_itself:
+        raise OutOfRange("This model does not mirror itself, so θ above 90° needs a sweep that has those angles.")
     if unswept:
         _check_ranges(family)
     return family
@@ -195,7 +208,7 @@ def _check_ranges(family: Family) -> None:
         for number, axis in enumerate(family.ranges[FIELD + 1 :], FIELD + 1):
             if not axis.is_swept:
                 place[number] = getattr(axis, end)
-        family.job_at(place)
+        Job.exactly(family.document_at(place))
 
 
 def families(sweep: xr.Dataset, selection: Mapping[str, Wanted], free: Collection[str] = ()) -> list[Family]:

@@ -90,7 +90,7 @@ class FittedRange:
         return self.name != "theta" or end not in (0, 90, 180)
 
 
-def _ends(name: str, wanted: Wanted, least: float, most: float) -> tuple[float, float]:
+def ends_of(name: str, wanted: Wanted, least: float, most: float) -> tuple[float, float]:
     """Of a selection. An open end is `least` or `most`."""
     try:
         if not isinstance(wanted, slice):
@@ -104,13 +104,13 @@ def _ends(name: str, wanted: Wanted, least: float, most: float) -> tuple[float, 
         else:
             high = float(wanted.stop)
     except (TypeError, ValueError):
-        raise BadInput(f"A fit takes one number for {name}, or a range such as {name}=1:5.") from None
+        raise BadInput(f"A fit takes one number for {name}, or a range: {name}=1:5, in Python slice(1, 5).") from None
     return low, high
 
 
 def swept_range(name: str, nodes: np.ndarray, wanted: Wanted) -> FittedRange:
     """The selected part of an axis, with only the nodes that it needs."""
-    low, high = _ends(name, wanted, -np.inf, np.inf)
+    low, high = ends_of(name, wanted, -np.inf, np.inf)
     outside = OutOfRange(f"The selected {name} lies outside the solved range, {nodes[0]:g} to {nodes[-1]:g}.")
     if low == high:
         on_node = nodes[np.isclose(nodes, low, rtol=_SAME_VALUE, atol=0)]
@@ -163,7 +163,7 @@ def unswept_range(name: str, chain: Parameters, wanted: Wanted) -> FittedRange:
     value = value_in(chain, name)
     if value is None:
         raise BadInput(f"The sweep's job has no single {name} to start from; make it an axis of the sweep.")
-    low, high = _ends(name, wanted, *_usual_ends(name, value, chain))
+    low, high = ends_of(name, wanted, *_usual_ends(name, value, chain))
     if not low <= high:
         raise BadInput(f"{name} is no axis of the sweep, so give its range: --sel {name}=LOW:HIGH.")
     return FittedRange(name, np.array([value]), low, high)

@@ -61,7 +61,7 @@ def solved_light(family: Family, place: np.ndarray) -> Light | None:
 
 def seconds_to_solve(family: Family, place: np.ndarray) -> float:
     """An estimate, which is the same on every machine."""
-    document = family.job_at(place).resolved()
+    document = family.document_at(place)
     if family.chain.transfer == "published":
         document["solver"] = {"method": "march"}
     document["grid"] = _grid(family.chain_at(place), family.job.grid).model_dump()

@@ -44,6 +44,8 @@ class Space:
                 places[:, number] = self._both_directions(points[:, column])
             else:
                 places[:, number] = self.family.ranges[number].at_share(points[:, column])
+        if self.family.is_reversed:
+            places[:, THETA] = 180 - places[:, THETA]
         return places
 
     def folded(self, points: np.ndarray) -> Folded:
@@ -51,6 +53,7 @@ class Space:
         angles = self.family.ranges[THETA]
         theta = places[:, THETA]
         is_reversed = (theta < angles.low - 1e-9) | (theta > angles.high + 1e-9)
+        is_reversed |= self.family.is_reversed
         places[:, THETA] = np.where(is_reversed, 180 - theta, theta).clip(angles.low, angles.high)
         if "field_angle_change" in self.family.names:
             places[is_reversed, self.family.names.index("field_angle_change")] *= -1

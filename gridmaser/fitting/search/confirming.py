@@ -8,6 +8,7 @@
 4. Solve at each best point, which gives the χ² that is reported.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
@@ -83,6 +84,7 @@ class _Search:
         self.standing = Standing.NOT_ASKED
         self.solutions_left = 0
         self.failures = 0
+        self.chi2_when_explored = np.inf
         self.trusted: list[FitSolution] = []
         if solve is not None:
             problem, point = self.closest()
@@ -153,8 +155,18 @@ class _Search:
                 misses.append(problem.residuals(point[None])[0] - expected)
         return misses
 
+    def _solve_at_the_disturbed(self, problems: Sequence[Problem]) -> None:
+        """A large correction at one minimum spills over to its neighbours, and descending at once could lose them."""
+        for problem in problems:
+            minima = self.minima[problem]
+            self.minima[problem] = replace(minima, emulator_error=problem.emulator_error(minima.points))
+        disturbed = [(problem, point) for problem, point in self.unsettled() if problem in problems]
+        if disturbed and self.may_solve:
+            self.learn(disturbed)
+
     def descend_again(self, problems: Sequence[Problem]) -> None:
         """From those minima that may matter. The rest wait, in case the best turns out worse than it seemed."""
+        self._solve_at_the_disturbed(problems)
         moving = {problem: self._may_matter(problem) for problem in problems}
         for problem, is_moving in moving.items():
             minima = self.minima[problem]
@@ -185,9 +197,14 @@ class _Search:
 
     def at_their_best(self, solutions: Sequence[FitSolution]) -> list[Found]:
         """With the solver's χ². A solution whose best point was foretold badly loses its trust."""
-        misses = self.learn([(solution.problem, solution.best) for solution in solutions])
+        are_new = [not solution.problem.was_solved(solution.best) for solution in solutions]
+        misses = iter(self.learn([(one.problem, one.best) for one in itertools.compress(solutions, are_new)]))
         found = []
-        for solution, miss in zip(solutions, misses, strict=True):
+        for solution, is_new in zip(solutions, are_new, strict=True):
+            if is_new:
+                miss = next(misses)
+            else:
+                miss = np.zeros_like(solution.problem.residuals(solution.best[None])[0])
             if discrepancies(solution, solution.best[None], miss[None])[0] > _BEST_MARK:
                 self.trusted = [other for other in self.trusted if not is_alike(solution, other)]
             if np.isnan(miss).any():
@@ -209,9 +226,19 @@ class _Search:
             self.learn(unsettled)
             self.descend_again(list(dict.fromkeys(problem for problem, _ in unsettled)))
 
+    def should_look_aside(self) -> bool:
+        """Once, and again whenever the best fit has become much better since."""
+        problem, best = self.closest()
+        if not problem.is_always_probed and problem.is_acceptable(best):
+            return False
+        misfit = self._misfit(problem, self._least_chi2())
+        was = self._misfit(problem, self.chi2_when_explored)
+        return bool(self._least_chi2() < self.chi2_when_explored - _CHI2_MARGIN and misfit <= was / 2)
+
     def explore_other_angles(self) -> None:
         """A poor emulator can hide a deeper minimum beside the best one, so solve along the valley in θ."""
         problem, best = self.closest()
+        self.chi2_when_explored = self._least_chi2()
         points, chi2 = along_the_valley(problem, best)
         errors = problem.emulator_error(points)
         at_best = self._misfit(problem, chi2) - _ERROR_MARGIN * errors
@@ -243,12 +270,11 @@ def _problems_of(solutions: Sequence[FitSolution]) -> list[Problem]:
 
 def _confirmed(search: _Search) -> list[Found]:
     search.explore_unswept_keys()
-    search.settle()
-    problem, point = search.closest()
-    if problem.is_always_probed or not problem.is_acceptable(point):
-        search.explore_other_angles()
     while True:
         search.settle()
+        if search.should_look_aside():
+            search.explore_other_angles()
+            continue
         solutions = search.solutions()
         if not solutions:
             if _nothing_fits(search):

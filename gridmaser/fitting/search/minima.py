@@ -15,6 +15,8 @@ _SAME_PLACE = 0.05
 # Two minima are separate solutions if χ² between them rises this far above the worse.
 BARRIER = 4.0
 _NEIGHBOURS = 4
+_LONGEST_UNTESTED_DEGREES = 6.0
+_MOST_OF_A_SPAN = 0.8
 _DEGREES_ASIDE = np.array([-12, -7, -3, 3, 7, 12])
 
 
@@ -89,19 +91,31 @@ def _neighbouring_pairs(points: np.ndarray) -> np.ndarray:
     return np.array(np.nonzero(np.triu(is_pair | is_pair.T, 1)))
 
 
-def _are_connected(problem: Problem, minima: Minima, pairs: np.ndarray) -> np.ndarray:
-    """Whether a valley of low χ² joins each pair, straight or curved."""
-    one, other = minima.points[pairs]
-    ceiling = minima.chi2[pairs].max(axis=0) + BARRIER
+def _are_connected(problem: Problem, one: np.ndarray, other: np.ndarray, ceiling: np.ndarray) -> np.ndarray:
+    """Whether a valley below each `ceiling` of χ² joins each pair of points, straight or curved."""
     middle = (one + other) / 2
     is_connected = problem.chi2(middle) <= ceiling
-    rest = ~is_connected
-    if rest.any():
+    rest = np.flatnonzero(~is_connected)
+    if rest.size:
         relaxed, chi2 = descend(problem.residuals, middle[rest], iterations=5)
         # The floor of a curved valley lies to one side of the middle. Between two valleys, it falls toward one end.
         move = relaxed - middle[rest]
         toward_an_end = abs((move * (other - one)[rest]).sum(axis=1))
         is_connected[rest] = (chi2 <= ceiling[rest]) & (toward_an_end < (move**2).sum(axis=1))
+        middle[rest] = relaxed
+    # Far apart in θ, the middle may lie in a third solution, so each half is tested too.
+    if problem.family.ranges[THETA].is_free:
+        ends = [problem.space.places(points)[:, THETA] for points in (one, middle, other)]
+        span = abs(ends[2] - ends[0])
+        is_between = np.maximum(abs(ends[1] - ends[0]), abs(ends[2] - ends[1])) < _MOST_OF_A_SPAN * span
+        is_long = span > _LONGEST_UNTESTED_DEGREES
+        is_connected &= is_between | ~is_long
+        long = np.flatnonzero(is_connected & is_long)
+        if long.size:
+            firsts = np.vstack([one[long], middle[long]])
+            lasts = np.vstack([middle[long], other[long]])
+            halves = _are_connected(problem, firsts, lasts, np.tile(ceiling[long], 2))
+            is_connected[long] = halves.reshape(2, -1).all(axis=0)
     return is_connected
 
 
@@ -111,6 +125,8 @@ def group_labels(problem: Problem, minima: Minima) -> np.ndarray:
     if count < 2:
         return np.zeros(count, int)
     pairs = _neighbouring_pairs(minima.points)
-    one, other = pairs[:, _are_connected(problem, minima, pairs)]
+    firsts, lasts = minima.points[pairs]
+    ceiling = minima.chi2[pairs].max(axis=0) + BARRIER
+    one, other = pairs[:, _are_connected(problem, firsts, lasts, ceiling)]
     links = coo_array((np.ones(one.size), (one, other)), shape=(count, count))
     return np.asarray(csgraph.connected_components(links, directed=False)[1])

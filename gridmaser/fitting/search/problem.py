@@ -13,6 +13,9 @@ from gridmaser.fitting.model.space import Folded, Space
 
 # The chance of a miss by more than 3σ.
 THREE_SIGMA = 0.0027
+# As a share of the emulator's error, and in σ.
+_SAME_SOLUTION = 0.005
+_NEGLIGIBLE_ERROR = 0.03
 
 
 class Problem(ABC):
@@ -91,6 +94,13 @@ class Problem(ABC):
     def emulator_error(self, points: np.ndarray) -> np.ndarray:
         """The size of those, all data together."""
         return np.asarray(np.sqrt(sum_of_squares(self.likely_misses(points)).sum(axis=0)))
+
+    def was_solved(self, point: np.ndarray) -> bool:
+        """Whether the solver has run so close by that the residuals here are as good as its own."""
+        places = self.space.folded(point[None]).places
+        if self.correction.ignorance(places)[0] > _SAME_SOLUTION:
+            return False
+        return bool(self.emulator_error(point[None])[0] < _NEGLIGIBLE_ERROR)
 
     def learn(self, light: Light) -> None:
         """From now on, the numbers at the light's place are the solver's."""

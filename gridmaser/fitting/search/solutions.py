@@ -111,7 +111,7 @@ def _touch(problem: Problem, sample: Sample, one: np.ndarray, other: np.ndarray)
     columns = distances[rows].argmin(axis=1)
     first = ends[0][rows]
     last = ends[1][columns]
-    along = np.vstack([first + share * (last - first) for share in (0.25, 0.5, 0.75)])
+    along = np.vstack([first + share * (last - first) for share in np.arange(1, 8) / 8])
     highest = problem.chi2(along).reshape(-1, len(first)).max(axis=0)
     return bool((highest < ceiling).any())
 

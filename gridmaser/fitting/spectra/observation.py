@@ -155,6 +155,16 @@ def _empty_channels(
     return np.array([row - baseline_through(velocities, row, np.isfinite(row), degree) for row in empty])
 
 
+def _is_padding(flux: np.ndarray) -> np.ndarray:
+    """Channels at the band's ends that a program has filled with zeros. They would pass for very little noise."""
+    is_zero = (np.nan_to_num(flux) == 0).all(axis=0)
+    from_below = np.logical_and.accumulate(is_zero)
+    from_above = np.logical_and.accumulate(is_zero[::-1])[::-1]
+    if is_zero.all():
+        return ~is_zero
+    return np.asarray(from_below | from_above)
+
+
 def _frequency_notes(spectrum: Spectrum, rest_frequency: float) -> Iterator[str]:
     if spectrum.rest_frequency and abs(spectrum.rest_frequency / rest_frequency - 1) > _OTHER_LINE:
         stated = spectrum.rest_frequency / 1e9
@@ -178,6 +188,7 @@ def prepared(
     velocities = velocities[order]
     flux = spectrum.flux[:, order]
     noise = spectrum.noise[:, order]
+    flux[:, _is_padding(flux)] = np.nan
     inside = (velocities >= low) & (velocities <= high)
     if np.isfinite(flux[0, inside]).sum() < _FEWEST_CHANNELS + _baseline_terms(degree):
         raise BadInput(
@@ -201,7 +212,8 @@ def prepared(
         if empty.counts[row] < _FEWEST_EMPTY or not empty.levels[row] > 1e-9 * np.nanmax(abs(flux[row])):
             raise BadInput(
                 f"{spectrum.source}: {PARAMETERS[row]} needs a positive error, and there are too few empty channels "
-                f"with noise to measure it in; add the column {PARAMETERS[row]}_err, or give --noise."
+                f"with noise to measure it in; add the column {PARAMETERS[row]}_err, or give --noise. "
+                "A continuum needs --baseline 0."
             )
     notes = [*_disagreement_notes(empty, noise, ~is_lacking), *_smoothing_notes(empty)]
     notes += _frequency_notes(spectrum, rest_frequency)

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage
 
+from gridmaser.analysis.observed.spectrum import PARAMETERS
 from gridmaser.fitting.model.families import Family
-from gridmaser.fitting.notes import standing_notes
+from gridmaser.fitting.notes import edge_names, gap_notes, standing_notes
 from gridmaser.fitting.reporting import Row, angle_spread, assumptions, interval, result_table, solution_rows
 from gridmaser.fitting.search.confirming import Outcome, Standing
 from gridmaser.fitting.search.solutions import FitSolution
@@ -17,7 +18,10 @@ from gridmaser.fitting.spectra.problem import SpectrumProblem
 
 _COLUMNS = ("dof", "velocity", "velocity_err", "flux_scale", "flux_scale_err", "leak", "leak_err")
 _MOST_NAMED = 4
-_ONE_COMPONENT = "B has only a lower limit (the rest of the Zeeman pattern lies beyond the spectrum)"
+_ONE_COMPONENT = (
+    "B has only a lower limit, and its direction is unsure (the rest of the Zeeman pattern is not in the spectrum)"
+)
+_KEYS_TO_FREE = ("doppler_width_kms", "seed_intensity", "loss_rate")
 # The observation's own parameters take their errors from one draw in this many.
 _THINNING = 5
 
@@ -61,23 +65,38 @@ def _own_columns(problem: SpectrumProblem, solution: FitSolution) -> Row:
     return row
 
 
-def _likely_causes(problem: SpectrumProblem) -> Iterator[str]:
+def _worst_channel(problem: SpectrumProblem, point: np.ndarray) -> Iterator[str]:
+    """If one channel has most of the χ²."""
+    squares = problem.model_at(point[None]).residuals[:, 0] ** 2
+    row, channel = np.unravel_index(squares.argmax(), squares.shape)
+    if squares[row, channel] > squares.sum() / 2:
+        yield f"the channel of {PARAMETERS[problem.rows[row]]} at {problem.velocities[channel]:.2f} km/s may be bad"
+
+
+def _likely_causes(problem: SpectrumProblem, point: np.ndarray) -> Iterator[str]:
     observation = problem.observation
+    yield from _worst_channel(problem, point)
+    for name in edge_names(problem, point):
+        yield f"the source may lie beyond the range of {name}, at whose end the closest model is"
     spans = _spans(observation, observation.emission.has_emission)
     if len(spans) > 1:
         yield f"there is emission at {', '.join(spans)} km/s, of which --range picks one"
     yield "the spectrum may be a blend of features"
     if problem.shapes.windows.is_split and not problem.fits_heights:
         yield "a pair may need --free heights"
+    if problem.shapes.windows.is_split and len(spans) == 1:
+        yield "a lone Zeeman component needs a --range that leaves out its twin's place"
     if observation.baseline is None:
         yield "it may need --baseline"
     if not observation.smoothing.correlations:
         yield "it may need --smoothing hanning"
     if problem.shapes.has_circular and not problem.fits_leak:
         yield "it may need --leak"
-    keys = [key for key in ("doppler_width_kms", "seed_intensity", "loss_rate") if key in assumptions(problem.family)]
+    keys = [key for key in _KEYS_TO_FREE if key in assumptions(problem.family)]
+    if problem.family.chain.transfer == "ordered" and "velocity_change_kms" not in problem.family.names:
+        keys.append("velocity_change_kms")
     if keys:
-        yield f"the source's {' or '.join(keys)} may differ from the sweep's, which --free allows"
+        yield f"the source may differ from the sweep in a key that --free allows, such as {', '.join(keys)}"
 
 
 def no_line_rows(observation: Observation) -> list[Row]:
@@ -86,14 +105,14 @@ def no_line_rows(observation: Observation) -> list[Row]:
     return [{"solution": 0, "confirmed": False, "notes": "; ".join([note, *observation.notes])}]
 
 
-def spectrum_rows(outcome: Outcome) -> list[Row]:
+def spectrum_rows(problems: Sequence[SpectrumProblem], outcome: Outcome) -> list[Row]:
     """One for each solution, or else one that says why there is none."""
     closest, point = outcome.closest
     assert isinstance(closest, SpectrumProblem)
-    notes = [*closest.observation.notes, *_left_out_notes(closest)]
+    notes = [*closest.observation.notes, *_left_out_notes(closest), *gap_notes(problems)]
     if not outcome.found:
         chi2, freedom, _ = closest.judged(point)
-        causes = ", or ".join(_likely_causes(closest))
+        causes = ", or ".join(_likely_causes(closest, point))
         verdict = f"nothing fits (χ² is {chi2:.0f} for {freedom} degrees of freedom: {causes})"
         notes = [verdict, *standing_notes(outcome.standing, closest, point), *notes]
         is_confirmed = outcome.standing is Standing.CONFIRMED
