@@ -30,7 +30,10 @@ def best_seconds(work: Callable[[], object], repeats: int = 5) -> float:
 
 @dataclass
 class Usage:
-    """Wall seconds, and the peak resident megabytes of a command, of its largest child, and of them all together."""
+    """Wall seconds, and the peak resident megabytes of a command, of its largest child, and of them all together.
+
+    In that total, the libraries that they share count once.
+    """
 
     seconds: float
     driver: float
@@ -48,9 +51,9 @@ def python(*words: object) -> Usage:
             children = [child.memory_info().rss for child in process.children()]
             driver = max(driver, own)
             worker = max([worker, *children])
-            total = max(total, own + sum(children))
+            total = max(total, sum(one.memory_full_info().pss for one in (process, *process.children())))
         with contextlib.suppress(psutil.TimeoutExpired):
-            process.wait(0.1)
+            process.wait(0.5)
     if process.returncode:
         raise SystemExit(f"{words} ended with {process.returncode}")
     return Usage(time.perf_counter() - start, driver / 1e6, worker / 1e6, total / 1e6)

@@ -4,16 +4,14 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
-import numpy as np
 from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
 
 from gridmaser.analysis.observed.measurement import Feature
 from gridmaser.errors import BadInput, counted
 from gridmaser.fitting.features.table import TableModels
-from gridmaser.fitting.model.families import Family
 from gridmaser.fitting.model.light import Light
-from gridmaser.fitting.model.solving import solved_light
+from gridmaser.fitting.model.solving import Trial, solved_light
 from gridmaser.fitting.reporting import Row
 from gridmaser.machine import usable_cores
 from gridmaser.solver.cache import telling_of_compiling
@@ -48,15 +46,15 @@ class ThreadedSolver:
         if is_compiling:
             self._tell("compiling the solver (this happens once)")
 
-    def _solve(self, wanted: tuple[Family, np.ndarray]) -> Light | None:
+    def _solve(self, trial: Trial) -> Light | None:
         with telling_of_compiling(self._tell_of_compiling):
-            light = solved_light(*wanted)
+            light = solved_light(trial)
         with self._lock:
             self._solved += 1
             self._tell(f"{self.doing}, {counted(self._solved, 'cloud')} solved")
         return light
 
-    def __call__(self, wanted: Sequence[tuple[Family, np.ndarray]]) -> list[Light | None]:
+    def __call__(self, wanted: Sequence[Trial]) -> list[Light | None]:
         if self._workers == 1 or len(wanted) < 2:
             return [self._solve(one) for one in wanted]
         threads = ThreadPoolExecutor(self._workers)

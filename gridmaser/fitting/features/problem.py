@@ -89,6 +89,8 @@ def has_a_sign(family: Family, measured: Collection[str]) -> bool:
 
 class FeatureProblem(Problem):
     expected_chi2 = 0.0
+    # Enough for the narrowest line's width to 0.3%.
+    bins_per_width = 20
 
     def __init__(self, model: FeatureModel, measured: Mapping[str, Measurement], has_evpa: bool = False) -> None:
         space = Space(model.family, has_a_sign(model.family, measured))

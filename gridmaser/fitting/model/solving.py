@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,19 +12,34 @@ from gridmaser.job.effort import solve_seconds
 from gridmaser.job.job import Job
 from gridmaser.job.parameters import Parameters
 from gridmaser.job.sections import Grid
+from gridmaser.physics.resolution import bins_per_width
 from gridmaser.solver.continuation import solve_cloud
 from gridmaser.solver.problem import NotConverged, Numerics
 from gridmaser.sweep.clouds import cloud_of
 
-# A fit follows the line in this many bins to a Doppler width, and this many widths past its outermost transition.
-BINS_PER_WIDTH = 32
+# A fit follows the line this many Doppler widths past its outermost transition.
 WIDTHS = 3.25
+_MARGIN = 1.4
 
 
-def _grid(chain: Parameters, stored: Grid) -> Grid:
+class Trial(NamedTuple):
+    """One cloud that a fit wants solved, and on at least how many bins to a Doppler width."""
+
+    family: Family
+    place: np.ndarray
+    fewest_bins: int
+
+
+def _grid(trial: Trial, chain: Parameters) -> Grid:
+    stored = trial.family.job.grid
     if chain.transfer == "ordered":
-        step = chain.doppler_width / BINS_PER_WIDTH
-        half = math.ceil(chain.outermost / step + WIDTHS * BINS_PER_WIDTH)
+        # On bins that are a little too coarse for it, the solver would take twice as many.
+        tau_f = float(trial.place[TAU_F])
+        tolerance = trial.family.job.tolerance("ordered")
+        needed, _ = bins_per_width(chain.line, chain.coherent, chain.doppler_width, tau_f, chain.seed[0], tolerance)
+        count = max(trial.fewest_bins, _MARGIN * needed)
+        step = chain.doppler_width / count
+        half = math.ceil(chain.outermost / step + WIDTHS * count)
         return Grid(varpi_step=step, varpi_bins=2 * half + 1, tau_points=2)
     # Published transfer depends on the band's ends and on the depths, and shifts by whole bins.
     step = stored.varpi_step
@@ -33,10 +49,11 @@ def _grid(chain: Parameters, stored: Grid) -> Grid:
     return stored.model_copy(update={"varpi_step": step, "varpi_bins": 2 * half + 1})
 
 
-def solved_light(family: Family, place: np.ndarray) -> Light | None:
+def solved_light(trial: Trial) -> Light | None:
     """With the model and the tolerance of the family's job. None if the solver finds no solution."""
+    family, place, _ = trial
     chain = family.chain_at(place)
-    grid = _grid(chain, family.job.grid)
+    grid = _grid(trial, chain)
     numerics = Numerics(
         varpi_step=grid.varpi_step,
         varpi_bins=grid.varpi_bins,
@@ -59,12 +76,13 @@ def solved_light(family: Family, place: np.ndarray) -> Light | None:
     return Light(chain, place[None], varpi[bins], stokes, np.array([solution.peak_i]), np.array([peak_rate]))
 
 
-def seconds_to_solve(family: Family, place: np.ndarray) -> float:
+def seconds_to_solve(trial: Trial) -> float:
     """An estimate, which is the same on every machine."""
+    family, place, _ = trial
     document = family.document_at(place)
     if family.chain.transfer == "published":
         document["solver"] = {"method": "march"}
-    document["grid"] = _grid(family.chain_at(place), family.job.grid).model_dump()
+    document["grid"] = _grid(trial, family.chain_at(place)).model_dump()
     document["output"] = {"tau_stride": document["grid"]["tau_points"]}
     job = Job.exactly(document)
     return float(solve_seconds(job, next(job.chains())).sum())

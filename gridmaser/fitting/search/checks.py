@@ -61,5 +61,5 @@ def is_alike(solution: FitSolution, checked: FitSolution) -> bool:
     """Whether a solution's posterior is much the same as one that was found before."""
     if solution.problem is not checked.problem:
         return False
-    move = abs(np.median(solution.draws, axis=0) - np.median(checked.draws, axis=0))
+    move = abs(solution.middle - checked.middle)
     return bool((move < _MOST_MOVE * checked.spread).all() and (solution.spread < _MOST_GROWTH * checked.spread).all())

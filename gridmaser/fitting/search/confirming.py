@@ -17,17 +17,16 @@ from typing import NamedTuple
 import numpy as np
 
 from gridmaser.errors import BadInput
-from gridmaser.fitting.model.families import Family
 from gridmaser.fitting.model.light import Light
-from gridmaser.fitting.model.solving import seconds_to_solve
+from gridmaser.fitting.model.solving import Trial, seconds_to_solve
 from gridmaser.fitting.search.checks import PASS_MARK, discrepancies, draws_to_probe, is_alike
 from gridmaser.fitting.search.descent import descend
 from gridmaser.fitting.search.minima import along_the_valley, group_labels, minima_from
 from gridmaser.fitting.search.problem import Problem
 from gridmaser.fitting.search.solutions import FitSolution, solutions_near
 
-# The light at each (family, place), or None where the solver fails.
-Solve = Callable[[Sequence[tuple[Family, np.ndarray]]], list[Light | None]]
+# The light of each, or None where the solver fails.
+Solve = Callable[[Sequence[Trial]], list[Light | None]]
 
 # A minimum this far above the best χ² has too little weight to matter.
 _CHI2_MARGIN = 16.0
@@ -88,7 +87,7 @@ class _Search:
         self.trusted: list[FitSolution] = []
         if solve is not None:
             problem, point = self.closest()
-            seconds = seconds_to_solve(problem.family, problem.space.folded(point[None]).places[0])
+            seconds = seconds_to_solve(problem.trial_at(point))
             self.solutions_left = min(int(_MOST_SECONDS / seconds), _MOST_SOLUTIONS)
             self.standing = Standing.CONFIRMED
             if self.solutions_left < _FEWEST_SOLUTIONS:
@@ -143,10 +142,10 @@ class _Search:
         """Solve at these points. Gives the solver's residuals less those that were foretold; NaN where it fails."""
         assert self.solve is not None
         foretold = [problem.residuals(point[None])[0] for problem, point in wanted]
-        places = [(problem.family, problem.space.folded(point[None]).places[0]) for problem, point in wanted]
+        trials = [problem.trial_at(point) for problem, point in wanted]
         self.solutions_left -= len(wanted)
         misses = []
-        for (problem, point), light, expected in zip(wanted, self.solve(places), foretold, strict=True):
+        for (problem, point), light, expected in zip(wanted, self.solve(trials), foretold, strict=True):
             if light is None:
                 self.failures += 1
                 misses.append(expected * np.nan)
@@ -197,7 +196,9 @@ class _Search:
 
     def at_their_best(self, solutions: Sequence[FitSolution]) -> list[Found]:
         """With the solver's χ². A solution whose best point was foretold badly loses its trust."""
-        are_new = [not solution.problem.was_solved(solution.best) for solution in solutions]
+        are_new = []
+        for problem, own in itertools.groupby(solutions, lambda solution: solution.problem):
+            are_new += problem.worth_solving(np.array([solution.best for solution in own]))
         misses = iter(self.learn([(one.problem, one.best) for one in itertools.compress(solutions, are_new)]))
         found = []
         for solution, is_new in zip(solutions, are_new, strict=True):

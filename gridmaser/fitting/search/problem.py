@@ -9,12 +9,13 @@ from gridmaser.fitting.model.emulator import Describe, Emulator, Numbers
 from gridmaser.fitting.model.gain import Gain
 from gridmaser.fitting.model.light import Light
 from gridmaser.fitting.model.peak import Peak, peak_of
+from gridmaser.fitting.model.solving import Trial
 from gridmaser.fitting.model.space import Folded, Space
 
 # The chance of a miss by more than 3σ.
 THREE_SIGMA = 0.0027
 # As a share of the emulator's error, and in σ.
-_SAME_SOLUTION = 0.005
+_CLOSE_BY = 0.2
 _NEGLIGIBLE_ERROR = 0.03
 
 
@@ -27,6 +28,8 @@ class Problem(ABC):
     has_linear_polarization: bool
     # Whether each posterior is probed with the solver even where the emulator seems good enough.
     is_always_probed: bool
+    # In a Doppler width, of the solver's light.
+    bins_per_width: int
     # About what χ² a perfect model would have, and above what none is of any interest.
     expected_chi2: float
     worst_chi2: float
@@ -95,12 +98,21 @@ class Problem(ABC):
         """The size of those, all data together."""
         return np.asarray(np.sqrt(sum_of_squares(self.likely_misses(points)).sum(axis=0)))
 
-    def was_solved(self, point: np.ndarray) -> bool:
-        """Whether the solver has run so close by that the residuals here are as good as its own."""
-        places = self.space.folded(point[None]).places
-        if self.correction.ignorance(places)[0] > _SAME_SOLUTION:
-            return False
-        return bool(self.emulator_error(point[None])[0] < _NEGLIGIBLE_ERROR)
+    def trial_at(self, point: np.ndarray) -> Trial:
+        return Trial(self.family, self.space.folded(point[None]).places[0], self.bins_per_width)
+
+    def worth_solving(self, points: np.ndarray) -> list[bool]:
+        """False where the solver has run, or will for an earlier point, so close by that it could add nothing.
+
+        That is so for the two directions of the field, which share their solutions.
+        """
+        places = self.space.folded(points).places
+        errors = self.emulator_error(points) / (self.correction.ignorance(places) + 1e-12)
+        worth: list[bool] = []
+        for number, place in enumerate(places):
+            share = self.correction.ignorance(place[None], planned=places[:number][worth])[0]
+            worth.append(bool(share > _CLOSE_BY or share * errors[number] > _NEGLIGIBLE_ERROR))
+        return worth
 
     def learn(self, light: Light) -> None:
         """From now on, the numbers at the light's place are the solver's."""

@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -35,7 +36,12 @@ class FitSolution:
     log_evidence: float
     is_rough: bool
 
-    @property
+    @cached_property
+    def middle(self) -> np.ndarray:
+        """The median of each coordinate."""
+        return np.asarray(np.median(self.draws, axis=0))
+
+    @cached_property
     def spread(self) -> np.ndarray:
         """The standard deviation of each coordinate."""
         return np.asarray(self.draws.std(axis=0) + 1e-9)

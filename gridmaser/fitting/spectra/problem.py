@@ -20,6 +20,7 @@ from gridmaser.fitting.spectra.emission import DETECTED
 from gridmaser.fitting.spectra.observation import Observation
 from gridmaser.fitting.spectra.response import Spectrometer, Whitening, channel_widths
 from gridmaser.fitting.spectra.shapes import Shapes
+from gridmaser.fitting.spectra.windows import BINS_PER_WIDTH
 from gridmaser.physics.line import radio_velocity
 from gridmaser.physics.polarization import FIELD_FROM_PHI
 
@@ -67,6 +68,7 @@ class SpectrumProblem(Problem):
 
     worst_chi2 = np.inf
     is_always_probed = True
+    bins_per_width = BINS_PER_WIDTH
 
     def __init__(
         self, shapes: Shapes, observation: Observation, channels: np.ndarray, leak: bool, heights: bool

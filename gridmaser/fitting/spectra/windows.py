@@ -9,12 +9,13 @@ import math
 import numpy as np
 
 from gridmaser.fitting.model.families import FIELD, Family
-from gridmaser.fitting.model.solving import BINS_PER_WIDTH, WIDTHS
+from gridmaser.fitting.model.solving import WIDTHS
 from gridmaser.job.parameters import Parameters
 from gridmaser.physics.angular import couplings
 from gridmaser.physics.levels import gain_weights
 from gridmaser.physics.line import angular_width
 
+BINS_PER_WIDTH = 32
 # Resonances that stay within this many Doppler widths of each other share a window.
 _TOGETHER = 1.0
 # The gain per unit τ at the centre of an unsaturated, blended line.
