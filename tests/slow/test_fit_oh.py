@@ -59,6 +59,18 @@ def test_a_deeper_minimum_that_a_coarse_sweep_hides():
     assert list(best[["theta", "tau_f", "B"]]) == pytest.approx([23.4, 13.9, 1.34e-4], rel=0.01)
 
 
+def test_both_sides_of_van_vleck_where_the_splines_are_poor():
+    keys = KEYS | {"tolerance": 1e-4}
+    sweep = gridmaser.solve(theta=np.arange(35, 76, 5), tau_f=[6, 7, 8, 10], B=[1e-4, 3e-4, 5e-4], **keys)
+    face = gridmaser.solve(theta=51, tau_f=7.6, B=1.39e-4, **keys).maser.exit()
+    centre = face.sel(varpi=0).maser
+    row = {"m_l": f"{float(centre.m_l)}±0.006", "p_c": f"{float(face.maser.p_c)}±0.0015"}
+    row["tb_omega"] = f"{float(centre.tb_omega)}±7e8"
+    found = gridmaser.fit(sweep, pd.DataFrame([row]), B=slice(1e-4, 3e-4))
+    assert sorted(found.theta) == pytest.approx([51, 60.5], abs=1)
+    assert found.chi2.max() < 1
+
+
 def test_the_heights_of_a_pair_can_be_left_free(sweep):
     table = pair()
     table.loc[table.velocity > -45, list("IQUV")] *= 0.6

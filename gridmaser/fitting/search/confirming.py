@@ -35,6 +35,8 @@ _ERROR_MARGIN = 3.0
 # A minimum is settled once that estimate is below this many σ, or this share of its distance from a good fit.
 _SETTLED = 1.5
 _SETTLED_SHARE = 0.03
+# An emulator that has missed by this many σ may hide a minimum.
+_POOR_EMULATOR = 10.0
 _MOST_CANDIDATES = 6
 _MOST_SOLUTIONS = 200
 _FEWEST_SOLUTIONS = 15
@@ -83,6 +85,7 @@ class _Search:
         self.standing = Standing.NOT_ASKED
         self.solutions_left = 0
         self.failures = 0
+        self.worst_miss = 0.0
         self.chi2_when_explored = np.inf
         self.trusted: list[FitSolution] = []
         if solve is not None:
@@ -152,6 +155,7 @@ class _Search:
             else:
                 problem.learn(light)
                 misses.append(problem.residuals(point[None])[0] - expected)
+                self.worst_miss = max(self.worst_miss, float(np.linalg.norm(misses[-1])))
         return misses
 
     def _solve_at_the_disturbed(self, problems: Sequence[Problem]) -> None:
@@ -206,7 +210,11 @@ class _Search:
                 miss = next(misses)
             else:
                 miss = np.zeros_like(solution.problem.residuals(solution.best[None])[0])
-            if discrepancies(solution, solution.best[None], miss[None])[0] > _BEST_MARK:
+            chi2 = float(solution.problem.chi2(solution.best[None])[0])
+            has_moved = discrepancies(solution, solution.best[None], miss[None])[0] > _BEST_MARK
+            # Beside a thin ridge, a tiny move can cost much χ².
+            is_worse = chi2 > solution.chi2 + 1 + _SETTLED_SHARE * solution.problem.expected_chi2
+            if has_moved or is_worse:
                 self.trusted = [other for other in self.trusted if not is_alike(solution, other)]
             if np.isnan(miss).any():
                 standing = Standing.FAILED
@@ -214,7 +222,6 @@ class _Search:
                 standing = Standing.CONFIRMED
             else:
                 standing = Standing.BEST_ONLY
-            chi2 = float(solution.problem.chi2(solution.best[None])[0])
             found.append(Found(replace(solution, chi2=chi2), standing))
         return found
 
@@ -230,7 +237,8 @@ class _Search:
     def should_look_aside(self) -> bool:
         """Once, and again whenever the best fit has become much better since."""
         problem, best = self.closest()
-        if not problem.is_always_probed and problem.is_acceptable(best):
+        is_emulator_poor = self.worst_miss > _POOR_EMULATOR
+        if not problem.is_always_probed and not is_emulator_poor and problem.is_acceptable(best):
             return False
         misfit = self._misfit(problem, self._least_chi2())
         was = self._misfit(problem, self.chi2_when_explored)
