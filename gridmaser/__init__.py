@@ -35,7 +35,9 @@ def __getattr__(name: str) -> Any:
     # On first use, so that a worker imports only what it needs.
     if name not in __all__:
         raise AttributeError(f"module 'gridmaser' has no attribute {name!r}")
-    return getattr(importlib.import_module("gridmaser.job.job" if name == "Job" else "gridmaser.api"), name)
+    if name == "Job":
+        return importlib.import_module("gridmaser.job.job").Job
+    return getattr(importlib.import_module("gridmaser.api"), name)
 
 
 def __dir__() -> list[str]:

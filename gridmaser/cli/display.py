@@ -4,13 +4,15 @@ import contextlib
 import sys
 import time
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from gridmaser.errors import counted
 from gridmaser.sweep.progress import Observer, Progress
 
 if TYPE_CHECKING:
     import rich.progress
+
+    from gridmaser.store.summary import Summary
 
 _MOST_LINES = 20
 
@@ -132,7 +134,7 @@ def activity_display() -> Iterator[Callable[[str], None]]:
     yield tell
 
 
-def validity_lines(summary: dict[str, Any]) -> list[str]:
+def validity_lines(summary: "Summary") -> list[str]:
     """How many of a store's points lie outside the model, if any do."""
     linear = summary["outside_validity"]
     circular = summary["outside_circular_validity"]
@@ -141,5 +143,5 @@ def validity_lines(summary: dict[str, Any]) -> list[str]:
     return [
         f"Outside the model's validity: {counted(linear, 'point')}, and {circular:,} for circular polarization; "
         "see ds.maser.valid and valid_circular.",
-        summary["validity_advice"],
+        summary["validity_advice"] or "",
     ]

@@ -136,7 +136,10 @@ def fit_spectrum(
 
     # Each may be written V=FILE.
     sources = [local_path(name) for spectrum in spectra for name in (spectrum, spectrum.partition("=")[2])]
-    _check_outputs(sources, [output] if plot is None else [output, plot])
+    outputs = [output]
+    if plot is not None:
+        outputs.append(plot)
+    _check_outputs(sources, outputs)
     observed = read_spectrum(spectra, noise, encoding, parse_columns(columns or ()), pixel)
     with activity_display() as tell:
         chosen = parse_selection(selection or ())

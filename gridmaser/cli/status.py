@@ -57,19 +57,20 @@ def status(
         return
     summary = summarize(source)
     driver = driver_status(source.path)
-    if driver:
-        summary["driver"] = asdict(driver)
-    else:
-        summary["driver"] = None
     if as_json:
-        say(json.dumps(summary, indent=2))
+        described = None
+        if driver:
+            described = asdict(driver)
+        say(json.dumps({**summary, "driver": described}, indent=2))
     else:
         warn_of_same_bins(source.attributes, store)
         rows = [list(summary["chains"][0]), *([*map(_cell, chain.values())] for chain in summary["chains"])]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         say(f"{store}: format {summary['format_version']}, made by gridmaser {summary['versions'].get('gridmaser')}")
         say("\n".join("  ".join(map(str.rjust, row, widths)) for row in rows))
-        say(", ".join(f"{summary[name]:,} {name}" for name in STATES) + f" of {counted(summary['total'], 'point')}.")
+        say(
+            ", ".join(f"{summary.get(name):,} {name}" for name in STATES) + f" of {counted(summary['total'], 'point')}."
+        )
         for line in validity_lines(summary):
             say(line)
         if driver:

@@ -1,7 +1,7 @@
 """How far a sweep has come."""
 
 import json
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
@@ -12,6 +12,24 @@ from gridmaser.store.store import Store
 STATES = tuple(state.name.lower() for state in Status)
 COUNTS = (*STATES, "outside_validity", "outside_circular_validity")
 _POINTS_AT_ONCE = 200_000
+
+
+class Summary(TypedDict):
+    """What `status --json` prints. Each of the `chains` has its axes and its counts, and each failure a reason."""
+
+    store: str
+    format_version: int
+    versions: dict[str, str]
+    total: int
+    pending: int
+    done: int
+    failed: int
+    skipped: int
+    outside_validity: int
+    outside_circular_validity: int
+    validity_advice: str | None
+    chains: list[dict[str, float | str]]
+    failures: list[dict[str, float | str]]
 
 
 def _advice(store: Store, is_outside: np.ndarray) -> str | None:
@@ -33,8 +51,8 @@ def _advice(store: Store, is_outside: np.ndarray) -> str | None:
     return advice
 
 
-def summarize(store: Store) -> dict[str, Any]:
-    """Counts of points by state, in all and by chain; the failures; and what made the store. It is shown as JSON."""
+def summarize(store: Store) -> Summary:
+    """Counts of points by state, in all and by chain; the failures; and what made the store."""
     layout = store.layout
     reasons = store.read_reasons()
     status, peak_i, rate = (store.read_table(name) for name in ("status", "peak_i", "peak_rate"))
@@ -51,6 +69,7 @@ def summarize(store: Store) -> dict[str, Any]:
         outside[part] = ~(np.array(excesses(regime, theta, tau_f, peak_i[part], rate[part])) < 1)
     masks += list(outside & masks[Status.DONE])
     counts = np.stack([mask.sum(axis=(-2, -1)) for mask in masks], axis=-1)
+    totals = dict(zip(COUNTS, counts.reshape(-1, len(COUNTS)).sum(axis=0).tolist(), strict=True))
     axes = {key: axis.tolist() for key, axis in layout.axes.items()}
 
     def place(index: tuple[int, ...]) -> dict[str, float | str]:
@@ -61,7 +80,12 @@ def summarize(store: Store) -> dict[str, Any]:
         "format_version": store.attributes["format_version"],
         "versions": json.loads(store.attributes.get("versions", "{}")),
         "total": int(np.prod(layout.shape)),
-        **dict(zip(COUNTS, counts.reshape(-1, len(COUNTS)).sum(axis=0).tolist(), strict=True)),
+        "pending": totals["pending"],
+        "done": totals["done"],
+        "failed": totals["failed"],
+        "skipped": totals["skipped"],
+        "outside_validity": totals["outside_validity"],
+        "outside_circular_validity": totals["outside_circular_validity"],
         "validity_advice": _advice(store, counts[..., -1] > 0),
         "chains": [place(chain) | dict(zip(COUNTS, counts[chain].tolist(), strict=True)) for chain in store.chains()],
         "failures": [

@@ -55,7 +55,7 @@ _CONVENTIONS: dict[Convention, re.Pattern[str]] = {
 }
 _ABOUT_VELOCITY = re.compile(r"\w+ (?:velocit|convention|definition)|(?:velocit\w+|convention)\W+\w+", re.IGNORECASE)
 _NAMES_FREQUENCY = re.compile(r"freq", re.IGNORECASE)
-_NAMES_NO_AXIS = re.compile(r"channel|pixel", re.IGNORECASE)
+_NAMES_NO_AXIS = re.compile(r"channel|\bchan\b|pixel", re.IGNORECASE)
 # No maser line is resolved by channels this wide in km/s, so such a velocity is in m/s.
 _WIDEST_CHANNEL_KMS = 10
 # Between these two, either unit is possible.

@@ -380,7 +380,10 @@ class Fleet:
             (job,) = command.jobs
             job.since = now
             if isinstance(error, QueueFull) or not isinstance(error, Outage):
-                job.enter(State.NEW if job.wanted else State.ENDED, now)
+                if job.wanted:
+                    job.enter(State.NEW, now)
+                else:
+                    job.enter(State.ENDED, now)
             if job.wanted and not isinstance(error, Outage) and self._ask_for_less(job, error):
                 return
             self.roster.refusal = str(error).splitlines()[0].rstrip(".")

@@ -8,7 +8,6 @@ import contextlib
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -193,7 +192,7 @@ class _Check:
         layout = self.store.layout
         for *chain, theta in np.argwhere(done.any(axis=-1)).tolist():
             for span in layout.blocks:
-                points: tuple[Any, ...] = (*chain, theta, span)
+                points: tuple[int | slice, ...] = (*chain, theta, span)
                 if done[points].any():
                     try:
                         self._block(tuple(chain), theta, span, done[points], recorded[points])

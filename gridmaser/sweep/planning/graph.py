@@ -133,6 +133,13 @@ class Workload:
     seconds: float = 0.0
     longest_path: float = 0.0
 
+    @property
+    def parallelism(self) -> float:
+        """How many workers it can keep busy."""
+        if not self.tasks:
+            return 1.0
+        return self.seconds / self.longest_path
+
     def add(self, root: Task) -> None:
         self.longest_path = max(self.longest_path, root.longest_path())
         for task in root.family():

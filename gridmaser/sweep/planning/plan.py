@@ -121,7 +121,9 @@ def _sample(job: Job, layout: Layout, chains: list[Chain]) -> tuple[float, float
         speed = spent / modelled
     else:
         speed = 1.0
-    return float(np.mean(sizes)) if sizes else _TYPICAL_COMPRESSION, speed
+    if not sizes:
+        return _TYPICAL_COMPRESSION, speed
+    return float(np.mean(sizes)), speed
 
 
 def make_plan(job: Job) -> Plan:
@@ -159,7 +161,7 @@ def make_plan(job: Job) -> Plan:
         disk_bytes=disk + 3e3 * metadata_files + 200 * files,
         worker_bytes=cost.worker_bytes(job, layout),
         core_seconds=seconds,
-        parallelism=workload.seconds / workload.longest_path if workload.tasks else 1.0,
+        parallelism=workload.parallelism,
     )
 
 
