@@ -31,9 +31,9 @@ def solve(**keys: object) -> "xr.Dataset":
     Parameters
     ----------
     **keys
-        Any key of a job by its bare name; docs/job.md lists them all. A list makes a key an axis, and a single number
-        becomes a scalar coordinate. `theta` (degrees) and `tau_f` are required. The commonest others are `B` (G),
-        `name` (of a line), `response`, `rays` and `doppler_width_kms` (km/s).
+        Any key of a job by its bare name; docs/job.md lists them all. A list makes a key of [sweep], [model] or
+        [line] an axis, and a single value of [sweep] becomes a scalar coordinate. `theta` (degrees) and `tau_f` are
+        required. The commonest others are `B` (G), `name` (of a line), `response`, `rays` and `doppler_width_kms`.
 
     Returns
     -------
@@ -167,7 +167,7 @@ def plot(
     sweep : xarray.Dataset, str or path
         A dataset of solutions, or a store.
     kind : str
-        Such as ``"spectra"`` or ``"polarization"``; docs/queries.md lists them.
+        Such as ``"spectra"`` or ``"polarization"``; docs/queries.md lists them. ``paper`` is for the command alone.
     against : xarray.Dataset, str or path, optional
         A second sweep, which is overlaid in dashes.
     **selection
@@ -208,23 +208,23 @@ def fit(
 
     Parameters
     ----------
-    sweep
+    sweep : xarray.Dataset, str or path
         A store, or a dataset of solutions.
-    observations
+    observations : str, path, pandas.DataFrame or astropy.table.Table
         A table with a row for each feature.
-    encoding
+    encoding : str, optional
         The table's code page, if it is not Unicode.
-    columns
+    columns : mapping, optional
         The table's own heading for a quantity, or its column's number from 1: ``{"m_l": "Pl"}``.
-    errors
+    errors : mapping, optional
         The 1σ of rows that have none: ``{"m_l": "0.5%"}``.
-    free
+    free : collection of str
         Keys to fit too, however coarsely they were swept, if at all.
-    leak
+    leak : bool
         Whether p_c was measured after the best multiple of I had been removed from V.
-    confirm
+    confirm : bool
         Whether the solver refines each solution. Without it, the results are only interpolated.
-    workers
+    workers : int, optional
         How many cores to use; by default, all.
     **selection
         A value or a slice that fixes or bounds an axis, in its own unit: ``B=slice(1, 5)``.
@@ -274,26 +274,26 @@ def fit_spectrum(
 
     Parameters
     ----------
-    sweep
+    sweep : xarray.Dataset, str or path
         A store, or a dataset of solutions.
-    spectrum
+    spectrum : str, path, table, list or mapping
         A table or a FITS image, or several: a list, or a mapping such as ``{"I": "i.txt", "V": "v.txt"}``.
-    noise
+    noise : float or mapping, optional
         Each channel's 1σ in the unit of I, for all parameters or by their names. By default it is the file's own,
         or else measured in the empty channels.
-    leak
+    leak : bool
         Whether to fit a share of I in V.
-    plot
+    plot : str or path, optional
         A file for the data, the models and the residuals.
-    pixel
+    pixel : (int, int), optional
         (x, y) in a cube, counted from 0.
-    range
+    range : (float, float), optional
         (low, high): the radio velocities to fit, in km/s.
-    baseline
+    baseline : int, optional
         The degree of a polynomial to fit beneath each Stokes parameter.
-    smoothing
+    smoothing : str, optional
         ``"hanning"``, if the channels were smoothed so.
-    free
+    free : collection of str
         As for `fit`; and ``"heights"`` frees the ratio of a Zeeman pair's two heights.
     encoding, columns, confirm, workers, **selection
         As for `fit`.

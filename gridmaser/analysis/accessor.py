@@ -27,8 +27,8 @@ class MaserAccessor:
     """``dataset.maser``: what an observer would measure of a sweep.
 
     Quantities are those of ray 1, at whichever depths are selected; `exit` and `total` give the other views. Each is
-    a lazy ``xarray.DataArray`` with its unit in ``attrs["units"]``. Fractions of polarization have no unit, angles are
-    in degrees, ϖ and rates in s⁻¹, and intensities in I_sat.
+    a lazy ``xarray.DataArray``, or a dataset of several, with its unit in ``attrs["units"]``. Fractions of polarization
+    have no unit, angles are in degrees, ϖ and rates in s⁻¹, and intensities in I_sat.
 
     Parameters
     ----------

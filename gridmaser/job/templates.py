@@ -59,7 +59,9 @@ def line_job(name: str) -> str:
         else:
             line_keys += f"# {key} = {starting[key]}   # {meaning}\n"
     if line_keys:
-        line_keys = "# These belong to your source. A fitted B is proportional to the width.\n" + line_keys
+        line_keys = (
+            "# These belong to your source. A blended line's fitted B is proportional to the width.\n" + line_keys
+        )
     if is_methanol(chain.frequency):
         line_keys += _methanol_keys(name, chain)
     if len(chain.components) > 1:

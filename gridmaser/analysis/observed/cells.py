@@ -26,11 +26,13 @@ _NINES = re.compile(r"[+-]?(?:99+0*|99+[.,]9*0*|9[.,]9+0*)")
 
 _DIGITS = r"(?:\d+[.,]\d+|\d+\.?|[.,]\d+)"
 _RAISED = r"10(?:\^|\*\*)"
+# e8, D+08, × 10^8
 _POWER = rf"(?:[eE][+-]?\d+|[dD][+-]\d+|(?: ?[×xX*·] ?| ){_RAISED}(?:[+-]?\d+|\([+-]?\d+\)))"
 _TERM = rf"(?:{_RAISED}[+-]?\d+(?:\.\d+)?|{_DIGITS}{_POWER}?)"
 _MARK = r"(?:%|°|deg|rad|dex|k?m/s|k?m s\^?-1|K[ .]?sr|m?Jy(?:/beam)?)"
 _VALUE = rf"(?P<value>[+-]?{_TERM}) ?(?P<mark>{_MARK})?"
 _ERROR_MARK = rf" ?(?P<error_mark>{_MARK})?"
+# +0.2 -0.3, ^+0.2_-0.3
 _BOTH_SIDES = rf"[(\[]?[\^_]?(?P<first>[+-]{_TERM})[ ,/;]*[\^_]?(?P<second>[+-]{_TERM})[)\]]?"
 
 _SIMPLE_NUMBER = re.compile(rf"[+-]?{_DIGITS}(?:[eE][+-]?\d+)?")
@@ -39,6 +41,7 @@ _BARE_POWER = re.compile(rf"(?P<sign>[+-]?){_RAISED}(?P<exponent>.+)")
 _PRINTED_POWER = re.compile(r"[eEdD][+-]\d\d")
 _LAST_INTEGER = re.compile(r"([+-]?\d+)\)?$")
 _LIMIT = re.compile(r"(?:[<>][=~]?|[≤≥≲≳~]) ?")
+# 16.4; 16.4 ± 1.0; 16.4 (± 1); 16.4 (1.0); 16.4 +0.2 -0.3
 _FORMS = (
     re.compile(_VALUE),
     re.compile(rf"{_VALUE} ?± ?(?P<first>{_TERM}){_ERROR_MARK}"),
@@ -46,8 +49,11 @@ _FORMS = (
     re.compile(rf"{_VALUE} ?\((?P<first>\d*[.,]\d+)\){_ERROR_MARK}"),
     re.compile(rf"{_VALUE} ?[\^_]?{_BOTH_SIDES}{_ERROR_MARK}"),
 )
+# (1.2 ± 0.2)e8
 _BRACKETED = re.compile(rf"[(\[](?P<inside>.+(?:±|\d[\^_ ]*[+-]).+)[)\]](?P<power>{_POWER})? ?(?P<mark>{_MARK})?")
+# 10^(8.1 ± 0.2)
 _UNCERTAIN_EXPONENT = re.compile(rf"{_RAISED}\((?P<inside>.+)\) ?(?P<mark>{_MARK})?")
+# 1.2(8)
 _INTEGER_IN_BRACKETS = re.compile(rf"[+-]?{_DIGITS} ?[(\[][+-]?\d+[)\]].*")
 _ERROR_ALONE = re.compile(rf"\(?±? ?(?P<first>[+-]?{_TERM})\)?{_ERROR_MARK}")
 _ERRORS_ALONE = re.compile(rf"{_BOTH_SIDES}{_ERROR_MARK}")
@@ -66,6 +72,7 @@ _CLOSING_FOOTNOTE = re.compile(
 _PLUS_MINUS = re.compile(r"\+ ?/? ?-")
 _LOOSE_SIGN = re.compile(r"(?<=[-+^_]) (?=[-+\d.])| (?=[\^_])")
 _DASH_FOR_MINUS = re.compile(r"^--(?=[\d.]*\d)")
+# 1,234 or 1.234
 _MAY_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _SIDES = {"<": 1, "≤": 1, "≲": 1, ">": -1, "≥": -1, "≳": -1}
 _FLAG_WORDS = {"upper": 1, "ul": 1, "lower": -1, "ll": -1} | dict.fromkeys(

@@ -278,6 +278,7 @@ def _problems_of(solutions: Sequence[FitSolution]) -> list[Problem]:
 
 
 def _confirmed(search: _Search) -> list[Found]:
+    """Steps 2 to 4. Whenever the solver teaches the emulator something new, they start again."""
     search.explore_unswept_keys()
     while True:
         search.settle()

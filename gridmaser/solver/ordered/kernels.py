@@ -141,6 +141,8 @@ def march(
     stage = 0
     error = 0.0
     growth = 0.0
+    # Each pass takes one stage's slope, so that the gas's code is compiled once. After the step's end, the step is
+    # tried again from stage 1, or taken; the last three stages run only if a wanted depth lies within it.
     while slot < depths.size:
         if stage == _STEP_END:
             point = ahead

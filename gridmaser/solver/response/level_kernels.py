@@ -165,6 +165,7 @@ def _solve_component(medium: LevelMedium, component: int, block: int, with_means
     tiers = medium.tiers
     fields = medium.fields
     emissions = medium.emissions
+    # Where this tier's part of each packed array begins.
     tier = medium.chosen[_IN_USE, block // LANES, component]
     begins = tiers.bounds[tier]
     ends = tiers.bounds[tier + 1]
@@ -185,6 +186,7 @@ def _solve_component(medium: LevelMedium, component: int, block: int, with_means
             store(emissions, row * width + place, spread(0.0))
         return
 
+    # The light at each node, and the pump, make the system and its right-hand side.
     for item in range(field_count):
         value = _shifted(medium.absorbed, first_field + item, medium.sources, block)
         if medium.opposite:
@@ -204,6 +206,7 @@ def _solve_component(medium: LevelMedium, component: int, block: int, with_means
 
     groups = ends[EMITTING_ROW] - first_row - 1
     if not with_means:
+        # The last four rows give the mean inversions, which a march does not need.
         groups -= 1
     for group in range(groups):
         at = (first_emission + 4 * group) * width + place
@@ -211,6 +214,7 @@ def _solve_component(medium: LevelMedium, component: int, block: int, with_means
             store(emissions, at, value)
             at += width
 
+    # Ask for the next tier if the highest ranks have grown.
     if tier + 1 < tiers.components[component + 1, FIRST_TIER]:
         top = spread(0.0)
         for unknown in range(size):
@@ -273,6 +277,7 @@ def _amplify(medium: LevelMedium) -> None:
     if medium.coherent:
         summed = totals
     else:
+        # Populations have no transform, so its rows are free to hold the three groups until they are mixed.
         summed = transformed
     for row in range(_row_count(medium)):
         for n in range(width):
@@ -289,7 +294,8 @@ def _amplify(medium: LevelMedium) -> None:
             for n in range(width):
                 totals[row, n] = minus * summed[0, n] + pi * summed[1, n] + plus * summed[2, n]
     if medium.folded:
-        # Add the molecules of the opposite velocities.
+        # Add the molecules of the opposite velocities. The real parts of i, p and w are even in ϖ, like the imaginary
+        # part of v, and the rest are odd.
         for row in range(max(_row_count(medium), 4)):
             if row < 3 or row == 7:
                 sign = 1.0

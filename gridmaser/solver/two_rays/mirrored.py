@@ -20,6 +20,16 @@ _MOST_PROBES = 3
 # A march need be no better than this share of the last change, and the first one no better than this.
 _ACCURACY_SHARE = 3e-2
 _FIRST_ACCURACY = 1e-2
+# In Doppler widths: below the first, v is the slowest mode. Above the second, a bin's neighbours are too unlike it
+# for probing.
+_BLENDED = 0.02
+_RESOLVED = 0.1
+# Iterations, at first and after probing has failed; and with each probed Jacobian.
+_MOST_SCALAR_STEPS = 120
+_MOST_LATER_STEPS = 100
+_MOST_PROBED_STEPS = 20
+# A change above this is too far from the solution for Newton's method.
+_FAR = 0.1
 
 
 class AtTheMiddle(FixedPoint):
@@ -49,7 +59,7 @@ class AtTheMiddle(FixedPoint):
             # Each hand of light then meets the other, and the core between the two settles slowly.
             self.slowness = 1 + cloud.tau_f / 5
             self.good_enough /= self.slowness
-            if transfer.band.folded and self.splitting < 0.02:
+            if transfer.band.folded and self.splitting < _BLENDED:
                 # That mode is v's. Its residual is too small by a power of the saturation, found by trial.
                 power = 0.15 + 0.2 * abs(np.cos(np.radians(cloud.theta)))
                 self.step = np.array([self.step, self.step, self.step, saturation**power])
@@ -97,25 +107,24 @@ class AtTheMiddle(FixedPoint):
 
         step = probed_step(miss_at, x[0], neighbours, self.transfer.band.folded)
         anderson = Anderson(x.size, 20, 1.0, 1e-3)
-        return self.settle(x, self.good_enough, 20, lambda x, miss: anderson.step(x, step(miss)))
+        return self.settle(x, self.good_enough, _MOST_PROBED_STEPS, lambda x, miss: anderson.step(x, step(miss)))
 
     def _is_slow(self, changes: Sequence[float]) -> bool:
         """Whether the pace of the last three iterations leaves more of them than a Jacobian would cost."""
-        if len(changes) < 5 or changes[-1] > 0.1:
+        if len(changes) < 5 or changes[-1] > _FAR:
             return False
         return bool(changes[-1] * (changes[-1] / changes[-4]) ** (_WORTH_PROBING / 3) > self.good_enough)
 
     def solve(self, guess: Guess | None) -> Solution:
         band = self.transfer.band
         neighbours = math.ceil(2 * band.coupled_bins) + 4
-        # In a resolved line, a bin's neighbours are too unlike it.
-        can_probe = self.splitting < 0.1 and comb(band.varpi.size, neighbours).size > 2
+        can_probe = self.splitting < _RESOLVED and comb(band.varpi.size, neighbours).size > 2
         start = self.start(guess)
         if self.transfer.is_primed:
             start = self.transfer.state_at(self.transfer.nodes // 2)[None]
         if not can_probe:
-            return self.finish(self._by_scalar_step(start, 120, never))
-        x = self._by_scalar_step(start, 120, self._is_slow)
+            return self.finish(self._by_scalar_step(start, _MOST_SCALAR_STEPS, never))
+        x = self._by_scalar_step(start, _MOST_SCALAR_STEPS, self._is_slow)
         if self.change > self.good_enough:
             found = x
             light = self.transfer.light.copy()
@@ -124,8 +133,8 @@ class AtTheMiddle(FixedPoint):
                     found = self._by_probed_step(found, neighbours)
                     if self.change <= self.good_enough:
                         return self.finish(found)
-                    if self.change > 0.1:
+                    if self.change > _FAR:
                         break
             self.transfer.light[:] = light
-            x = self._by_scalar_step(x, 100, never)
+            x = self._by_scalar_step(x, _MOST_LATER_STEPS, never)
         return self.finish(x)

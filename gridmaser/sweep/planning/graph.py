@@ -89,6 +89,7 @@ def chain_roots(job: Job, layout: Layout, chain: Chain, done: np.ndarray) -> Ite
         longest = _MARCH_PATH_SECONDS
     for anchor, angles in _groups(len(wanted), method, follows):
         roots: list[Task] = []
+        # By (θ, block): its task, and the seconds from the root to that task's end.
         paths: dict[tuple[int, int], tuple[Task | None, float]] = {}
         for theta in sorted(angles, key=lambda theta: abs(theta - anchor)):
             toward = int(np.sign(anchor - theta))
