@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gridmaser.analysis.context import at, require_data, select, with_all_axes
+from gridmaser.analysis.components import component_width, may_be_resolved
+from gridmaser.analysis.context import along, at, require_data, select, with_all_axes
 from gridmaser.analysis.coverage import warn_if_cut_off
 from gridmaser.analysis.peaks import at_peak_of_i
 from gridmaser.analysis.setting import Setting
@@ -38,12 +39,21 @@ def _observables(face: xr.Dataset, channel: xr.Dataset) -> dict[str, xr.DataArra
     return columns
 
 
+def _width_of_one_component(face: xr.Dataset) -> xr.DataArray:
+    """The FWHM in s⁻¹, as `fit` takes it: of a resolved pattern, that of the brightest component."""
+    is_resolved = Setting(face).each(may_be_resolved)
+    if not is_resolved.any():
+        return xr.DataArray(face.maser.fwhm)
+    of_component = along(component_width, "varpi", face["stokes_i"], x=face["varpi"].values)
+    return xr.DataArray(xr.where(is_resolved, of_component, face.maser.fwhm))
+
+
 def _later_columns(face: xr.Dataset, channel: xr.Dataset) -> dict[str, xr.DataArray]:
     """These come last, since programs may read the earlier releases' columns by their place."""
     columns = {"tb_omega": channel.maser.tb_omega}
     if face.sizes.get("varpi", 0) > 1:
         columns["signed_p_c"] = face.maser.signed_p_c
-        columns["fwhm_kms"] = -radio_velocity(face.maser.fwhm, Setting(face)["frequency"]) / 1000
+        columns["fwhm_kms"] = -radio_velocity(_width_of_one_component(face), Setting(face)["frequency"]) / 1000
     if "peak_varpi" in channel:
         columns["peak_varpi"] = channel["peak_varpi"]
     return columns

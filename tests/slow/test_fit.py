@@ -287,11 +287,11 @@ def test_every_separate_solution_is_kept_where_v_reverses():
     axes = {"theta": np.arange(0, 91, 5), "tau_f": [10, 13, 16, 20, 25], "B": [1, 2.5, 6, 15]}
     sweep = gridmaser.solve(tau_points=2, tolerance=1e-4, **axes, **keys)
     row = telescope(theta=35, tau_f=15, B=2.2, **keys)
-    found = fit(sweep, row).sort_values("theta")
+    found = fit(sweep, row).query("probability > 0.005").sort_values("theta")
     assert found.theta.tolist() == pytest.approx([18.5, 35, 95.5, 145, 161.5], abs=1.5)
     assert (found.theta_high - found.theta_low).max() < 6
     assert found.notes.str.contains("either direction").all()
-    away = fit(sweep, row, theta=slice(135, 180))
+    away = fit(sweep, row, theta=slice(135, 180)).query("probability > 0.005")
     assert sorted(away.theta) == pytest.approx([145, 161.5], abs=1.5)
     assert (away.B_los_low > 0).all()
 

@@ -245,6 +245,10 @@ def test_an_exported_row_means_what_a_fit_reads(name, field, tmp_path, client):
     for quantity in ("i", "m_l", "m_c", "tb_omega", "fwhm_kms", "p_c"):
         table[f"{quantity}_err"] = 1e-3 * abs(table[quantity])
     seen = table.drop(columns=["name", "evpa", "signed_p_c"], errors="ignore")
+    if name == "oh-1665":
+        # The pair lies 1.77 km/s apart, and its p_c spans both components.
+        assert table.fwhm_kms[0] < 0.3
+        seen = seen.drop(columns=["p_c", "p_c_err"])
     best = gridmaser.fit(tmp_path / "a.zarr", seen).iloc[0]
     assert (best.theta, best.tau_f, best.observed_fwhm) == pytest.approx((30, 6, table.fwhm_kms[0]), rel=0.01)
     with pytest.raises(BadInput, match="fwhm=fwhm_kms"):

@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from gridmaser.analysis import profiles
+from gridmaser.analysis.components import brightest_component, may_be_resolved
 from gridmaser.errors import BadInput
-from gridmaser.fitting.features.components import brightest_component, may_be_resolved, nearer_to_pi
+from gridmaser.fitting.features.pi_components import nearer_to_pi
 from gridmaser.fitting.model.emulator import Numbers
 from gridmaser.fitting.model.families import TAU_F
 from gridmaser.fitting.model.gain import Gain

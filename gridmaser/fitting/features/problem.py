@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from gridmaser.analysis.components import may_be_resolved
 from gridmaser.analysis.observed.measurement import Feature, Measurement
-from gridmaser.fitting.features.components import may_be_resolved
 from gridmaser.fitting.features.measures import measure
 from gridmaser.fitting.model.emulator import Emulator, Numbers
 from gridmaser.fitting.model.families import Family

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from gridmaser.analysis.components import may_be_resolved
 from gridmaser.analysis.observed.measurement import Feature
 from gridmaser.analysis.observed.quantities import QUANTITIES
-from gridmaser.fitting.features.components import may_be_resolved
 from gridmaser.fitting.features.problem import FeatureModel, FeatureProblem, constraints, is_sigma_component
 from gridmaser.fitting.features.rows import feature_rows, unfitted_row
 from gridmaser.fitting.model.families import Family

@@ -2,30 +2,15 @@
 
 import numpy as np
 
-from gridmaser.fitting.model.light import Light
+from gridmaser.analysis.profiles import full_width
 from gridmaser.job.parameters import Parameters
-from gridmaser.physics.levels import GROUPS, transitions
 
 # In Doppler widths. An unsaturated line is narrow, and splits long before its components lie a width apart.
 _LEAST_SPLITTING = 0.1
-# From here on, the π components stand apart from the σ ones.
-_APART = 0.7
 
 
 def may_be_resolved(chain: Parameters) -> bool:
     return bool(chain.regime.splitting > _LEAST_SPLITTING)
-
-
-def nearer_to_pi(light: Light) -> np.ndarray:
-    """The bins that belong to π components; none, unless those stand apart."""
-    chain = light.chain
-    if abs(chain.zeeman_shift) < _APART * chain.doppler_width:
-        return np.zeros(light.varpi.size, bool)
-    distance = {}
-    for group in GROUPS:
-        resonances = [resonance for resonance, _ in transitions(chain.line, group)]
-        distance[group] = abs(np.subtract.outer(light.varpi, resonances)).min(axis=1)
-    return np.asarray(distance[0] < np.minimum(distance[1], distance[-1]))
 
 
 def _between(is_start: np.ndarray, is_stop: np.ndarray) -> np.ndarray:
@@ -52,3 +37,10 @@ def brightest_component(profile: np.ndarray, is_avoided: np.ndarray) -> np.ndarr
     peak = np.where(heights >= highest * (1 - 1e-6), bins, 0).max(axis=-1, keepdims=True)
     is_dip = (profile < highest / 2) & (profile <= before) & (profile <= after)
     return _between(is_dip & (bins < peak), is_dip & (bins > peak))
+
+
+def component_width(intensity: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The FWHM of the brightest component, along the last axis of any array, in the unit of x."""
+    rows = intensity.reshape(-1, x.size)
+    is_own = brightest_component(np.nan_to_num(rows), np.zeros(x.size, bool))
+    return full_width(rows * is_own, x).reshape(intensity.shape[:-1])
