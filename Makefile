@@ -17,7 +17,8 @@ test-slow: install
 # With those slow tests that lean most on the libraries.
 test-floors: .venv-floors/installed
 	.venv-floors/bin/pytest --numprocesses 2 --dist worksteal tests/quick tests/slow/test_sharing.py \
-		tests/slow/test_plots.py tests/slow/test_docs.py::test_the_public_docstrings_have_examples_that_run
+		tests/slow/test_store_safety.py tests/slow/test_plots.py \
+		tests/slow/test_docs.py::test_the_public_docstrings_have_examples_that_run
 
 drills: install
 	$(BIN)/pytest --numprocesses 4 -m drill tests/cluster
