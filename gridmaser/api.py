@@ -1,12 +1,11 @@
 """The public functions. Each imports what it needs, so that a first `solve` does not wait for dask or Zarr."""
 
 import os
-import warnings
 from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from gridmaser.errors import BadInput, GridmaserWarning, counted
+from gridmaser.errors import BadInput, counted, warn
 from gridmaser.files import PathLike, local_path
 from gridmaser.job.document import from_bare_keys, is_single
 from gridmaser.job.job import Job
@@ -126,10 +125,10 @@ def run(
     progress = run_sweep(loaded, path, start_workers, Observer(), reuse, local=is_local(cluster, client))
     if progress.tasks_left:
         message = f"The job's time limit came first, so part of {path} reads as NaN; run it again to go on."
-        warnings.warn(message, GridmaserWarning, stacklevel=2)
+        warn(message)
     if progress.failed:
         message = f"{counted(progress.failed, 'point')} failed and read as NaN; gridmaser status {path} says why."
-        warnings.warn(message, GridmaserWarning, stacklevel=2)
+        warn(message)
     return open_sweep(path)
 
 

@@ -1,6 +1,5 @@
 """Selecting from a sweep, and working along its dimensions."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
@@ -9,7 +8,7 @@ import xarray as xr
 
 from gridmaser.analysis.origins import job_of
 from gridmaser.analysis.setting import Setting
-from gridmaser.errors import BadInput, Damaged, GridmaserWarning
+from gridmaser.errors import BadInput, Damaged, warn
 from gridmaser.job.sections import SECTION_OF
 from gridmaser.store.format.schema import STOKES
 from gridmaser.store.reading.copies import sign_of_arithmetic, sign_of_interpolation
@@ -64,7 +63,7 @@ def _check_for_solutions(sweep: xr.Dataset) -> None:
         message = (
             f"This sweep was interpolated or relabelled ({cause}), so its points marked done are not all solutions."
         )
-        warnings.warn(message, GridmaserWarning, stacklevel=3)
+        warn(message, stacklevel=3)
 
 
 def with_all_axes(sweep: xr.Dataset) -> xr.Dataset:

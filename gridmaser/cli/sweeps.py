@@ -2,7 +2,6 @@
 
 import math
 import time
-import warnings
 from pathlib import Path
 from typing import Annotated
 
@@ -11,7 +10,7 @@ from typer import Argument, Exit, Option
 from gridmaser.cli.display import duration, progress_display, say, size, validity_lines
 from gridmaser.cli.options import JobSource, OutputStore, ReuseSource, Settings, WorkerCount, as_local
 from gridmaser.cluster.jobs.roster import Roster
-from gridmaser.errors import BadInput, GridmaserError, GridmaserWarning, counted
+from gridmaser.errors import BadInput, GridmaserError, counted, warn
 
 _CLUSTER_HELP = "slurm or pbs (your dask-jobqueue configuration), or a YAML file in its format"
 
@@ -125,7 +124,7 @@ def submit(
     for flag, value in (("--driver-walltime", driver_walltime), ("--driver-queue", driver_queue)):
         if value is not None:
             message = f"{flag} has no effect: the driver no longer has a job of its own."
-            warnings.warn(message, GridmaserWarning, stacklevel=1)
+            warn(message, stacklevel=1)
     loaded = load_job(job, settings or ())
     store = output or default_store(job)
     submission = prepare_submission(loaded, store, load_config(cluster), workers, reuse)

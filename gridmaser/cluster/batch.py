@@ -22,7 +22,7 @@ from gridmaser.cluster.jobs.roster import Roster
 from gridmaser.cluster.settings.config import BatchConfig, jobqueue_defaults
 from gridmaser.cluster.settings.scripts import JobScript, check_path, jobqueue_options
 from gridmaser.cluster.systems.messages import Request, Sighting
-from gridmaser.errors import BadInput, GridmaserWarning
+from gridmaser.errors import BadInput, warn
 
 if TYPE_CHECKING:
     from dask_jobqueue import JobQueueCluster
@@ -106,7 +106,7 @@ def warn_of_settings(config: BatchConfig, task_bytes: int) -> None:
     if config.options["driver-queue"]:
         messages.append("driver-queue has no effect: the driver no longer has a job of its own.")
     for message in messages:
-        warnings.warn(message, GridmaserWarning, stacklevel=2)
+        warn(message)
 
 
 def begin_roster(roster: Roster, config: BatchConfig, default_logs: Path) -> Credentials:

@@ -10,7 +10,6 @@ import shutil
 import subprocess
 import sys
 import tempfile
-import warnings
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
@@ -24,7 +23,7 @@ from gridmaser.cluster.jobs.roster import Roster
 from gridmaser.cluster.systems.lookup import surrounding_system
 from gridmaser.cluster.systems.messages import Request, Sighting
 from gridmaser.cluster.systems.retrying import Outage
-from gridmaser.errors import GridmaserWarning
+from gridmaser.errors import warn
 from gridmaser.machine import memory_limit, usable_cores
 
 
@@ -83,7 +82,7 @@ def _warn_of_idle_nodes() -> None:
         nodes = system.own_nodes()
         if len(nodes) > 1:
             message = f"This job has {len(nodes)} nodes, and this run uses one; --cluster allocation uses them all."
-            warnings.warn(message, GridmaserWarning, stacklevel=2)
+            warn(message)
 
 
 @contextlib.contextmanager

@@ -3,11 +3,10 @@
 import contextlib
 import functools
 import json
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from gridmaser.errors import BadInput, GridmaserWarning
+from gridmaser.errors import BadInput, warn
 from gridmaser.job.comparison import job_differences
 from gridmaser.job.document import Document
 from gridmaser.job.job import Job
@@ -79,10 +78,9 @@ def as_resumed(job: Job, attributes: Attributes) -> Job:
 
 def warn_of_same_bins(attributes: Attributes, store: str) -> None:
     if predates_counter_doppler(attributes):
-        warnings.warn(
+        warn(
             f'{store} gives both rays the same Doppler shift (counter_doppler = "same"), which makes two-ray v up to '
             f"eight times too large. For the corrected values: gridmaser run {store} --set "
             f"model.counter_doppler=opposite -o corrected.zarr --reuse {store}",
-            GridmaserWarning,
             stacklevel=1,
         )

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from gridmaser.errors import BadInput, GridmaserWarning, counted
+from gridmaser.errors import BadInput, counted, warn
 from gridmaser.files import write_durably
 from gridmaser.job.document import from_bare_keys
 from gridmaser.job.job import Job
@@ -62,7 +62,7 @@ def _inversion_files(paths: Sequence[Path]) -> list[Path]:
         note = (
             f"Passed over {counted(len(files) - len(kept), 'file')} of exit Stokes spectra, which the inversions give."
         )
-        warnings.warn(note, GridmaserWarning, stacklevel=2)
+        warn(note)
     return kept
 
 
@@ -97,11 +97,7 @@ def _settle_faraday(headers: Headers) -> None:
                     keys["faraday"] = convention
             return
     if len({keys.get("n_e", 0.0) for keys in headers.values()}) > 1:
-        warnings.warn(
-            "The headers' ne does not give their FARCOEFF, so the store is indexed by the latter.",
-            GridmaserWarning,
-            stacklevel=2,
-        )
+        warn("The headers' ne does not give their FARCOEFF, so the store is indexed by the latter.")
         for keys in headers.values():
             keys.pop("n_e", None)
 
@@ -180,11 +176,9 @@ def import_files(paths: Sequence[Path], target: Path) -> tuple[int, int]:
     large = {path: residual for path, residual in residuals.items() if not residual <= _LARGE_RESIDUAL}
     if large:
         worst = max(large, key=large.__getitem__)
-        warnings.warn(
+        warn(
             f"The residual is large in {counted(len(large), 'file')}, up to {large[worst]:.1e} in {worst}: "
             "the inversions do not solve the model that the header describes, so their light is unreliable. "
-            "PRISM writes η⁺ into etam too; if η⁻ differed, correct that card and import again.",
-            GridmaserWarning,
-            stacklevel=2,
+            "PRISM writes η⁺ into etam too; if η⁻ differed, correct that card and import again."
         )
     return len(residuals), int((store.read_table("status") != Status.DONE).sum())

@@ -3,12 +3,11 @@
 import configparser
 import math
 import re
-import warnings
 from collections.abc import Iterable
 
 import numpy as np
 
-from gridmaser.errors import BadInput, GridmaserWarning, counted, suggestion
+from gridmaser.errors import BadInput, counted, suggestion, warn
 from gridmaser.files import PathLike, read_text
 from gridmaser.job.axes import rounded
 from gridmaser.job.document import Document, overridden
@@ -146,7 +145,7 @@ def _angles(entries: _Entries) -> list[float]:
             raise BadInput("neither thetas nor theta is set.")
         return [math.degrees(entries.number("theta"))]
     if "theta" in entries.text:
-        warnings.warn("The file sets both thetas and theta; theta is not used.", GridmaserWarning, stacklevel=2)
+        warn("The file sets both thetas and theta; theta is not used.")
     units = entries.word("units", "degrees")
     if units not in ("degrees", "deg", "d", "radians", "rad", "r"):
         raise BadInput(f"units : {units} should be degrees or radians, to say how to read thetas.")
@@ -157,11 +156,9 @@ def _angles(entries: _Entries) -> list[float]:
         digits = 1
     moved = [angle for angle in angles if not math.isclose(round(angle, digits), angle, rel_tol=1e-9)]
     if moved:
-        warnings.warn(
+        warn(
             f"PRISM rounds thetas to theta_precision = {digits} decimals, so it would solve "
-            f"{round(moved[0], digits):g} for {moved[0]:g} {units}. gridmaser solves the angles as written.",
-            GridmaserWarning,
-            stacklevel=2,
+            f"{round(moved[0], digits):g} for {moved[0]:g} {units}. gridmaser solves the angles as written."
         )
     if units.startswith("d"):
         return angles

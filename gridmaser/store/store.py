@@ -2,7 +2,6 @@
 
 import json
 import math
-import warnings
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
@@ -11,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gridmaser.errors import BadInput, Damaged, GridmaserWarning
+from gridmaser.errors import BadInput, Damaged, warn
 from gridmaser.files import PathLike, write_durably
 from gridmaser.job.job import Chain, Job
 from gridmaser.job.parameters import Parameters, parameters_of
@@ -308,11 +307,9 @@ class Store:
         from gridmaser.store.reading.dataset import lazy_dataset
 
         if self.metadata.root_lost_the_job:
-            warnings.warn(
+            warn(
                 f"Another program has erased or replaced the job in the attributes of {self.name}, so its second copy "
-                "is used; gridmaser verify --repair restores them.",
-                GridmaserWarning,
-                stacklevel=2,
+                "is used; gridmaser verify --repair restores them."
             )
         if self.kind is StoreKind.COPY:
             return lazy_dataset(self.backend, self.metadata, self.name, {}, {})

@@ -1,11 +1,9 @@
 """Solving a job in this process, into a dataset with no store behind it."""
 
-import warnings
-
 import numpy as np
 import xarray as xr
 
-from gridmaser.errors import BadInput, GridmaserError, GridmaserWarning
+from gridmaser.errors import BadInput, GridmaserError, warn
 from gridmaser.job.job import Job
 from gridmaser.machine import memory_limit
 from gridmaser.solver.problem import Guess
@@ -41,7 +39,7 @@ def solve_in_memory(job: Job) -> xr.Dataset:
                     records[name][point] = value
     # A band that is too narrow is left to the quantity that needs more.
     for message in job.step_warnings():
-        warnings.warn(message, GridmaserWarning, stacklevel=3)
+        warn(message, stacklevel=3)
     variables = {
         name: (list(layout.coordinates), values.swapaxes(-1, -2))
         for name, values in zip(layout.fields, fields, strict=True)

@@ -13,10 +13,10 @@ from gridmaser.analysis.observed.headings import Headings, quantity_of
 from gridmaser.analysis.observed.measured_column import MeasuredColumn
 from gridmaser.analysis.observed.measurement import Feature, Measurement
 from gridmaser.analysis.observed.quantities import QUANTITIES
-from gridmaser.analysis.observed.sheet import MOST_SHOWN, Row, Sheet, listed, warn
+from gridmaser.analysis.observed.sheet import MOST_SHOWN, Row, Sheet, listed
 from gridmaser.analysis.observed.suspect_values import warn_of_suspect_values
 from gridmaser.analysis.observed.typography import folded
-from gridmaser.errors import BadInput, suggestion
+from gridmaser.errors import BadInput, suggestion, warn
 from gridmaser.files import UNREADABLE
 
 __all__ = ["QUANTITIES", "Feature", "Measurement", "feature_named", "read_observations"]

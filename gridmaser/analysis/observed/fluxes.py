@@ -6,9 +6,10 @@ from collections.abc import Mapping
 from gridmaser.analysis.observed.cells import Numbers, Spread, flag_side, is_nines
 from gridmaser.analysis.observed.headings import Headings
 from gridmaser.analysis.observed.measurement import Measurement
-from gridmaser.analysis.observed.sheet import Row, Sheet, listed, unit_text, warn
+from gridmaser.analysis.observed.sheet import Row, Sheet, listed, unit_text
 from gridmaser.analysis.observed.typography import plain
 from gridmaser.analysis.observed.units import flux_factor
+from gridmaser.errors import warn
 
 # Stokes I has the role of the quantity i.
 FLUX_SPELLINGS = {name: (name, f"stokes{name}") for name in ("Q", "U", "V")} | {"rms": ("rms", "noise")}

@@ -18,10 +18,10 @@ from gridmaser.analysis.observed.header import COMMENT
 from gridmaser.analysis.observed.headings import Headings
 from gridmaser.analysis.observed.latex import TABLE_START, latex_tables
 from gridmaser.analysis.observed.layout import SheetBuilder
-from gridmaser.analysis.observed.sheet import MOST_SHOWN, Column, Sheet, warn
+from gridmaser.analysis.observed.sheet import MOST_SHOWN, Column, Sheet
 from gridmaser.analysis.observed.spaced import spaced_lines
 from gridmaser.analysis.observed.typed import frame_sheet, table_sheet
-from gridmaser.errors import BadInput
+from gridmaser.errors import BadInput, warn
 from gridmaser.files import PathLike, local_path, read_text
 
 Observed: TypeAlias = PathLike | pd.DataFrame | Table

@@ -3,8 +3,7 @@
 import numpy as np
 
 from gridmaser.analysis.observed.channels import HANDS, Profile
-from gridmaser.analysis.observed.sheet import warn
-from gridmaser.errors import BadInput
+from gridmaser.errors import BadInput, warn
 
 # How nearly a file's own I must be the sum or the mean of its hands.
 _TOLERANCE = 0.1

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field, replace
 from gridmaser.analysis.observed.cells import Content, is_empty
 from gridmaser.analysis.observed.header import TextLine, columns_of, holds_units
 from gridmaser.analysis.observed.headings import Headings
-from gridmaser.analysis.observed.sheet import Column, Row, Sheet, listed, warn
+from gridmaser.analysis.observed.sheet import Column, Row, Sheet, listed
 from gridmaser.analysis.observed.units import is_unit
-from gridmaser.errors import BadInput
+from gridmaser.errors import BadInput, warn
 
 MOST_TITLE_LINES = 1000
 # Between a header and its first row: units, a rule, the columns' numbers, a section's heading.

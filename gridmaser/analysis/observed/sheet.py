@@ -1,14 +1,12 @@
 """A table as columns and rows of cells, whatever format it came in."""
 
 import re
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from gridmaser.analysis.observed.cells import Content
 from gridmaser.analysis.observed.typography import plain
 from gridmaser.analysis.observed.units import LOGARITHM, POWER_OF_TEN, WrittenUnit, is_unit
-from gridmaser.errors import GridmaserWarning
 
 MOST_SHOWN = 10
 # A pair of brackets, which may hold one more.
@@ -29,10 +27,6 @@ _OVER_UNIT = re.compile(r"(?P<name>.+?) ?(?:/|,| in ) ?(?P<unit>.*)")
 _USUAL_UNIT = re.compile(r"%|°|deg|rad|dex|k?m/s|k?m s.*|m?K(?:.?sr)?|m?Jy(?:/beam)?|10\^.*")
 # v_rad is a radial velocity, and no V in radians.
 _UNIT_LAST = re.compile(r"(?!v_?rad$)(?P<name>.+?)(?P<unit>%|°|percent|pct|deg|rad)", re.IGNORECASE)
-
-
-def warn(message: str) -> None:
-    warnings.warn(message, GridmaserWarning, stacklevel=2)
 
 
 def listed(items: list[str]) -> str:

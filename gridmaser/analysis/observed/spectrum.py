@@ -20,11 +20,11 @@ from gridmaser.analysis.observed.channels import (
 from gridmaser.analysis.observed.formats import Observed, is_fits, read_sheets, reading
 from gridmaser.analysis.observed.hands import with_hands_as_stokes
 from gridmaser.analysis.observed.headings import Headings
-from gridmaser.analysis.observed.sheet import unit_text, warn
+from gridmaser.analysis.observed.sheet import unit_text
 from gridmaser.analysis.observed.spectrum_cube import Pixel, cube_channels
 from gridmaser.analysis.observed.spectrum_table import WANTED, holds_a_spectrum, spectrum_headings, table_channels
 from gridmaser.analysis.observed.units import flux_factor
-from gridmaser.errors import BadInput
+from gridmaser.errors import BadInput, warn
 from gridmaser.files import local_path
 from gridmaser.physics.line import radio_velocity
 

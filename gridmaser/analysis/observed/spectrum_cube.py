@@ -26,8 +26,7 @@ from gridmaser.analysis.observed.channels import (
     parameter_called,
 )
 from gridmaser.analysis.observed.formats import GZIP_START, reading
-from gridmaser.analysis.observed.sheet import warn
-from gridmaser.errors import BadInput
+from gridmaser.errors import BadInput, warn
 from gridmaser.files import PathLike, local_path
 
 Pixel: TypeAlias = tuple[int, int]

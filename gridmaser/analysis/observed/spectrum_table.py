@@ -20,9 +20,9 @@ from gridmaser.analysis.observed.channels import (
     parameter_called,
 )
 from gridmaser.analysis.observed.headings import Headings
-from gridmaser.analysis.observed.sheet import GROUP, Column, Sheet, listed, warn
+from gridmaser.analysis.observed.sheet import GROUP, Column, Sheet, listed
 from gridmaser.analysis.observed.units import WrittenUnit, flux_factor, is_unit, scale_of
-from gridmaser.errors import BadInput
+from gridmaser.errors import BadInput, warn
 
 WANTED = "velocity or frequency, and I; name other headings with --column I=HEADING, or by number: --column I=2"
 _FLUXES = (*PARAMETERS, *HANDS, UNNAMED)

@@ -6,9 +6,9 @@ from astropy import units as u
 
 from gridmaser.analysis.observed.measurement import Measurement
 from gridmaser.analysis.observed.quantities import QUANTITIES
-from gridmaser.analysis.observed.sheet import listed, warn
+from gridmaser.analysis.observed.sheet import listed
 from gridmaser.analysis.observed.units import Scale
-from gridmaser.errors import counted
+from gridmaser.errors import counted, warn
 
 _WIDEST_KMS = 100
 # An unwrapped EVPA may pass a full turn, but not two.

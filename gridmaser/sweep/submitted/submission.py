@@ -3,7 +3,6 @@
 import os
 import threading
 import time
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,7 +16,7 @@ from gridmaser.cluster.jobs.lifecycle import State
 from gridmaser.cluster.jobs.logs import trace_of
 from gridmaser.cluster.settings.config import BatchConfig
 from gridmaser.cluster.settings.driver_room import driver_bytes
-from gridmaser.errors import GridmaserError, GridmaserWarning
+from gridmaser.errors import GridmaserError, warn
 from gridmaser.job.job import Job
 from gridmaser.store.creation import ensure_store, existing_store
 from gridmaser.store.format.schema import Layout, Status
@@ -134,5 +133,5 @@ def prepare_submission(
     if settings.room.is_too_small:
         needed = driver_bytes(settings.points, settings.workers) + settings.task_bytes
         message = f"The driver and one worker may need {format_bytes(needed)}, and a job has less; raise `memory`."
-        warnings.warn(message, GridmaserWarning, stacklevel=2)
+        warn(message)
     return Submission(job, settings)
