@@ -14,6 +14,7 @@ from gridmaser.fitting.model.emulator import Emulator, Numbers
 from gridmaser.fitting.model.families import Family
 from gridmaser.fitting.model.gain import Gain
 from gridmaser.fitting.model.space import Folded, Space
+from gridmaser.fitting.search.hiding import within_the_doubt
 from gridmaser.fitting.search.problem import THREE_SIGMA, Problem, sum_of_squares
 from gridmaser.fitting.search.starts import best_of_each_region, regions_of, spread_points
 
@@ -171,6 +172,9 @@ class FeatureProblem(Problem):
             return pool.points
         chi2 = sum_of_squares(self._sigmas(pool.folded, pool.numbers))
         return np.asarray(pool.points[best_of_each_region(chi2, pool.regions, _STARTS)])
+
+    def hiding_places(self, best: np.ndarray, ceiling: float) -> np.ndarray:
+        return within_the_doubt(self, min(ceiling, self._acceptable_chi2))
 
     def is_acceptable(self, point: np.ndarray) -> bool:
         return bool(self.chi2(point[None])[0] <= self._acceptable_chi2)

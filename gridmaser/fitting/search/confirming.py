@@ -21,7 +21,7 @@ from gridmaser.fitting.model.light import Light
 from gridmaser.fitting.model.solving import Trial, seconds_to_solve
 from gridmaser.fitting.search.checks import PASS_MARK, discrepancies, draws_to_probe, is_alike
 from gridmaser.fitting.search.descent import descend
-from gridmaser.fitting.search.minima import along_the_valley, group_labels, minima_from
+from gridmaser.fitting.search.minima import group_labels, minima_from
 from gridmaser.fitting.search.problem import Problem
 from gridmaser.fitting.search.solutions import FitSolution, solutions_near
 
@@ -36,7 +36,8 @@ _ERROR_MARGIN = 3.0
 _SETTLED = 1.5
 _SETTLED_SHARE = 0.03
 # An emulator that has missed by this many σ may hide a minimum.
-_POOR_EMULATOR = 10.0
+_POOR_EMULATOR = 3.0
+_MOST_LOOKS = 4
 _MOST_CANDIDATES = 6
 _MOST_SOLUTIONS = 200
 _FEWEST_SOLUTIONS = 15
@@ -73,6 +74,15 @@ class Outcome:
     standing: Standing
 
 
+def _worth_solving(wanted: Sequence[tuple[Problem, np.ndarray]]) -> list[tuple[Problem, np.ndarray]]:
+    """Without those that repeat an earlier one, as the two directions of the field do."""
+    is_worth = np.zeros(len(wanted), bool)
+    for problem in {problem for problem, _ in wanted}:
+        own = [number for number, (other, _) in enumerate(wanted) if other is problem]
+        is_worth[own] = problem.worth_solving(np.array([wanted[number][1] for number in own]))
+    return list(itertools.compress(wanted, is_worth))
+
+
 class _Search:
     """`minima` are each problem's. They move whenever its emulator is corrected."""
 
@@ -86,7 +96,7 @@ class _Search:
         self.solutions_left = 0
         self.failures = 0
         self.worst_miss = 0.0
-        self.chi2_when_explored = np.inf
+        self.looks_left = _MOST_LOOKS
         self.trusted: list[FitSolution] = []
         if solve is not None:
             problem, point = self.closest()
@@ -139,7 +149,7 @@ class _Search:
                 if not is_settled[members[as_good_as_its_best]].any():
                     candidates.append((minima.chi2[members[0]], problem, minima.points[members[0]]))
         candidates.sort(key=lambda candidate: candidate[0])
-        return [(problem, point) for _, problem, point in candidates[:_MOST_CANDIDATES]]
+        return _worth_solving([(problem, point) for _, problem, point in candidates])[:_MOST_CANDIDATES]
 
     def learn(self, wanted: Sequence[tuple[Problem, np.ndarray]]) -> list[np.ndarray]:
         """Solve at these points. Gives the solver's residuals less those that were foretold; NaN where it fails."""
@@ -160,12 +170,16 @@ class _Search:
 
     def _solve_at_the_disturbed(self, problems: Sequence[Problem]) -> None:
         """A large correction at one minimum spills over to its neighbours, and descending at once could lose them."""
-        for problem in problems:
-            minima = self.minima[problem]
+        before = {problem: self.minima[problem] for problem in problems}
+        for problem, minima in before.items():
             self.minima[problem] = replace(minima, emulator_error=problem.emulator_error(minima.points))
         disturbed = [(problem, point) for problem, point in self.unsettled() if problem in problems]
         if disturbed and self.may_solve:
             self.learn(disturbed)
+        # Until a minimum descends again, its χ² is from before the correction, and so is as doubtful as it was then.
+        for problem, minima in before.items():
+            errors = np.maximum(minima.emulator_error, self.minima[problem].emulator_error)
+            self.minima[problem] = replace(minima, emulator_error=errors)
 
     def descend_again(self, problems: Sequence[Problem]) -> None:
         """From those minima that may matter. The rest wait, in case the best turns out worse than it seemed."""
@@ -235,26 +249,34 @@ class _Search:
             self.descend_again(list(dict.fromkeys(problem for problem, _ in unsettled)))
 
     def should_look_aside(self) -> bool:
-        """Once, and again whenever the best fit has become much better since."""
         problem, best = self.closest()
-        is_emulator_poor = self.worst_miss > _POOR_EMULATOR
-        if not problem.is_always_probed and not is_emulator_poor and problem.is_acceptable(best):
+        if not self.may_solve or not self.looks_left:
             return False
-        misfit = self._misfit(problem, self._least_chi2())
-        was = self._misfit(problem, self.chi2_when_explored)
-        return bool(self._least_chi2() < self.chi2_when_explored - _CHI2_MARGIN and misfit <= was / 2)
+        return problem.is_always_probed or self.worst_miss > _POOR_EMULATOR or not problem.is_acceptable(best)
 
-    def explore_other_angles(self) -> None:
-        """A poor emulator can hide a deeper minimum beside the best one, so solve along the valley in θ."""
+    def _hiding_places(self) -> list[tuple[Problem, np.ndarray]]:
+        """Those that may matter, and about which the solver has said too little."""
         problem, best = self.closest()
-        self.chi2_when_explored = self._least_chi2()
-        points, chi2 = along_the_valley(problem, best)
+        ceiling = self._ceiling(problem)
+        points = problem.hiding_places(best, ceiling)
+        if not len(points):
+            return []
         errors = problem.emulator_error(points)
-        at_best = self._misfit(problem, chi2) - _ERROR_MARGIN * errors
-        may_matter = (errors > _SETTLED) & (at_best <= self._misfit(problem, self._ceiling(problem)))
-        if self.may_solve and may_matter.any():
-            self.learn([(problem, point) for point in points[may_matter]])
-            self.minima[problem] = minima_from(problem, np.vstack([points[may_matter], self.minima[problem].points]))
+        at_best = self._misfit(problem, problem.chi2(points)) - _ERROR_MARGIN * errors
+        may_matter = (errors > _SETTLED) & (at_best <= self._misfit(problem, ceiling))
+        return _worth_solving([(problem, point) for point in points[may_matter]])[:_MOST_CANDIDATES]
+
+    def look_aside(self) -> bool:
+        """A poor emulator can hide a minimum, so solve where one may lie. False if there is no such place."""
+        wanted = self._hiding_places()
+        if not wanted:
+            return False
+        self.looks_left -= 1
+        self.learn(wanted)
+        problem, _ = wanted[0]
+        starts = np.array([*(point for _, point in wanted), *self.minima[problem].points])
+        self.minima[problem] = minima_from(problem, starts)
+        return True
 
     def explore_unswept_keys(self) -> None:
         """The store says nothing about a freed key that it does not sweep, so solve along it at the best point."""
@@ -282,8 +304,7 @@ def _confirmed(search: _Search) -> list[Found]:
     search.explore_unswept_keys()
     while True:
         search.settle()
-        if search.should_look_aside():
-            search.explore_other_angles()
+        if search.should_look_aside() and search.look_aside():
             continue
         solutions = search.solutions()
         if not solutions:

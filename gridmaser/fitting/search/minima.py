@@ -17,7 +17,6 @@ BARRIER = 4.0
 _NEIGHBOURS = 4
 _LONGEST_UNTESTED_DEGREES = 6.0
 _MOST_OF_A_SPAN = 0.8
-_DEGREES_ASIDE = np.array([-12, -7, -3, 3, 7, 12])
 
 
 @dataclass(frozen=True)
@@ -61,25 +60,6 @@ def minima_from(problem: Problem, starts: np.ndarray) -> Minima:
     curvature = curvature_of(slopes_at(problem.residuals, points, problem.residuals(points)))
     kept = _distinct(points, curvature)
     return Minima(points[kept], chi2[order][kept], curvature[kept], problem.emulator_error(points[kept]))
-
-
-def along_the_valley(problem: Problem, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The best points at some angles on each side of this one, and their χ². There is none if θ is fixed."""
-    angles = problem.family.ranges[THETA]
-    if not angles.is_free:
-        return np.empty((0, problem.size)), np.empty(0)
-    span = angles.high - angles.low
-    if problem.space.has_both_directions:
-        span *= 2
-    column = problem.space.free.index(THETA)
-    shares = point[column] + _DEGREES_ASIDE / span
-    shares = shares[(shares > 0) & (shares < 1)]
-    starts = np.tile(point, (shares.size, 1))
-    low = np.zeros_like(starts)
-    high = np.ones_like(starts)
-    for values in (starts, low, high):
-        values[:, column] = shares
-    return descend(problem.residuals, starts, low, high)
 
 
 def _neighbouring_pairs(points: np.ndarray) -> np.ndarray:

@@ -48,6 +48,10 @@ class Problem(ABC):
         """Points from which to descend, with at least one near every solution."""
 
     @abstractmethod
+    def hiding_places(self, best: np.ndarray, ceiling: float) -> np.ndarray:
+        """Points that are no minima of the emulator, but at which the solver's χ² may be below the `ceiling`."""
+
+    @abstractmethod
     def residuals_of(self, points: np.ndarray, folded: Folded, numbers: Numbers) -> np.ndarray:
         """(point, datum): model less data, in σ."""
 

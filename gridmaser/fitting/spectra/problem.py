@@ -13,6 +13,7 @@ from gridmaser.errors import BadInput
 from gridmaser.fitting.model.emulator import Numbers
 from gridmaser.fitting.model.families import FIELD
 from gridmaser.fitting.model.space import Folded, Space
+from gridmaser.fitting.search.hiding import along_the_valley
 from gridmaser.fitting.search.problem import THREE_SIGMA, Problem
 from gridmaser.fitting.search.starts import best_of_each_region, regions_of, spread_points
 from gridmaser.fitting.spectra.alignment import Alignment
@@ -228,6 +229,10 @@ class SpectrumProblem(Problem):
             batch[:, self.space.size] = self._on_the_peak(batch)
         regions = regions_of(self.space, points, self.peak(points).p)
         return np.asarray(points[best_of_each_region(self.chi2(points), regions, _STARTS)])
+
+    def hiding_places(self, best: np.ndarray, ceiling: float) -> np.ndarray:
+        """A spectrum has so many data that only the valley of the best fit comes near them."""
+        return along_the_valley(self, best)
 
     def misses_a_component(self, point: np.ndarray) -> bool:
         """Whether the model has a Zeeman component that would have been seen, but lies beyond the channels."""

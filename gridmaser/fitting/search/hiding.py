@@ -1,0 +1,48 @@
+"""Places at which the emulator's own error may hide a solution, so that the solver should look there."""
+
+import numpy as np
+
+from gridmaser.fitting.model.families import THETA
+from gridmaser.fitting.search.descent import descend
+from gridmaser.fitting.search.problem import Problem, sum_of_squares
+from gridmaser.fitting.search.starts import best_of_each_region, regions_of, spread_points
+
+_DEGREES_ASIDE = np.array([-12, -7, -3, 3, 7, 12])
+_POOL_POWER = 12
+_STARTS = 32
+_ITERATIONS = 6
+
+
+def along_the_valley(problem: Problem, point: np.ndarray) -> np.ndarray:
+    """The best points at some angles on each side of this one. There is none if θ is fixed."""
+    angles = problem.family.ranges[THETA]
+    if not angles.is_free:
+        return np.empty((0, problem.size))
+    span = angles.high - angles.low
+    if problem.space.has_both_directions:
+        span *= 2
+    column = problem.space.free.index(THETA)
+    shares = point[column] + _DEGREES_ASIDE / span
+    shares = shares[(shares > 0) & (shares < 1)]
+    starts = np.tile(point, (shares.size, 1))
+    low = np.zeros_like(starts)
+    high = np.ones_like(starts)
+    for values in (starts, low, high):
+        values[:, column] = shares
+    points, _ = descend(problem.residuals, starts, low, high)
+    return points
+
+
+def within_the_doubt(problem: Problem, most_chi2: float) -> np.ndarray:
+    """Points all over the cube that fit once the emulator's error is added to each datum's, the best first."""
+
+    def residuals(points: np.ndarray) -> np.ndarray:
+        emulator_variance = (problem.likely_misses(points) ** 2).sum(axis=0)
+        return np.asarray(problem.residuals(points) / np.sqrt(1 + emulator_variance))
+
+    pool = spread_points(problem.size, _POOL_POWER)
+    regions = regions_of(problem.space, pool, problem.peak(pool).p)
+    starts = pool[best_of_each_region(sum_of_squares(residuals(pool)), regions, _STARTS)]
+    points, chi2 = descend(residuals, starts, iterations=_ITERATIONS)
+    order = chi2.argsort(kind="stable")
+    return np.asarray(points[order][chi2[order] <= most_chi2])
