@@ -21,7 +21,7 @@ import gridmaser
 
 BINS_A_CHANNEL = 7
 # Of the notes, only these warn that a number may be wrong.
-WARNINGS = "nothing fits|not confirmed|grid's edge|rough intervals|unconstrained"
+WARNINGS = "not confirmed|rough intervals|may be missing"
 
 
 @dataclass(frozen=True)

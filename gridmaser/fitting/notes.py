@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from gridmaser.fitting.model.families import TAU_F, THETA
-from gridmaser.fitting.search.confirming import Found, Standing
+from gridmaser.fitting.search.confirming import Found, Outcome, Standing
 from gridmaser.fitting.search.problem import Problem
 from gridmaser.fitting.search.solutions import FitSolution
 from gridmaser.fitting.search.starts import spread_points
@@ -92,8 +92,10 @@ def _direction_notes(solution: FitSolution, share_away: float) -> Iterator[str]:
         yield "the other direction of the field was not tried (this model needs θ swept from 0° to 180°)"
 
 
-def gap_notes(problems: Sequence[Problem]) -> Iterator[str]:
-    """Of points that were skipped, failed or are pending, within the selection."""
+def missing_solution_notes(problems: Sequence[Problem], outcome: Outcome) -> Iterator[str]:
+    """Of a search that was cut short, and of points within the selection that were skipped, failed or are pending."""
+    if outcome.is_incomplete:
+        yield "a solution may be missing (the sweep is too coarse to search it all; add nodes)"
     for problem in problems:
         if problem.family.done.all():
             continue

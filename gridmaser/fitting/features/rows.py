@@ -6,7 +6,7 @@ import numpy as np
 
 from gridmaser.analysis.observed.measurement import Feature, Measurement
 from gridmaser.fitting.features.problem import ALIKE, CIRCULAR, FeatureProblem, constraints, has_a_sign
-from gridmaser.fitting.notes import gap_notes, standing_notes
+from gridmaser.fitting.notes import missing_solution_notes, standing_notes
 from gridmaser.fitting.reporting import Row, angle_spread, solution_rows
 from gridmaser.fitting.search.confirming import Outcome, Standing
 from gridmaser.fitting.search.descent import descend
@@ -118,16 +118,16 @@ def unfitted_row(feature: Feature) -> Row:
 
 def feature_rows(feature: Feature, problems: Sequence[FeatureProblem], outcome: Outcome) -> list[Row]:
     """One for each solution, or else one that says why there is none."""
-    gaps = list(gap_notes(problems))
+    of_the_search = list(missing_solution_notes(problems, outcome))
     if not outcome.found:
         notes = [f"nothing fits ({_why_nothing_fits(problems)})", *standing_notes(outcome.standing, *outcome.closest)]
-        notes += gaps
+        notes += of_the_search
         is_confirmed = outcome.standing is Standing.CONFIRMED
         return [_as_read(feature) | {"solution": 0, "confirmed": is_confirmed, "notes": "; ".join(notes)}]
     solutions = [one.solution for one in outcome.found]
     uses_circular = any(name in CIRCULAR for name in feature.measured)
     rows = solution_rows(
-        outcome.found, uses_circular, [[*_notes(solution, feature, problems), *gaps] for solution in solutions]
+        outcome.found, uses_circular, [[*_notes(solution, feature, problems), *of_the_search] for solution in solutions]
     )
     if "evpa" in feature.measured:
         for row, solution in zip(rows, solutions, strict=True):

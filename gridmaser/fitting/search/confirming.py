@@ -67,11 +67,15 @@ class Found(NamedTuple):
 
 @dataclass(frozen=True)
 class Outcome:
-    """The acceptable solutions, the most probable first. If there is none, the `closest` model shows why."""
+    """The acceptable solutions, the most probable first. If there is none, the `closest` model shows why.
+
+    It `is_incomplete` if the solver had to stop while there were still places at which a solution may hide.
+    """
 
     found: list[Found]
     closest: tuple[Problem, np.ndarray]
     standing: Standing
+    is_incomplete: bool
 
 
 def _worth_solving(wanted: Sequence[tuple[Problem, np.ndarray]]) -> list[tuple[Problem, np.ndarray]]:
@@ -97,6 +101,7 @@ class _Search:
         self.failures = 0
         self.worst_miss = 0.0
         self.looks_left = _MOST_LOOKS
+        self.is_incomplete = False
         self.trusted: list[FitSolution] = []
         if solve is not None:
             problem, point = self.closest()
@@ -250,33 +255,29 @@ class _Search:
 
     def should_look_aside(self) -> bool:
         problem, best = self.closest()
-        if not self.may_solve or not self.looks_left:
-            return False
         return problem.is_always_probed or self.worst_miss > _POOR_EMULATOR or not problem.is_acceptable(best)
 
-    def _hiding_places(self) -> list[tuple[Problem, np.ndarray]]:
-        """Those that may matter, and about which the solver has said too little."""
+    def look_aside(self) -> bool:
+        """A poor emulator can hide a minimum, so descend from where one may lie. Says whether that took the solver."""
         problem, best = self.closest()
         ceiling = self._ceiling(problem)
         points = problem.hiding_places(best, ceiling)
         if not len(points):
-            return []
+            return False
         errors = problem.emulator_error(points)
         at_best = self._misfit(problem, problem.chi2(points)) - _ERROR_MARGIN * errors
-        may_matter = (errors > _SETTLED) & (at_best <= self._misfit(problem, ceiling))
-        return _worth_solving([(problem, point) for point in points[may_matter]])[:_MOST_CANDIDATES]
-
-    def look_aside(self) -> bool:
-        """A poor emulator can hide a minimum, so solve where one may lie. False if there is no such place."""
-        wanted = self._hiding_places()
-        if not wanted:
+        may_matter = at_best <= self._misfit(problem, ceiling)
+        doubtful = [(problem, point) for point in points[may_matter & (errors > _SETTLED)]]
+        wanted = _worth_solving(doubtful)[:_MOST_CANDIDATES]
+        self.is_incomplete = bool(wanted) and not (self.may_solve and self.looks_left)
+        if self.is_incomplete:
             return False
-        self.looks_left -= 1
-        self.learn(wanted)
-        problem, _ = wanted[0]
-        starts = np.array([*(point for _, point in wanted), *self.minima[problem].points])
-        self.minima[problem] = minima_from(problem, starts)
-        return True
+        if wanted:
+            self.looks_left -= 1
+            self.learn(wanted)
+        if may_matter.any():
+            self.minima[problem] = minima_from(problem, np.vstack([points[may_matter], self.minima[problem].points]))
+        return bool(wanted)
 
     def explore_unswept_keys(self) -> None:
         """The store says nothing about a freed key that it does not sweep, so solve along it at the best point."""
@@ -304,8 +305,10 @@ def _confirmed(search: _Search) -> list[Found]:
     search.explore_unswept_keys()
     while True:
         search.settle()
-        if search.should_look_aside() and search.look_aside():
-            continue
+        if search.should_look_aside():
+            if search.look_aside():
+                continue
+            search.settle()
         solutions = search.solutions()
         if not solutions:
             if _nothing_fits(search):
@@ -361,4 +364,4 @@ def find_solutions(problems: Sequence[Problem], solve: Solve | None) -> Outcome:
         else:
             found = _confirmed(search)
     found.sort(key=lambda one: -one.solution.log_evidence)
-    return Outcome(found, search.closest(), search.standing)
+    return Outcome(found, search.closest(), search.standing, search.is_incomplete)

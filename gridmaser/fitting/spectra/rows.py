@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from gridmaser.analysis.observed.spectrum import PARAMETERS
 from gridmaser.fitting.model.families import Family
-from gridmaser.fitting.notes import edge_names, gap_notes, standing_notes
+from gridmaser.fitting.notes import edge_names, missing_solution_notes, standing_notes
 from gridmaser.fitting.reporting import Row, angle_spread, assumptions, interval, result_table, solution_rows
 from gridmaser.fitting.search.confirming import Outcome, Standing
 from gridmaser.fitting.search.solutions import FitSolution
@@ -109,7 +109,7 @@ def spectrum_rows(problems: Sequence[SpectrumProblem], outcome: Outcome) -> list
     """One for each solution, or else one that says why there is none."""
     closest, point = outcome.closest
     assert isinstance(closest, SpectrumProblem)
-    notes = [*closest.observation.notes, *_left_out_notes(closest), *gap_notes(problems)]
+    notes = [*closest.observation.notes, *_left_out_notes(closest), *missing_solution_notes(problems, outcome)]
     if not outcome.found:
         chi2, freedom, _ = closest.judged(point)
         causes = ", or ".join(_likely_causes(closest, point))
