@@ -1,5 +1,7 @@
 """The Zeeman shift on a grid of frequency bins."""
 
+import functools
+
 import numpy as np
 
 STENCIL_REACH = 4
@@ -10,15 +12,18 @@ def is_whole(bins: float) -> bool:
     return abs(bins - round(bins)) <= 1e-9 * abs(bins)
 
 
+@functools.cache
+def _other_indices(count: int) -> np.ndarray:
+    """Row j has every index below `count` but j."""
+    return np.array([np.delete(np.arange(count), j) for j in range(count)])
+
+
 def interpolation_weights(x: float | np.ndarray, nodes: np.ndarray) -> np.ndarray:
     """Lagrange's weights of the `nodes` (…, node), with which a polynomial through them is read at `x` (…).
 
     That of node j is Π (x − x_k) / (x_j − x_k), over every other node k.
     """
-    count = nodes.shape[-1]
-    every_index = np.tile(np.arange(count), (count, 1))
-    other_indices = every_index[~np.eye(count, dtype=bool)].reshape(count, count - 1)
-    others = nodes[..., other_indices]
+    others = nodes[..., _other_indices(nodes.shape[-1])]
     factors = (np.asarray(x)[..., None, None] - others) / (nodes[..., None] - others)
     return np.asarray(factors.prod(axis=-1))
 

@@ -61,7 +61,11 @@ class Measurement(NamedTuple):
 
     def sigmas(self, model: ArrayLike) -> np.ndarray:
         """By how many σ a model misses: positive if it is too high, and 0 if it obeys a limit."""
-        miss = (np.asarray(model, dtype=float) - self.value) / self.error_toward(model)
+        difference = np.asarray(model, dtype=float) - self.value
+        if self.error_above is None and not self.is_logarithmic and not self.side:
+            # The usual case, which a fit meets thousands of times for each feature.
+            return np.asarray(difference / self.error)
+        miss = difference / self.error_toward(model)
         return np.where(self.side * miss < 0, 0.0, miss)
 
     def interval(self, sigmas: float) -> tuple[float, float]:

@@ -84,6 +84,7 @@ class Emulator:
 
     def __init__(self, family: Family, describe: Describe) -> None:
         self.family = family
+        self.has_gaps = not family.done.all()
         self._swept = [number for number, axis in enumerate(family.ranges) if axis.is_swept]
         self._blocks: dict[str, _Columns] = {}
         parts: list[np.ndarray] = []
@@ -148,6 +149,6 @@ class Emulator:
 
     def covers(self, places: np.ndarray) -> np.ndarray:
         """Whether solved nodes surround each place. A gap in the store is never bridged."""
-        if self.family.done.all():
+        if not self.has_gaps:
             return np.ones(len(places), bool)
         return np.asarray(self._solved_share(self._coordinates(places))[:, 0] > 1 - 1e-9)

@@ -147,7 +147,7 @@ def value_in(chain: Parameters, name: str) -> float | None:
 def _usual_ends(name: str, value: float, chain: Parameters) -> tuple[float, float]:
     """For a key that the sweep holds at `value`; NaN if nothing is usual."""
     usual = {
-        "seed_intensity": (value / 100, value * 100),
+        "seed_intensity": (value / 1000, value * 1000),
         "loss_rate": (value / 10, value * 10),
         "doppler_width": (value / 2, value * 2),
         "doppler_width_kms": (value / 2, value * 2),

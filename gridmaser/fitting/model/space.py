@@ -28,6 +28,7 @@ class Space:
         if self.has_both_directions and THETA not in self.free:
             self.free.insert(0, THETA)
         self.size = len(self.free)
+        self._lowest = np.array([[axis.low for axis in family.ranges]], dtype=float)
 
     def _both_directions(self, share: np.ndarray) -> np.ndarray:
         angles = self.family.ranges[THETA]
@@ -38,7 +39,7 @@ class Space:
 
     def places(self, points: np.ndarray) -> np.ndarray:
         """(point, axis), in the axes' own units."""
-        places = np.tile([axis.low for axis in self.family.ranges], (len(points), 1))
+        places = self._lowest.repeat(len(points), axis=0)
         for column, number in enumerate(self.free):
             if number == THETA and self.has_both_directions:
                 places[:, number] = self._both_directions(points[:, column])

@@ -70,7 +70,8 @@ class Problem(ABC):
             return np.concatenate([self.residuals(points[first : first + self.batch]) for first in batches])
         folded = self.space.folded(points)
         residuals = self.residuals_of(points, folded, self.numbers(folded.places))
-        residuals[~self.emulator.covers(folded.places)] = np.nan
+        if self.emulator.has_gaps:
+            residuals[~self.emulator.covers(folded.places)] = np.nan
         return residuals
 
     def chi2(self, points: np.ndarray) -> np.ndarray:
