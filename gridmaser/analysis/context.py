@@ -71,6 +71,8 @@ def with_all_axes(sweep: xr.Dataset) -> xr.Dataset:
     lacking = [name for name in ("status", "peak_i", "peak_rate", *STOKES, "theta", "tau_f") if name not in sweep]
     if lacking:
         raise BadInput(f"This needs {lacking[0]}; keep it in the selection.")
+    # Every later step asks for it, and a lazy one would be read each time.
+    sweep = sweep.assign(status=sweep["status"].compute())
     _check_for_solutions(sweep)
     keys = Setting(sweep).coordinates
     # The user's own labels, such as a source's `name`, are no axes.

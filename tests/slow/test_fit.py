@@ -12,6 +12,7 @@ import gridmaser
 from gridmaser import BadInput, Job
 from gridmaser.analysis.observed.features import read_observations
 from gridmaser.fitting.fits import FeaturesFit, FitRequest
+from gridmaser.fitting.search import confirming
 
 pytestmark = pytest.mark.xdist_group("fit")
 GRID = {"varpi_step": 7404.8, "varpi_bins": 301, "tau_points": 2}
@@ -294,6 +295,19 @@ def test_every_separate_solution_is_kept_where_v_reverses():
     away = fit(sweep, row, theta=slice(135, 180)).query("probability > 0.005")
     assert sorted(away.theta) == pytest.approx([145, 161.5], abs=1.5)
     assert (away.B_los_low > 0).all()
+
+
+def test_a_solution_that_a_coarse_sweep_hides_is_found_or_said_to_be_missing(monkeypatch):
+    """The row is that of θ = 148.66°, τ_f = 34.1 and 3.41 G, with noise. The splines lead to a field toward us."""
+    axes = {"theta": [0, 15, 30, 45, 54], "tau_f": [10, 16, 25, 40], "B": [0.3, 1.5, 10]}
+    sweep = gridmaser.solve(name="sio-1-0", response="density-matrix", tau_points=2, tolerance=1e-4, **axes)
+    row = {"tb_omega": "(1.32±0.12)e9", "m_l": "0.426±0.006", "evpa": "-68±2", "signed_p_c": "0.0147±0.0015"}
+    best = fit(sweep, row).iloc[0]
+    assert best.theta == pytest.approx(148.66, abs=2.5)
+    assert best.B_low < 3.41 < best.B_high
+    assert "may be missing" not in best.notes
+    monkeypatch.setattr(confirming, "_MOST_LOOKS", 0)
+    assert fit(sweep, row).notes.str.contains("a solution may be missing").all()
 
 
 def test_published_transfer_is_fitted_between_its_whole_bins():

@@ -187,6 +187,7 @@ def _family(
     data = data.sel({axis.name: axis.nodes for axis in ranges})
     if not (data["status"] == Status.DONE).any():
         raise OutOfRange("No solved points surround the selection.")
+    data = data.assign({name: data[name].compute() for name in ("peak_i", "peak_rate")})
     job, keys = Setting(data).first_chain()
     chain = parameters_of(job.fixed | keys)
     ranges += [unswept_range(name, chain, selection.get(name, slice(None))) for name in unswept]
@@ -225,7 +226,6 @@ def families(sweep: xr.Dataset, selection: Mapping[str, Wanted], free: Collectio
     if sweep.sizes.get("name", 1) > 1:
         lines = sweep["name"].values.tolist()
         raise BadInput(f"The sweep has the lines {', '.join(lines)}; say which was observed: --sel name={lines[0]}.")
-    sweep = sweep.assign({name: sweep[name].compute() for name in ("status", "peak_i", "peak_rate")})
     others = [str(dim) for dim in sweep["status"].dims if dim not in swept]
     found = []
     obstacle = BadInput("No point of this selection is solved.")

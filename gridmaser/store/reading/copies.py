@@ -33,10 +33,11 @@ def value_off_the_grid(dataset: xr.Dataset, job: Job, names: list[str]) -> str |
 
 def sign_of_arithmetic(dataset: xr.Dataset) -> str | None:
     """Why a dataset's values must have been scaled or summed, if they must."""
-    status = dataset["status"].values
-    if not (np.isin(status, list(Status)) | np.isnan(status)).all():
+    status = dataset["status"].compute()
+    if not (status.isin(list(Status)) | status.isnull()).all():
         return "its status is none of 0, 1, 2 and 3"
-    if "residual" in dataset and ((dataset["status"] > Status.DONE) & (dataset["residual"] > 0)).any():
+    has_no_result = status > Status.DONE
+    if "residual" in dataset and has_no_result.any() and (has_no_result & (dataset["residual"] > 0)).any():
         return "it has results at points whose status says that they have none"
     return None
 
