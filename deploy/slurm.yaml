@@ -1,5 +1,10 @@
 # SLURM, in dask-jobqueue's format:
 #   gridmaser submit jobs/paper.toml --cluster deploy/slurm.yaml --workers 64
+#
+# Values in directives may not hold spaces, quotes or $. Paths may; only $NAME is expanded, in local-directory, python
+# and worker-extra-args. job-script-prologue and job-extra-directives are copied as they are.
+# Jobs get your umask, but not variables such as SBATCH_TIMELIMIT that would override a script.
+# driver-queue, like the options --driver-queue and --driver-walltime, is accepted and does nothing.
 jobqueue:
   slurm:
     name: gridmaser
@@ -8,8 +13,10 @@ jobqueue:
     walltime: "01:00:00"        # workers retire shortly before this, and are replaced
     # queue: normal             # the partition
     # account: my-allocation
-    # retry-for: 1h             # patience with a controller that does not answer
-    # poll-interval: 60s
+    # processes: 8              # a job has one node, and by default a worker for each core
+    # retry-for: 1h             # how long the login node tries a command that gets no answer
+    # poll-interval: 60s        # how often the queue is read; by default at least this often
+    # death-timeout: 900        # the seconds that a worker has to start
 
     # Lines to run first in every job.
     # job-script-prologue:

@@ -138,7 +138,8 @@ def open_sweep(store: PathLike) -> "xr.Dataset":
     Parameters
     ----------
     store : str or path
-        A folder, a zip file or an fsspec URL.
+        A folder, a zip file (one from ``zip -r`` too) or an fsspec URL. A web server that cannot send parts of files
+        works, but slowly. So does a bucket that answers 403 for the keys that it lacks.
 
     Returns
     -------
@@ -175,6 +176,12 @@ def plot(
     Returns
     -------
     matplotlib.figure.Figure
+
+    Notes
+    -----
+    Where nothing is selected, a figure takes the first chain (or up to four), the exit, line centre, θ near 30° and the
+    deepest τ_f. ``cos-theta`` is at 0.7 of the narrowest Doppler width instead. With a velocity change or unequal
+    pumps, line centre is the peak of i, and ``watson`` and ``rates`` are refused. Unsolved points are hatched in maps.
 
     Examples
     --------
@@ -218,7 +225,10 @@ def fit(
     errors : mapping, optional
         The 1σ of rows that have none: ``{"m_l": "0.5%"}``.
     free : collection of str
-        Keys to fit too, however coarsely they were swept, if at all.
+        Keys to fit too, however coarsely they were swept, if at all. One that was not swept needs a slice in
+        `selection`, unless it has a usual range about the sweep's value: a factor of 1000 for `seed_intensity`, 10 for
+        `loss_rate` and `preferred_pump`, and 2 for `doppler_width_kms`; two Doppler widths for `velocity_change_kms`,
+        and 90° for `field_angle_change`.
     leak : bool
         Whether p_c was measured after the best multiple of I had been removed from V.
     confirm : bool
@@ -231,7 +241,44 @@ def fit(
     Returns
     -------
     pandas.DataFrame
-        A row for each solution of each feature, with angles in degrees and fields in G.
+        A row for each solution of each feature, with angles in degrees and fields in G. `observed_…` repeats the
+        measurements as they were read; unequal errors are in `…_err_above` and `…_err_below`, and `…_err` is their
+        mean. The table's other columns follow, with `table_` before a name that is taken. In the command's CSV file,
+        text that starts like a formula gets a leading ``'``.
+
+    Notes
+    -----
+    docs/tables.md lists the quantities. These are the finer rules of reading them.
+
+    Headings are in any letter case, and `columns` may spell out a Greek letter: ``{"evpa": "chi"}``. A feature without
+    a name has its row's number. Between spaces, a name with spaces needs quotes. A unit is the table's own, or stands
+    in the heading, in a row below it, or in the cell.
+
+    An error's column may also be called `error`, to the right of its value. Two-sided ones may end in `_hi` and `_lo`,
+    or begin with CDS's `E_` and `e_`. A quantity that is left with no errors is carried along, with a warning.
+
+    A limit may be flagged in a column such as `l_m_l`. It is blurred by its error, or by 2% if it has none.
+
+    Powers of ten may also read ``10^{8.1 \\pm 0.2}``, or in a heading ``tb_omega/10^8`` or ``p_c × 10^3``. That last is
+    read so that a fraction is small and a brightness large, and is refused for other quantities. So are ``1.2(8)`` and
+    ``3.5 ± 2e-2``, which have two readings. Logarithms may also read ``log(tb_omega/K sr)``, ``ln tb_omega``, or CDS's
+    ``[K.sr]``.
+
+    A masked cell is no data. With a warning, so are an impossible −99, and a zero whose error is zero or missing.
+
+    A row called Total, Mean or the like is left out, with a warning. A heading within a table, such as "Epoch 2", is
+    carried along in the column `section`. For FITS and VOTable, the column `table` says which one a row came from.
+
+    In a `splitting`, each velocity is the centroid of that hand above half its peak. An `I` in Jy or K, or one without
+    errors, is a flux and is not fitted as `i`. The `fwhm` of an exported table is in s⁻¹, and is never fitted.
+
+    Fluxes are `I`, with `Q` and `U`, or `V`, or all three. V is as often a velocity, so without Q and U it needs a flux
+    unit, or ``columns={"V": "V"}``. Their errors are in their cells, in `Q_err` and so on, in `rms`, or given as
+    ``errors={"rms": 0.02}``. With P² = Q² + U², and equal noise σ::
+
+        m_l        √(P² − σ²) / I, or 0 if P < σ      ± σ √(1 + m_l²) / I
+        evpa       ½ atan2(U, Q), only if P ≥ 3σ      ± σ / (2 m_l I) radians
+        m_c_ipeak  V / I                              ± σ √(1 + m_c²) / I
 
     Examples
     --------
@@ -300,7 +347,30 @@ def fit_spectrum(
     Returns
     -------
     pandas.DataFrame
-        A row for each solution, with angles in degrees, fields in G and velocities in km/s.
+        A row for each solution, with angles in degrees, fields in G and velocities in km/s. `height_ratio`, if it is
+        freed, is the component of the higher velocity over the other, from 0.01 to 100.
+
+    Notes
+    -----
+    docs/tables.md lists the kinds of file. These are the finer rules of reading them.
+
+    In a table, fluxes are converted to the unit of I, and channels of exact zeros at the band's ends are missing ones.
+    A heading or a comment may call the velocities optical or relativistic. Without a unit, channels more than 10 apart
+    are in m/s, with a warning. Without a header, two columns are velocity and I, and five are velocity, I, Q, U and V,
+    with a warning. Comments may give the units (``xLabel: Radio velocity (km/s)``, ``yLabel: Value (Jy/beam)``), the
+    parameter (``Stokes V``) and the rest frequency.
+
+    Of a FITS image, only one pixel's spectrum is read; a gzipped file is first unpacked into the temporary folder. X
+    runs along right ascension or longitude, and an image of one pixel needs no `pixel`. The spectral axis is frequency,
+    wavelength, redshift or any kind of velocity. ``VELO-LSR`` without ``VELREF`` is taken as radio, with a warning.
+    Without a Stokes axis, the image is I.
+
+    Where a file has its own I beside the two hands, V follows that I's convention, sum or mean. The hands' errors add
+    in quadrature, also those of ``noise={"RCP": 0.2, "LCP": 0.2}``; a single `noise` is that of I and V. Hands of
+    unequal noise correlate I and V, which the fit ignores; it warns above a ratio of 1.5.
+
+    Among several files, each one's parameter comes from its headings, its Stokes axis, its comments, or the end of its
+    name (``star_V.txt``). ``columns={"flux": 2}`` names the same column in each.
 
     Examples
     --------

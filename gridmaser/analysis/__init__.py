@@ -1,1 +1,1 @@
-"""The xarray accessor, tables, plots and fits."""
+"""The xarray accessor, plots, and exported and observed tables. Nothing here knows the solver."""

@@ -35,6 +35,20 @@ class MaserAccessor:
     dataset : xarray.Dataset
         A sweep, or a selection or a join of sweeps, with its attributes.
 
+    Notes
+    -----
+    `p_c`, the peaks, `fwhm` and `R` see only the bins that are selected and not masked. `p_c` and the peaks also skip
+    those that are not `interior`.
+
+    `rates`, `R0` and `gain` need evenly spaced bins. They interpolate a fractional Zeeman shift, and are NaN where it
+    leaves the band. `watson_ratio` takes central differences.
+
+    With a velocity change or unequal pumps, `R0` is that of the most saturated molecules, and `tau_f_at` follows the
+    peak of i. With equal pumps both are at ϖ = 0, even for hyperfine lines; water's R₀ can be twice that at its peak.
+
+    Where the field turns, `rates` and `gain` use each depth's own field, and `gkk` is refused. `flip_angles` are where
+    q changes sign on the sky, so they move with the turn.
+
     Examples
     --------
     A saturated maser's polarization flips at the van Vleck angle.

@@ -1,4 +1,8 @@
-"""The band of frequencies that a job keeps: its default, and whether it is wide enough."""
+"""The band of frequencies that a job keeps: its default, and whether it is wide enough.
+
+The rule for that is cautious: it bounds what SiO, OH and water need for 1%. `peak_m_c` needs the most, 1.9 W past
+the outermost transition at τ_f = 100.
+"""
 
 import functools
 import math

@@ -1,6 +1,9 @@
 """Jobs in which every default is spelled out, and nothing says which keys their author stated.
 
 Stores of release 0.1 hold such jobs. So do the files that it printed, and a `to_dict()` that went through JSON.
+
+There `--set` takes a key with its default's value for unstated, and warns of each one that changes as a result. After
+JSON all keys count as stated, with a warning of those that look left over.
 """
 
 import copy

@@ -1,4 +1,8 @@
-"""Compiled code on disk, which many hosts may share and a crash may corrupt."""
+"""Compiled code on disk, which many hosts may share and a crash may corrupt.
+
+It lies under `~/.cache/gridmaser` (or `NUMBA_CACHE_DIR`), by source digest and processor, with checksums. The folder is
+safe to delete, and a part that lies unused for 60 days is removed.
+"""
 
 import contextlib
 import functools

@@ -1,4 +1,7 @@
-"""Throw-away TLS credentials, without which any user of the machine could run code in a worker."""
+"""Throw-away TLS credentials, without which any user of the machine could run code in a worker.
+
+A key is removed when its sweep ends, or else by the next `cancel`, `run` or `submit`.
+"""
 
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta

@@ -1,4 +1,7 @@
-"""When the batch job that this process is in really ends, which may not be when it asked to."""
+"""When the batch job that this process is in really ends, which may not be when it asked to.
+
+A limit that is changed later is noticed within five minutes.
+"""
 
 import math
 import threading

@@ -1,1 +1,5 @@
-"""Fitting the Stokes spectra of one feature."""
+"""Fitting the Stokes spectra of one feature.
+
+A spectrum is interpolated in windows that move with the Zeeman components. Its flux scale, leak and baseline are
+linear, and are solved exactly.
+"""

@@ -2,6 +2,9 @@
 
 A task is one angle and one block of τ_f: exactly one shard of each array. An *anchor* angle continues
 upward through its blocks. Every other angle starts from its neighbour on the way to the nearest anchor.
+
+That is the paper's scheme, and newton-krylov has its anchors at the two ends. The march gains less from a guess, so it
+has one at every fourth angle too, which keeps paths short. The one-ray march has no dependencies.
 """
 
 import math

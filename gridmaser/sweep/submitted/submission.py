@@ -1,4 +1,7 @@
-"""Queueing the first jobs of a sweep. From then on, whichever of them drives it queues the rest."""
+"""Queueing the first jobs of a sweep. From then on, whichever of them drives it queues the rest.
+
+A sweep's first job cannot be requeued. Any other works again if it is.
+"""
 
 import os
 import threading
