@@ -17,7 +17,8 @@ from gridmaser.fitting.features.table import TableModels, features_table
 from gridmaser.fitting.model.families import Family, families
 from gridmaser.fitting.model.ranges import Wanted
 from gridmaser.fitting.reporting import probabilities
-from gridmaser.fitting.search.confirming import Outcome, find_solutions
+from gridmaser.fitting.search.confirming import find_solutions
+from gridmaser.fitting.search.outcome import Outcome
 from gridmaser.fitting.spectra.observation import VelocityRange, prepared
 from gridmaser.fitting.spectra.problem import SpectrumProblem, reachable_channels
 from gridmaser.fitting.spectra.rows import no_line_rows, spectrum_rows, spectrum_table

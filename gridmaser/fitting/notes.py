@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from gridmaser.fitting.model.families import TAU_F, THETA
-from gridmaser.fitting.search.confirming import Found, Outcome, Standing
+from gridmaser.fitting.search.outcome import Found, Outcome, Standing
 from gridmaser.fitting.search.problem import Problem
 from gridmaser.fitting.search.solutions import FitSolution
 from gridmaser.fitting.search.starts import spread_points

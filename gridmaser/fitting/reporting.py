@@ -13,7 +13,7 @@ from gridmaser.files import written_whole
 from gridmaser.fitting.model.families import FIELD, Family
 from gridmaser.fitting.model.ranges import value_in
 from gridmaser.fitting.notes import INTERVAL, solution_notes
-from gridmaser.fitting.search.confirming import Found, Standing
+from gridmaser.fitting.search.outcome import Found, Standing
 
 Cell = float | int | str | bool
 Row = dict[str, Cell]

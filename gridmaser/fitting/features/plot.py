@@ -12,8 +12,8 @@ from gridmaser.analysis.plots.quantities import TOTAL_DEPTH, caption
 from gridmaser.analysis.plots.saving import Picture
 from gridmaser.fitting.features.problem import FeatureProblem
 from gridmaser.fitting.model.families import TAU_F, THETA
-from gridmaser.fitting.search.confirming import Outcome
 from gridmaser.fitting.search.descent import descend
+from gridmaser.fitting.search.outcome import Outcome
 from gridmaser.fitting.search.starts import spread_points
 
 _CELLS = {THETA: 90, TAU_F: 70}

@@ -8,8 +8,8 @@ from gridmaser.analysis.observed.measurement import Feature, Measurement
 from gridmaser.fitting.features.problem import ALIKE, CIRCULAR, FeatureProblem, constraints, has_a_sign
 from gridmaser.fitting.notes import missing_solution_notes, standing_notes
 from gridmaser.fitting.reporting import Row, angle_spread, solution_rows
-from gridmaser.fitting.search.confirming import Outcome, Standing
 from gridmaser.fitting.search.descent import descend
+from gridmaser.fitting.search.outcome import Outcome, Standing
 from gridmaser.fitting.search.solutions import FitSolution
 
 _SIGMAS = 3

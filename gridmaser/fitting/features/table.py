@@ -12,7 +12,8 @@ from gridmaser.fitting.features.problem import FeatureModel, FeatureProblem, con
 from gridmaser.fitting.features.rows import feature_rows, unfitted_row
 from gridmaser.fitting.model.families import Family
 from gridmaser.fitting.reporting import Row, result_table
-from gridmaser.fitting.search.confirming import Outcome, Solve, find_solutions
+from gridmaser.fitting.search.confirming import Solve, find_solutions
+from gridmaser.fitting.search.outcome import Outcome
 
 
 class TableModels:

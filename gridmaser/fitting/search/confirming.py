@@ -10,9 +10,7 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from enum import Enum
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
@@ -22,6 +20,7 @@ from gridmaser.fitting.model.solving import Trial, seconds_to_solve
 from gridmaser.fitting.search.checks import PASS_MARK, discrepancies, draws_to_probe, is_alike
 from gridmaser.fitting.search.descent import descend
 from gridmaser.fitting.search.minima import group_labels, minima_from
+from gridmaser.fitting.search.outcome import Found, Outcome, Standing
 from gridmaser.fitting.search.problem import Problem
 from gridmaser.fitting.search.solutions import FitSolution, solutions_near
 
@@ -48,34 +47,6 @@ _MOST_FAILURES = 3
 _SLOPE_STEP = 0.02
 # The `discrepancies` that a best point may have, which is then within about 0.4σ of the true one.
 _BEST_MARK = 0.08
-
-
-class Standing(Enum):
-    """How far the solver has confirmed a result. Each value is the row's note."""
-
-    CONFIRMED = ""
-    BEST_ONLY = "intervals not confirmed by the solver (the sweep is too coarse here; add nodes nearby)"
-    NOT_ASKED = "not confirmed by the solver (--no-confirm)"
-    TOO_COSTLY = "not confirmed by the solver (this model is too costly)"
-    FAILED = "not confirmed by the solver (it finds no steady state here)"
-
-
-class Found(NamedTuple):
-    solution: FitSolution
-    standing: Standing
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """The acceptable solutions, the most probable first. If there is none, the `closest` model shows why.
-
-    It `is_incomplete` if the solver had to stop while there were still places at which a solution may hide.
-    """
-
-    found: list[Found]
-    closest: tuple[Problem, np.ndarray]
-    standing: Standing
-    is_incomplete: bool
 
 
 def _worth_solving(wanted: Sequence[tuple[Problem, np.ndarray]]) -> list[tuple[Problem, np.ndarray]]:
@@ -263,6 +234,7 @@ class _Search:
         ceiling = self._ceiling(problem)
         points = problem.hiding_places(best, ceiling)
         if not len(points):
+            self.is_incomplete = False
             return False
         errors = problem.emulator_error(points)
         at_best = self._misfit(problem, problem.chi2(points)) - _ERROR_MARGIN * errors

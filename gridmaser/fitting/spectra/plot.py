@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from gridmaser.analysis.observed.spectrum import PARAMETERS
 from gridmaser.analysis.plots.saving import Picture
-from gridmaser.fitting.search.confirming import Outcome
+from gridmaser.fitting.search.outcome import Outcome
 from gridmaser.fitting.spectra.observation import Observation
 from gridmaser.fitting.spectra.problem import SpectrumProblem
 

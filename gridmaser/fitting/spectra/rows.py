@@ -10,7 +10,7 @@ from gridmaser.analysis.observed.spectrum import PARAMETERS
 from gridmaser.fitting.model.families import Family
 from gridmaser.fitting.notes import edge_names, missing_solution_notes, standing_notes
 from gridmaser.fitting.reporting import Row, angle_spread, assumptions, interval, result_table, solution_rows
-from gridmaser.fitting.search.confirming import Outcome, Standing
+from gridmaser.fitting.search.outcome import Outcome, Standing
 from gridmaser.fitting.search.solutions import FitSolution
 from gridmaser.fitting.spectra.emission import DETECTED
 from gridmaser.fitting.spectra.observation import Observation
