@@ -129,7 +129,7 @@ def assumed_lines(families: Sequence[Family]) -> Iterator[str]:
     shown = [f"{name} = {' or '.join(dict.fromkeys(texts))}" for name, texts in values.items()]
     yield f"Assumed: {', '.join(shown)}."
     if "doppler_width_kms" in values and families[0].ranges[FIELD].is_free:
-        yield "A field from circular polarization scales with that Doppler width; sweep doppler_width_kms to fit it."
+        yield "Unless the splitting is resolved, B scales with that Doppler width; sweep doppler_width_kms to fit it."
 
 
 def _field_text(name: str, best: float, low: float, high: float) -> str:

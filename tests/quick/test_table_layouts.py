@@ -42,7 +42,7 @@ LAYOUTS = {
     "one-line": rf"\begin{{tabular}}{{lc}}\hline ID & $m_l$ \\ & (\%) \\[2pt] \hline {A} \\ {B} \end{{tabular}}",
     "centred-headings": tabular(r"ID & \multicolumn{1}{c}{$m_l$}", r"& \multicolumn{1}{c}{(\%)}", A, B),
     "sections-beside-the-names": tabular(
-        HEAD + "& x", r"& \multicolumn{2}{c}{Epoch 1}", A, r"& \multicolumn{2}{c}{Epoch 2}", B
+        HEAD + "& x", r"& \multicolumn{2}{c}{Epoch 1}", A + "&", r"& \multicolumn{2}{c}{Epoch 2}", B + "&"
     ),
     "column-numbers": tabular("(1) & (2)", HEAD, "(1) & (2)", A, B),
     "spanning-above": tabular(
@@ -211,3 +211,34 @@ def test_random_interruptions_lose_no_row(is_latex, read):
             text = tabular(*(line.replace(",", " & ").replace("%", r"\%") for line in lines))
         with warnings.catch_warnings(action="ignore"):
             assert m_l(read(text)) == wanted
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "\nID,m_l (%),p_c (%)\na,16.3±0.5,0.7±0.1\nb,0.7±0.1",
+        tabular(HEAD + r" & $p_c$ (\%)", A + r" & $0.7\pm0.1$", r"b & $0.7\pm0.1$"),
+    ],
+)
+def test_a_row_that_may_have_lost_a_cell_is_named(text, read):
+    with pytest.warns(GridmaserWarning, match=r"fewer cells than the header.*: 4\."):
+        read(text)
+
+
+@pytest.mark.parametrize("heading", ["m_l_upper_limit", "uplim", "UL", "is_limit", "detected"])
+def test_a_column_of_limit_flags_that_is_not_read_is_named(heading, read):
+    with pytest.warns(GridmaserWarning, match=f"{heading} is not read, so any limit"):
+        read(f"ID,m_l (%),{heading}\na,1.5±0.5,True")
+
+
+def test_a_limit_may_name_its_level_but_not_change_its_unit(read):
+    (feature,) = read("ID,m_l (%),multiplet\na,<1.5 (3σ),x")
+    assert (feature.measured["m_l"].value, feature.measured["m_l"].side) == (0.015, 1)
+    with pytest.raises(BadInput, match="m_l_limit should be marked with the same unit"):
+        read("ID,m_l,m_l_limit (%)\na,0.16±0.01,\nb,,<0.5")
+
+
+@pytest.mark.parametrize(("cell", "cause"), [("25-30", "is not a number"), ("27.3±0.6 (1)", "in its brackets")])
+def test_a_bad_cell_is_named_even_if_no_cell_has_an_error(cell, cause, read):
+    with pytest.raises(BadInput, match=f"line 2.*{cause}"):
+        read(f"ID,m_l (%)\na,{cell}")

@@ -53,8 +53,8 @@ _FORMS = (
 _BRACKETED = re.compile(rf"[(\[](?P<inside>.+(?:±|\d[\^_ ]*[+-]).+)[)\]](?P<power>{_POWER})? ?(?P<mark>{_MARK})?")
 # 10^(8.1 ± 0.2)
 _UNCERTAIN_EXPONENT = re.compile(rf"{_RAISED}\((?P<inside>.+)\) ?(?P<mark>{_MARK})?")
-# 1.2(8)
-_INTEGER_IN_BRACKETS = re.compile(rf"[+-]?{_DIGITS} ?[(\[][+-]?\d+[)\]].*")
+# 1.2(8), 1.2 ± 0.2 (8)
+_INTEGER_IN_BRACKETS = re.compile(rf"[+-]?{_DIGITS}(?: ?± ?{_DIGITS})? ?[(\[][+-]?\d+[)\]].*")
 _ERROR_ALONE = re.compile(rf"\(?±? ?(?P<first>[+-]?{_TERM})\)?{_ERROR_MARK}")
 _ERRORS_ALONE = re.compile(rf"{_BOTH_SIDES}{_ERROR_MARK}")
 
@@ -69,6 +69,8 @@ _CLOSING_FOOTNOTE = re.compile(
     )(?=$|\ ?±)""",
     re.VERBOSE,
 )
+# <1.5 (3σ)
+_LEVEL_OF_A_LIMIT = re.compile(r"^(?P<limit>[<>≤≥≲≳].*?) ?\(\d(?:\.\d)?[ -]?(?:σ|sigma)\)$")
 _PLUS_MINUS = re.compile(r"\+ ?/? ?-")
 _LOOSE_SIGN = re.compile(r"(?<=[-+^_]) (?=[-+\d.])| (?=[\^_])")
 _DASH_FOR_MINUS = re.compile(r"^--(?=[\d.]*\d)")
@@ -148,6 +150,7 @@ def _tidied(text: str) -> str:
     text = _LOOSE_SIGN.sub("", text)
     text = _DASH_FOR_MINUS.sub("-", text)
     text = _FOOTNOTE.sub("", text)
+    text = _LEVEL_OF_A_LIMIT.sub(r"\g<limit>", text)
     return _CLOSING_FOOTNOTE.sub("", text).strip()
 
 

@@ -29,6 +29,10 @@ _POLARIZATION = ("m_l", "evpa", "p_c", "signed_p_c", "m_c_ipeak", "m_c_vpeak")
 _FLUX_UNIT = re.compile(r"Jy|beam|^m?K$", re.IGNORECASE)
 _DITTO = re.compile(r"""|"|''|[〃”″]|\.{2,}|…|ditto""")
 _NAME_FOOTNOTE = re.compile(r"\^\(?[a-z*†](?:,[a-z*†])*\)?$| \(ref\. [^()]*\)")
+_MARKS_LIMITS = re.compile(
+    r"(?:up(?:per)?|lo(?:wer)?|is)[ _-]?lim|(?:non|is)[ _-]?detect|(?:^|[ _-])(?:ul|lim|limit|detected|detection)$",
+    re.IGNORECASE,
+)
 _SUMMARY = re.compile(
     r"(?:grand |sub-?|(?:un)?weighted )?(?:totals?|sum|means?|averages?|avg|median|std\.? ?dev|standard deviation)"
     r"(?: values?| \(.*\)| of .*)?[.:]?",
@@ -224,6 +228,15 @@ class _TableReader:
             carried.setdefault("table", self.sheet.title)
         return carried
 
+    def _warn_of_unread_limits(self) -> None:
+        """Rows that a carried column marks as limits would be fitted as detections."""
+        for place, label in self.carried.items():
+            if _MARKS_LIMITS.search(self.sheet.columns[place].name):
+                warn(
+                    f"{self.sheet.name}: the column {label} is not read, so any limit that it marks is fitted as a "
+                    "detection; write < or > before such values, or in a column such as m_l_limit."
+                )
+
     def features(self, first_number: int) -> list[Feature]:
         """Rows without a name are numbered from `first_number`."""
         features: list[Feature] = []
@@ -248,6 +261,8 @@ class _TableReader:
         if problems:
             raise BadInput("\n".join(problems))
 
+        self.sheet.warn_of_short_rows()
+        self._warn_of_unread_limits()
         if summaries:
             warn(f"{self.sheet.name}: a total or a mean is no feature, and is not fitted: {listed(summaries)}.")
         warn_of_suspect_values(self.sheet.name, [column.suspect for column in self.columns])

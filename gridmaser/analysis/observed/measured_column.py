@@ -86,11 +86,22 @@ class MeasuredColumn:
                 return True
         return False
 
+    def _first_bad_cell(self) -> str:
+        """To begin a message with, since that cell may have been meant to hold an error. Empty if there is none."""
+        contents = [row.cell(self.places.get("")) for row in self.sheet.rows]
+        numbers = Numbers(contents)
+        for row, content in zip(self.sheet.rows, contents, strict=True):
+            try:
+                numbers.read(content, self.name)
+            except ValueError as fault:
+                return f"in {self.sheet.counts} {row.number}, {fault}; "
+        return ""
+
     def obstacle(self) -> str | None:
         """Why these columns cannot be fitted."""
         name = self.name
         if "" not in self.places or not self.has_errors:
-            return (
+            return self._first_bad_cell() + (
                 f"{name} and {name}_err must both be columns, unless the cells read like 16.4 ± 1.0; name the errors' "
                 f"column with --column {name}_err=HEADING, or give one error for all rows with --error {name}=VALUE"
             )
@@ -215,6 +226,8 @@ class MeasuredColumn:
             cell = numbers.read(flag, f"{self.name}_limit")
             if cell and not cell.side:
                 raise ValueError(f"{self.name}_limit = {flag} does not say which side; write < or > before it")
+            if self.columns["_limit"].unit not in ("", self.columns[""].unit):
+                raise ValueError(f"{self.name} and {self.name}_limit should be marked with the same unit")
         if cell is None:
             return None
         side = cell.side or flag_side(flag)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from gridmaser.analysis.observed.cells import Content
 from gridmaser.analysis.observed.typography import plain
 from gridmaser.analysis.observed.units import LOGARITHM, POWER_OF_TEN, WrittenUnit, is_unit
+from gridmaser.errors import warn
 
 MOST_SHOWN = 10
 # A pair of brackets, which may hold one more.
@@ -144,6 +145,16 @@ class Sheet:
         if self.counts == "line":
             return f"{self.source}, line {row.number}"
         return f"{self.name}, row {row.number}"
+
+    def warn_of_short_rows(self) -> None:
+        """CSV and LaTeX let a row end early. But it looks the same if a cell was left out further to the left."""
+        headed = max((number for number, column in enumerate(self.columns, 1) if column.heading), default=0)
+        short = [str(row.number) for row in self.rows if len(row.cells) < headed and any(row.cells)]
+        if short:
+            warn(
+                f"{self.source}: these {self.counts}s have fewer cells than the header, and are read as lacking the "
+                f"last ones; check that no value has moved to the left: {listed(short)}."
+            )
 
     def check_length(self, row: Row) -> None:
         """Raises ValueError if the row's cells may stand under the wrong headings."""

@@ -277,6 +277,7 @@ class _SpectrumTable:
             raise BadInput(f"{place}: {role} needs a positive error; mend the column {role}_err, or give --noise.")
 
     def channels(self, noise_given: set[str]) -> Channels:
+        self.sheet.warn_of_short_rows()
         axis, is_frequency = self.axis()
         self._warn_of_unread_columns()
         roles = [role for role in _FLUXES if role in self.places]

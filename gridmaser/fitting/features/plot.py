@@ -55,7 +55,8 @@ def draw_likelihood(name: str, problems: Sequence[FeatureProblem], outcome: Outc
         with np.errstate(all="ignore"):
             theta, tau_f, likelihood = _likelihood(problem)
         # The two directions of the field may leave a gap about 90°.
-        if problem.space.has_both_directions:
+        swept = problem.family.ranges[THETA]
+        if problem.space.has_both_directions and not swept.low <= 90 <= swept.high:
             halves = [theta < 90, theta > 90]
         else:
             halves = [np.ones(theta.size, bool)]

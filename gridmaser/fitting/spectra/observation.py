@@ -213,7 +213,7 @@ def prepared(
             raise BadInput(
                 f"{spectrum.source}: {PARAMETERS[row]} needs a positive error, and there are too few empty channels "
                 f"with noise to measure it in; add the column {PARAMETERS[row]}_err, or give --noise. "
-                "A continuum needs --baseline 0."
+                "A continuum needs --baseline 0, a slope --baseline 1, and a curve a higher degree."
             )
     notes = [*_disagreement_notes(empty, noise, ~is_lacking), *_smoothing_notes(empty)]
     notes += _frequency_notes(spectrum, rest_frequency)

@@ -88,6 +88,8 @@ def _likely_causes(problem: SpectrumProblem, point: np.ndarray) -> Iterator[str]
         yield "a lone Zeeman component needs a --range that leaves out its twin's place"
     if observation.baseline is None:
         yield "it may need --baseline"
+    else:
+        yield "it may need a --baseline of a higher degree"
     if not observation.smoothing.correlations:
         yield "it may need --smoothing hanning"
     if problem.shapes.has_circular and not problem.fits_leak:
