@@ -11,6 +11,8 @@ _DEGREES_ASIDE = np.array([-12, -7, -3, 3, 7, 12])
 _POOL_POWER = 12
 _STARTS = 32
 _ITERATIONS = 6
+# Many descents end side by side. One solution settles the doubt within this share of every axis.
+_SIDE_BY_SIDE = 0.05
 
 
 def along_the_valley(problem: Problem, point: np.ndarray) -> np.ndarray:
@@ -45,4 +47,14 @@ def within_the_doubt(problem: Problem, most_chi2: float) -> np.ndarray:
     starts = pool[best_of_each_region(sum_of_squares(residuals(pool)), regions, _STARTS)]
     points, chi2 = descend(residuals, starts, iterations=_ITERATIONS)
     order = chi2.argsort(kind="stable")
-    return np.asarray(points[order][chi2[order] <= most_chi2])
+    return _without_neighbours(points[order][chi2[order] <= most_chi2])
+
+
+def _without_neighbours(points: np.ndarray) -> np.ndarray:
+    """The first of any that lie side by side."""
+    kept: list[int] = []
+    for number, point in enumerate(points):
+        distances = abs(points[kept] - point).max(axis=1, initial=0)
+        if (distances > _SIDE_BY_SIDE).all():
+            kept.append(number)
+    return np.asarray(points[kept])
