@@ -21,7 +21,7 @@ import gridmaser
 
 BINS_A_CHANNEL = 7
 # Of the notes, only these warn that a number may be wrong.
-WARNINGS = "not confirmed|rough intervals|may be missing"
+WARNINGS = "not confirmed|rough intervals|may be missing|angle is unsure"
 
 
 @dataclass(frozen=True)

@@ -319,6 +319,12 @@ def test_published_transfer_is_fitted_between_its_whole_bins():
     assert (best.tau_f, best.B, best.confirmed) == pytest.approx((7, 15, True), rel=0.005)
 
 
+@pytest.mark.parametrize(("m_l", "is_unsure"), [("0.002±0.003", True), ("<0.01", True), ("0.1±0.003", False)])
+def test_an_evpa_without_detected_polarization_gives_no_sure_field_angle(sweep, m_l, is_unsure):
+    found = fit(sweep, {"m_l": m_l, "evpa": "20±2", "i": "5±0.5"}, B=1, confirm=False)
+    assert set(found.notes.str.contains("angle is unsure")) == {is_unsure}
+
+
 def test_a_limit_on_a_signed_quantity_is_noted(sweep):
     row = observe({"i": 0.05, "m_l": 0.005}, theta=70, tau_f=18, B=3)
     assert fit(sweep, row | {"signed_p_c": "<0.002"}).notes.str.contains("allows any negative value").all()

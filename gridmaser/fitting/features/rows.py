@@ -44,6 +44,12 @@ def _field_angle(solution: FitSolution, evpa: Measurement) -> Row:
     }
 
 
+def _is_detected(seen: Measurement) -> bool:
+    """Whether it lies 3σ above 0."""
+    lowest, _ = seen.interval(_SIGMAS)
+    return lowest > 0
+
+
 def _notes(solution: FitSolution, feature: Feature, problems: Sequence[FeatureProblem]) -> Iterator[str]:
     problem = solution.problem
     if _is_zero_by_symmetry(problems):
@@ -52,6 +58,8 @@ def _notes(solution: FitSolution, feature: Feature, problems: Sequence[FeaturePr
     detections = sum(not seen.side for seen in measured.values())
     if detections < sum(axis.is_free for axis in problem.family.ranges):
         yield "underdetermined (fewer measurements than parameters, so the intervals depend on the priors)"
+    if "evpa" in feature.measured and "m_l" in measured and not _is_detected(measured["m_l"]):
+        yield "the field's angle is unsure (m_l is not detected, and so weak a polarization may lie at any angle to it)"
     if "p_c" in measured and feature.measured["p_c"].value < 0:
         yield "the sign of p_c is ignored (a column signed_p_c would use it)"
     for name, seen in measured.items():
