@@ -96,8 +96,9 @@ def _exact_values(source: Source, light: xr.Dataset) -> dict[str, float]:
     velocity = light.maser.velocity
     values = {}
     if "splitting" in source.quantities:
-        # The observer takes the σ component that has more right-hand light, and its twin.
-        distance = abs(light.varpi) - float(light.maser.g_omega.squeeze()) / 4
+        # The observer takes the σ component that has more right-hand light, and its twin, from the dip beside π on.
+        between = light.stokes_i.sel(varpi=slice(0, float(light.maser.g_omega.squeeze()) / 2))
+        distance = abs(light.varpi) - float(between.idxmin())
         side = np.sign(float((light.stokes_v * velocity).sum()))
         own = (distance > 0) & (side * velocity > 0)
         values["splitting"] = 2 * _centre_of((light.stokes_i + light.stokes_v).where(own, 0), velocity)

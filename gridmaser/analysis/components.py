@@ -21,18 +21,17 @@ def _between(is_start: np.ndarray, is_stop: np.ndarray) -> np.ndarray:
     return np.asarray((bins >= first) & (bins <= last))
 
 
-def brightest_component(profile: np.ndarray, is_avoided: np.ndarray) -> np.ndarray:
+def brightest_component(profile: np.ndarray) -> np.ndarray:
     """The bins around the highest peak, up to the nearest dips below half of it.
 
-    A peak in the bins that are avoided counts only if there is no other. Of two equal peaks, it is that of the higher
-    frequency.
+    Of two equal peaks, it is that of the higher frequency.
     """
     bins = np.arange(profile.shape[-1])
     padded = np.pad(profile, ((0, 0), (1, 1)), mode="edge")
     before = padded[:, :-2]
     after = padded[:, 2:]
-    is_allowed = (profile > before) & (profile >= after) & ~is_avoided
-    heights = np.where(is_allowed | ~is_allowed.any(axis=-1, keepdims=True), profile, 0)
+    is_peak = (profile > before) & (profile >= after)
+    heights = np.where(is_peak | ~is_peak.any(axis=-1, keepdims=True), profile, 0)
     highest = heights.max(axis=-1, keepdims=True)
     peak = np.where(heights >= highest * (1 - 1e-6), bins, 0).max(axis=-1, keepdims=True)
     is_dip = (profile < highest / 2) & (profile <= before) & (profile <= after)
@@ -42,5 +41,5 @@ def brightest_component(profile: np.ndarray, is_avoided: np.ndarray) -> np.ndarr
 def component_width(intensity: np.ndarray, x: np.ndarray) -> np.ndarray:
     """The FWHM of the brightest component, along the last axis of any array, in the unit of x."""
     rows = intensity.reshape(-1, x.size)
-    is_own = brightest_component(np.nan_to_num(rows), np.zeros(x.size, bool))
+    is_own = brightest_component(np.nan_to_num(rows))
     return full_width(rows * is_own, x).reshape(intensity.shape[:-1])

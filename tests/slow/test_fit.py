@@ -306,7 +306,7 @@ def test_a_solution_that_a_coarse_sweep_hides_is_found_or_said_to_be_missing(mon
     assert best.theta == pytest.approx(148.66, abs=2.5)
     assert best.B_low < 3.41 < best.B_high
     assert "may be missing" not in best.notes
-    monkeypatch.setattr(confirming, "_MOST_LOOKS", 0)
+    monkeypatch.setattr(confirming, "_MOST_SOLUTIONS_ASIDE", 0)
     assert fit(sweep, row).notes.str.contains("a solution may be missing").all()
 
 

@@ -94,3 +94,18 @@ def test_a_row_is_one_component_whose_sign_gives_no_direction(sweep):
     found = gridmaser.fit(sweep, pd.DataFrame(rows), B=0.0024).query("solution == 1")
     assert found.theta.tolist() == pytest.approx([35, 35], abs=1)
     assert found.notes.str.contains("either direction").all()
+
+
+def test_a_sigma_component_on_the_wing_of_a_brighter_pi():
+    """The dip between them is shallow, and at the sweep's weakest field there is none."""
+    keys = KEYS | {"tolerance": 1e-4}
+    sweep = gridmaser.solve(theta=[60, 65, 70, 75, 80], tau_f=[16, 20, 25], B=[0.001, 0.0015, 0.003], **keys)
+    face = gridmaser.solve(theta=70, tau_f=22, B=0.0018, **keys).maser.exit()
+    # A milligauss moves each σ component by 0.295 km/s.
+    near_sigma = face.where(abs(face.maser.velocity + 0.53) < 0.1, drop=True)
+    peak = near_sigma.isel(varpi=int(near_sigma.stokes_i.argmax("varpi")))
+    assert face.stokes_i.sel(varpi=0) > 2 * peak.stokes_i
+    row = {"m_l": f"{float(peak.maser.m_l)}±0.006", "i": f"{float(peak.stokes_i)}±10%", "splitting": "-1.03±0.02"}
+    best = gridmaser.fit(sweep, pd.DataFrame([row])).iloc[0]
+    assert pytest.approx(0.0018, rel=0.03) == best.B
+    assert list(best[["theta", "tau_f"]]) == pytest.approx([70, 22], rel=0.1)

@@ -8,7 +8,7 @@ import numpy as np
 from gridmaser.analysis import profiles
 from gridmaser.analysis.components import brightest_component, may_be_resolved
 from gridmaser.errors import BadInput
-from gridmaser.fitting.features.pi_components import nearer_to_pi
+from gridmaser.fitting.features.pi_components import fading_of_pi
 from gridmaser.fitting.model.emulator import Numbers
 from gridmaser.fitting.model.families import TAU_F
 from gridmaser.fitting.model.gain import Gain
@@ -89,14 +89,16 @@ def _log_width(light: Light) -> np.ndarray:
     return np.asarray(np.log(-_in_kms(width, light)))
 
 
-def _splitting(light: Light, is_avoided: np.ndarray) -> np.ndarray:
+def _splitting(light: Light, sigma_only: bool) -> np.ndarray:
     """In km/s: right-hand light's velocity less left-hand's. Each is the centroid of its part above half its peak."""
     i, _, _, v = light.stokes
     _require_both_lobes(v / i.max(axis=-1, keepdims=True))
     centres = []
     for hand in (i + v, i - v):
+        if sigma_only:
+            hand = hand * fading_of_pi(hand, light)
         if may_be_resolved(light.chain):
-            hand = hand * brightest_component(hand, is_avoided)
+            hand = hand * brightest_component(hand)
         weights = np.maximum(hand - hand.max(axis=-1, keepdims=True) / 2, 0) * np.gradient(light.varpi)
         centres.append(weights @ light.varpi / weights.sum(axis=-1))
     return _in_kms(centres[0] - centres[1], light)
@@ -108,11 +110,12 @@ def measure(light: Light, gain: Gain, quantities: Collection[str], leak: bool, s
     With `leak`, p_c is taken after the best multiple of i has been removed from v.
     """
     numbers: Numbers = {}
-    is_avoided = nearer_to_pi(light) & sigma_only
     if "splitting" in quantities:
-        numbers["splitting"] = _splitting(light, is_avoided)[:, None]
+        numbers["splitting"] = _splitting(light, sigma_only)[:, None]
+    if sigma_only:
+        light = replace(light, stokes=light.stokes * fading_of_pi(light.stokes[0], light))
     if may_be_resolved(light.chain):
-        light = _only(light, brightest_component(light.stokes[0], is_avoided))
+        light = _only(light, brightest_component(light.stokes[0]))
     numbers |= describe_peak(light, gain)
     i, _, _, v = light.stokes
     if "m_c_ipeak" in quantities:

@@ -18,7 +18,8 @@ from gridmaser.fitting.search.hiding import within_the_doubt
 from gridmaser.fitting.search.problem import THREE_SIGMA, Problem, sum_of_squares
 from gridmaser.fitting.search.starts import best_of_each_region, regions_of, spread_points
 
-CIRCULAR = ("p_c", "signed_p_c", "m_c_ipeak", "m_c_vpeak", "splitting")
+_FRACTIONS = ("p_c", "signed_p_c", "m_c_ipeak", "m_c_vpeak")
+CIRCULAR = (*_FRACTIONS, "splitting")
 # Two lobes of v, or its rise and its fall, are alike if they differ by less than this share. No sign tells them apart.
 ALIKE = 0.1
 # From this difference on, the wrong sign counts in full.
@@ -48,11 +49,14 @@ def constraints(feature: Feature) -> dict[str, Measurement]:
     return measured
 
 
-def is_sigma_component(feature: Feature) -> bool:
-    """Whether, if the pattern is resolved, the row cannot be that of a π component."""
-    if "splitting" in feature.measured:
+def is_sigma_component(feature: Feature, doppler_width_kms: float) -> bool:
+    """Whether, if the pattern is resolved, the row cannot be that of a π component.
+
+    A splitting below the Doppler width is no resolved pair's, and is measured on the whole line.
+    """
+    if "splitting" in feature.measured and abs(feature.measured["splitting"].value) > doppler_width_kms:
         return True
-    detected = [seen for name, seen in feature.measured.items() if name in CIRCULAR and not seen.side]
+    detected = [seen for name, seen in feature.measured.items() if name in _FRACTIONS and not seen.side]
     return any(abs(seen.value) > _SIGMA_LIKE for seen in detected)
 
 

@@ -21,14 +21,16 @@ class TableModels:
 
     def __init__(self, families: Sequence[Family], features: Sequence[Feature], leak: bool) -> None:
         quantities = {name for feature in features for name in feature.measured}
-        self._may_be_resolved = any(may_be_resolved(chain) for family in families for chain in family.corners)
+        chains = [chain for family in families for chain in family.corners]
+        self._may_be_resolved = any(map(may_be_resolved, chains))
+        self._narrowest_kms = min(chain.doppler_width_kms for chain in chains)
         self._models = {
             sigma_only: [FeatureModel(family, quantities, leak, sigma_only) for family in families]
             for sigma_only in set(map(self._takes_sigma_only, features))
         }
 
     def _takes_sigma_only(self, feature: Feature) -> bool:
-        return self._may_be_resolved and is_sigma_component(feature)
+        return self._may_be_resolved and is_sigma_component(feature, self._narrowest_kms)
 
     def fit(self, feature: Feature, solve: Solve | None) -> tuple[list[FeatureProblem], Outcome]:
         models = self._models[self._takes_sigma_only(feature)]

@@ -36,7 +36,9 @@ _SETTLED = 1.5
 _SETTLED_SHARE = 0.03
 # An emulator that has missed by this many σ may hide a minimum.
 _POOR_EMULATOR = 3.0
-_MOST_LOOKS = 4
+# And one that has missed by this many may not even know its error beside a solved place.
+_WILD_EMULATOR = 30.0
+_MOST_SOLUTIONS_ASIDE = 24
 _MOST_CANDIDATES = 6
 _MOST_SOLUTIONS = 200
 _FEWEST_SOLUTIONS = 15
@@ -71,7 +73,7 @@ class _Search:
         self.solutions_left = 0
         self.failures = 0
         self.worst_miss = 0.0
-        self.looks_left = _MOST_LOOKS
+        self.solutions_aside_left = _MOST_SOLUTIONS_ASIDE
         self.is_incomplete = False
         self.trusted: list[FitSolution] = []
         if solve is not None:
@@ -192,7 +194,8 @@ class _Search:
         """With the solver's χ². A solution whose best point was foretold badly loses its trust."""
         are_new = []
         for problem, own in itertools.groupby(solutions, lambda solution: solution.problem):
-            are_new += problem.worth_solving(np.array([solution.best for solution in own]))
+            points = np.array([solution.best for solution in own])
+            are_new += problem.worth_solving(points, is_wary=self.worst_miss > _WILD_EMULATOR)
         misses = iter(self.learn([(one.problem, one.best) for one in itertools.compress(solutions, are_new)]))
         found = []
         for solution, is_new in zip(solutions, are_new, strict=True):
@@ -241,11 +244,11 @@ class _Search:
         may_matter = at_best <= self._misfit(problem, ceiling)
         doubtful = [(problem, point) for point in points[may_matter & (errors > _SETTLED)]]
         wanted = _worth_solving(doubtful)[:_MOST_CANDIDATES]
-        self.is_incomplete = bool(wanted) and not (self.may_solve and self.looks_left)
+        self.is_incomplete = bool(wanted) and not (self.may_solve and self.solutions_aside_left > 0)
         if self.is_incomplete:
             return False
         if wanted:
-            self.looks_left -= 1
+            self.solutions_aside_left -= len(wanted)
             self.learn(wanted)
         if may_matter.any():
             self.minima[problem] = minima_from(problem, np.vstack([points[may_matter], self.minima[problem].points]))

@@ -17,6 +17,8 @@ THREE_SIGMA = 0.0027
 # As a share of the emulator's error, and in σ.
 _CLOSE_BY = 0.2
 _NEGLIGIBLE_ERROR = 0.03
+# The share that is left on a solved place itself is below this.
+_SAME_PLACE = 2e-4
 
 
 class Problem(ABC):
@@ -106,17 +108,21 @@ class Problem(ABC):
     def trial_at(self, point: np.ndarray) -> Trial:
         return Trial(self.family, self.space.folded(point[None]).places[0], self.bins_per_width)
 
-    def worth_solving(self, points: np.ndarray) -> list[bool]:
+    def worth_solving(self, points: np.ndarray, is_wary: bool = False) -> list[bool]:
         """False where the solver has run, or will for an earlier point, so close by that it could add nothing.
 
-        That is so for the two directions of the field, which share their solutions.
+        That is so for the two directions of the field, which share their solutions. If it `is_wary` of the emulator's
+        estimates of its own error, only the very same place is close enough.
         """
         places = self.space.folded(points).places
         errors = self.emulator_error(points) / (self.correction.ignorance(places) + 1e-12)
         worth: list[bool] = []
         for number, place in enumerate(places):
             share = self.correction.ignorance(place[None], planned=places[:number][worth])[0]
-            worth.append(bool(share > _CLOSE_BY or share * errors[number] > _NEGLIGIBLE_ERROR))
+            if is_wary:
+                worth.append(bool(share > _SAME_PLACE))
+            else:
+                worth.append(bool(share > _CLOSE_BY or share * errors[number] > _NEGLIGIBLE_ERROR))
         return worth
 
     def learn(self, light: Light) -> None:
