@@ -97,7 +97,7 @@ def missing_solution_notes(problems: Sequence[Problem], outcome: Outcome) -> Ite
     if outcome.is_incomplete:
         yield "a solution may be missing (the sweep is too coarse to search it all; add nodes)"
     for problem in problems:
-        if problem.family.done.all():
+        if not problem.emulator.has_gaps:
             continue
         places = problem.space.folded(spread_points(problem.space.size, _GAP_POWER)).places
         if not problem.emulator.covers(places).all():

@@ -8,7 +8,16 @@ from dataclasses import replace
 
 from astropy import units as u
 
-from gridmaser.analysis.observed.cells import NOT_UNICODE, Cell, Numbers, Spread, flag_side, is_nines, is_number
+from gridmaser.analysis.observed.cells import (
+    NOT_UNICODE,
+    Cell,
+    Content,
+    Numbers,
+    Spread,
+    flag_side,
+    is_nines,
+    is_number,
+)
 from gridmaser.analysis.observed.headings import ERROR_SUFFIXES, Headings
 from gridmaser.analysis.observed.measurement import Measurement
 from gridmaser.analysis.observed.quantities import Quantity
@@ -65,6 +74,12 @@ class MeasuredColumn:
         self.suspect = SuspectValues(name)
 
     @functools.cached_property
+    def _values_as_written(self) -> tuple[list[Content], Numbers]:
+        """Each row's cell, and a reader that takes its decimal mark from this column alone."""
+        contents = [row.cell(self.places.get("")) for row in self.sheet.rows]
+        return contents, Numbers(contents)
+
+    @functools.cached_property
     def has_errors(self) -> bool:
         """Or limits, which need none."""
         if self.given_error or self.places.keys() - {""}:
@@ -72,8 +87,7 @@ class MeasuredColumn:
         # Such a row is refused with its own cause, and its errors may have moved to the next column.
         if any(row.cell(len(self.sheet.columns)) != "" for row in self.sheet.rows):
             return True
-        contents = [row.cell(self.places.get("")) for row in self.sheet.rows]
-        numbers = Numbers(contents)
+        contents, numbers = self._values_as_written
         for content in contents:
             try:
                 cell = numbers.read(content, self.name)
@@ -88,8 +102,7 @@ class MeasuredColumn:
 
     def _first_bad_cell(self) -> str:
         """To begin a message with, since that cell may have been meant to hold an error. Empty if there is none."""
-        contents = [row.cell(self.places.get("")) for row in self.sheet.rows]
-        numbers = Numbers(contents)
+        contents, numbers = self._values_as_written
         for row, content in zip(self.sheet.rows, contents, strict=True):
             try:
                 numbers.read(content, self.name)
@@ -149,8 +162,7 @@ class MeasuredColumn:
 
     def _has_only_small_values(self) -> bool:
         """Too small for a brightness, so that brackets copied from a CDS table still mean a logarithm."""
-        contents = [row.cell(self.places[""]) for row in self.sheet.rows]
-        numbers = Numbers(contents)
+        contents, numbers = self._values_as_written
         for content in filter(is_number, contents):
             cell = numbers.read(content, self.name)
             if cell and cell.value > _LARGEST_LOGARITHM and not is_nines(cell.digits):

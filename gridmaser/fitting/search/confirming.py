@@ -2,7 +2,7 @@
 
 1. Descend on the emulator, to every minimum.
 2. Solve at each one that may yet be a solution, correct the emulator there, and descend again, until all are settled.
-   Look at other angles too, where the emulator may hide one.
+   Look too wherever the emulator's error may hide one.
 3. Draw from each solution's posterior. Solve at the draws that lie furthest from anything solved, and go back to 2
    unless the corrected emulator had foretold the solver's residuals.
 4. Solve at each best point, which gives the χ² that is reported.
@@ -51,13 +51,18 @@ _SLOPE_STEP = 0.02
 _BEST_MARK = 0.08
 
 
-def _worth_solving(wanted: Sequence[tuple[Problem, np.ndarray]]) -> list[tuple[Problem, np.ndarray]]:
-    """Without those that repeat an earlier one, as the two directions of the field do."""
+def _are_worth_solving(wanted: Sequence[tuple[Problem, np.ndarray]], is_wary: bool = False) -> np.ndarray:
+    """`Problem.worth_solving`, for points of several problems."""
     is_worth = np.zeros(len(wanted), bool)
     for problem in {problem for problem, _ in wanted}:
         own = [number for number, (other, _) in enumerate(wanted) if other is problem]
-        is_worth[own] = problem.worth_solving(np.array([wanted[number][1] for number in own]))
-    return list(itertools.compress(wanted, is_worth))
+        is_worth[own] = problem.worth_solving(np.array([wanted[number][1] for number in own]), is_wary)
+    return is_worth
+
+
+def _next_to_solve(candidates: Sequence[tuple[Problem, np.ndarray]]) -> list[tuple[Problem, np.ndarray]]:
+    """The first few that repeat no earlier one, as the two directions of the field do."""
+    return list(itertools.compress(candidates, _are_worth_solving(candidates)))[:_MOST_CANDIDATES]
 
 
 class _Search:
@@ -105,10 +110,13 @@ class _Search:
         """In σ, beyond what the noise explains."""
         return np.asarray(np.sqrt(np.maximum(chi2 - min(problem.expected_chi2, self._least_chi2()), 0)))
 
+    def _may_be_below_the_ceiling(self, problem: Problem, chi2: np.ndarray, emulator_error: np.ndarray) -> np.ndarray:
+        at_best = self._misfit(problem, chi2) - _ERROR_MARGIN * emulator_error
+        return at_best <= self._misfit(problem, self._ceiling(problem))
+
     def _may_matter(self, problem: Problem) -> np.ndarray:
         minima = self.minima[problem]
-        at_best = self._misfit(problem, minima.chi2) - _ERROR_MARGIN * minima.emulator_error
-        return at_best <= self._misfit(problem, self._ceiling(problem))
+        return self._may_be_below_the_ceiling(problem, minima.chi2, minima.emulator_error)
 
     def unsettled(self) -> list[tuple[Problem, np.ndarray]]:
         """The best point of each group of minima that may matter and is not yet settled."""
@@ -127,7 +135,7 @@ class _Search:
                 if not is_settled[members[as_good_as_its_best]].any():
                     candidates.append((minima.chi2[members[0]], problem, minima.points[members[0]]))
         candidates.sort(key=lambda candidate: candidate[0])
-        return _worth_solving([(problem, point) for _, problem, point in candidates])[:_MOST_CANDIDATES]
+        return _next_to_solve([(problem, point) for _, problem, point in candidates])
 
     def learn(self, wanted: Sequence[tuple[Problem, np.ndarray]]) -> list[np.ndarray]:
         """Solve at these points. Gives the solver's residuals less those that were foretold; NaN where it fails."""
@@ -192,11 +200,9 @@ class _Search:
 
     def at_their_best(self, solutions: Sequence[FitSolution]) -> list[Found]:
         """With the solver's χ². A solution whose best point was foretold badly loses its trust."""
-        are_new = []
-        for problem, own in itertools.groupby(solutions, lambda solution: solution.problem):
-            points = np.array([solution.best for solution in own])
-            are_new += problem.worth_solving(points, is_wary=self.worst_miss > _WILD_EMULATOR)
-        misses = iter(self.learn([(one.problem, one.best) for one in itertools.compress(solutions, are_new)]))
+        bests = [(solution.problem, solution.best) for solution in solutions]
+        are_new = _are_worth_solving(bests, is_wary=self.worst_miss > _WILD_EMULATOR)
+        misses = iter(self.learn(list(itertools.compress(bests, are_new))))
         found = []
         for solution, is_new in zip(solutions, are_new, strict=True):
             if is_new:
@@ -234,16 +240,14 @@ class _Search:
     def look_aside(self) -> bool:
         """A poor emulator can hide a minimum, so descend from where one may lie. Says whether that took the solver."""
         problem, best = self.closest()
-        ceiling = self._ceiling(problem)
-        points = problem.hiding_places(best, ceiling)
+        points = problem.hiding_places(best, self._ceiling(problem))
         if not len(points):
             self.is_incomplete = False
             return False
         errors = problem.emulator_error(points)
-        at_best = self._misfit(problem, problem.chi2(points)) - _ERROR_MARGIN * errors
-        may_matter = at_best <= self._misfit(problem, ceiling)
+        may_matter = self._may_be_below_the_ceiling(problem, problem.chi2(points), errors)
         doubtful = [(problem, point) for point in points[may_matter & (errors > _SETTLED)]]
-        wanted = _worth_solving(doubtful)[:_MOST_CANDIDATES]
+        wanted = _next_to_solve(doubtful)
         self.is_incomplete = bool(wanted) and not (self.may_solve and self.solutions_aside_left > 0)
         if self.is_incomplete:
             return False
