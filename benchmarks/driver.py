@@ -46,7 +46,7 @@ def drive(workers, name: str, path: Path) -> None:
     with owning(store.path) as token:
         progress = Progress(1, 1.0, TASKS)
         roots = sweep_roots(store.job, store.layout)
-        driver = Driver(Run(str(store.path), token, None), roots, workers, Ledger(store), progress)
+        driver = Driver(Run(str(store.path), token, ()), roots, workers, Ledger(store), progress)
         driver.work, wall, processor = sleep, time.perf_counter(), time.process_time()
         driver.drive(lambda: progress.tasks_left > 0)
         tasks, wall, processor = (

@@ -70,7 +70,7 @@ def run(
     *,
     workers: int | None = None,
     cluster: str | None = None,
-    reuse: PathLike | None = None,
+    reuse: PathLike | Iterable[PathLike] | None = None,
 ) -> "xr.Dataset":
     """Solve what a store lacks, and open it. Run it again to resume.
 
@@ -87,8 +87,8 @@ def run(
     cluster : str, optional
         Where to start them: ``"slurm"``, ``"pbs"``, a YAML file, ``"allocation"``, or a scheduler's address. By
         default, on this machine.
-    reuse : str or path, optional
-        An older store, whose matching solutions are copied.
+    reuse : str, path or a list of them, optional
+        Older stores, whose matching solutions are copied.
 
     Returns
     -------
@@ -122,7 +122,8 @@ def run(
     else:
         loaded = load_job(job)
     start_workers = choose_workers(cluster, workers, client)
-    progress = run_sweep(loaded, path, start_workers, Observer(), reuse, local=is_local(cluster, client))
+    sources = [reuse] if isinstance(reuse, str | os.PathLike) else list(reuse or ())
+    progress = run_sweep(loaded, path, start_workers, Observer(), sources, local=is_local(cluster, client))
     if progress.tasks_left:
         message = f"The job's time limit came first, so part of {path} reads as NaN; run it again to go on."
         warn(message)

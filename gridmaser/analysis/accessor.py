@@ -1,6 +1,7 @@
 """`dataset.maser`: the paper's observables. Results are lazy, and keep every dimension that they do not use up."""
 
 import contextlib
+from typing import cast
 
 import numpy as np
 import xarray as xr
@@ -9,14 +10,15 @@ from gridmaser.analysis import profiles
 from gridmaser.analysis import rates as coupled
 from gridmaser.analysis.context import along, at, labelled, require_dimension, rising
 from gridmaser.analysis.coverage import checked_for_masks, warn_if_cut_off
-from gridmaser.analysis.peaks import at_peak_of_i
+from gridmaser.analysis.peaks import intensity_near_peak
 from gridmaser.analysis.setting import Setting
 from gridmaser.analysis.validity import excess_of
-from gridmaser.errors import BadInput
-from gridmaser.job.band import PEAK_OF_I, clear_of_the_ends
+from gridmaser.errors import BadInput, warn
+from gridmaser.job.band import clear_of_the_ends
 from gridmaser.physics.line import radio_velocity
-from gridmaser.physics.polarization import gkk_polarization
+from gridmaser.physics.polarization import gkk_polarization, to_field_frame
 from gridmaser.store.format.schema import COUNTER, STOKES
+from gridmaser.units import in_unit
 
 # A fractional polarization below this is rounding.
 _NO_POLARIZATION = 1e-14
@@ -43,11 +45,11 @@ class MaserAccessor:
     `rates`, `R0` and `gain` need evenly spaced bins. They interpolate a fractional Zeeman shift, and are NaN where it
     leaves the band. `watson_ratio` takes central differences.
 
-    With a velocity change or unequal pumps, `R0` is that of the most saturated molecules, and `tau_f_at` follows the
-    peak of i. With equal pumps both are at ϖ = 0, even for hyperfine lines; water's R₀ can be twice that at its peak.
+    `R0` and `tau_f_at` are taken where the light is brightest. For the paper's line that is line centre, but not for
+    a resolved Zeeman pattern, a hyperfine line such as water's, or a cloud with a velocity change.
 
-    Where the field turns, `rates` and `gain` use each depth's own field, and `gkk` is refused. `flip_angles` are where
-    q changes sign on the sky, so they move with the turn.
+    `flip_angles`, `rates` and `gain` use the projected field of the selected depth, so turning the whole cloud on the
+    sky changes no flip. Where the field turns along the ray, `gkk` is refused.
 
     Examples
     --------
@@ -238,14 +240,28 @@ class MaserAccessor:
             width = checked_for_masks(width, self._data, "fwhm")
         return labelled(width, "fwhm", "full width at half maximum", "s^-1")
 
+    def _across_the_field(self) -> xr.DataArray:
+        """p / i: the share of linear polarization at right angles to the projected field, less that along it."""
+        try:
+            phi = self._setting.local_phi
+        except BadInput as error:
+            warn(f"The field's position angle is not known, so flips are those of q on the sky. {error}", stacklevel=3)
+            return self._fraction("q")
+        if not phi.any():
+            return self._fraction("q")
+        return to_field_frame(self._fraction("q"), self._fraction("u"), phi)[0]
+
     @property
     def flip_angles(self) -> xr.DataArray:
-        """The θ in degrees at which q changes sign, rising along the dimension `flip` and padded with NaN."""
-        fraction = self._along("theta", "Finding where q changes sign")._fraction("q")
+        """The θ in degrees at which the EVPA passes 45° from the projected field.
+
+        They rise along the dimension `flip`, which is padded with NaN.
+        """
+        fraction = self._along("theta", "Finding where the EVPA flips")._across_the_field()
         theta = fraction["theta"].values
         new = {"flip": theta.size - 1}
         angles = along(profiles.sign_changes, "theta", fraction, new=new, x=theta, zero=_NO_POLARIZATION)
-        return labelled(angles, "flip_angles", "angle at which q changes sign", "degree")
+        return labelled(angles, "flip_angles", "angle at which the EVPA flips", "degree")
 
     def tau_f_at(self, intensity: float) -> xr.DataArray:
         """The τ_f at which the line leaves with a given intensity.
@@ -253,7 +269,7 @@ class MaserAccessor:
         Parameters
         ----------
         intensity : float
-            In I_sat: i at line centre, or at its peak if the line is off centre.
+            The peak of i, in I_sat.
 
         Returns
         -------
@@ -266,19 +282,17 @@ class MaserAccessor:
         >>> round(float(sweep.maser.tau_f_at(1e-8 * numpy.exp(6))), 2)
         1.5
         """
+        intensity = cast(float, in_unit(intensity, "1", "The intensity, in I_sat,"))
         data = rising(self._data, "tau_f", "The depth for an intensity")
         if self._setting.is_ray_2.all():
             face = data
         else:
             face = MaserAccessor(data).exit()
-        centre = at(face, "varpi", 0, "The depth for an intensity")["stokes_i"]
-        is_off_centre = self._setting["is_off_centre"]
-        if is_off_centre.any():
-            require_dimension(face, "varpi", "The peak of a line that is off centre")
-            warn_if_cut_off(face, PEAK_OF_I)
-            centre = xr.where(is_off_centre, at_peak_of_i(face)["stokes_i"], centre)
+        at(face, "varpi", 0, "The depth for an intensity")
+        spectra = face if "varpi" in face.dims else face.expand_dims("varpi")
+        peak = along(profiles.largest, "varpi", intensity_near_peak(spectra))
         rays = self._setting["rays"]
-        depth = along(profiles.depth_reaching, "tau_f", centre, rays, tau_f=data["tau_f"].values, target=intensity)
+        depth = along(profiles.depth_reaching, "tau_f", peak, rays, tau_f=data["tau_f"].values, target=intensity)
         return labelled(depth, "tau_f_at", f"total optical depth for i = {intensity:g}")
 
     @property
@@ -288,8 +302,8 @@ class MaserAccessor:
 
     @property
     def R0(self) -> xr.DataArray:
-        """The three rates summed at line centre, in s⁻¹; for a line that is off centre, their largest sum."""
-        return coupled.centre_rate(self._data)
+        """The three rates summed for the most saturated molecules, in s⁻¹. For the paper's line those are at rest."""
+        return coupled.peak_rate(self._data)
 
     @property
     def R(self) -> xr.DataArray:

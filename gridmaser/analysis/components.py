@@ -2,15 +2,13 @@
 
 import numpy as np
 
-from gridmaser.analysis.profiles import full_width
+from gridmaser.analysis.profiles import full_width, peak_index
 from gridmaser.job.parameters import Parameters
-
-# In Doppler widths. An unsaturated line is narrow, and splits long before its components lie a width apart.
-_LEAST_SPLITTING = 0.1
+from gridmaser.physics.resolution import BLENDED_WIDTHS
 
 
 def may_be_resolved(chain: Parameters) -> bool:
-    return bool(chain.regime.splitting > _LEAST_SPLITTING)
+    return bool(chain.regime.splitting > BLENDED_WIDTHS)
 
 
 def _between(is_start: np.ndarray, is_stop: np.ndarray) -> np.ndarray:
@@ -30,10 +28,8 @@ def brightest_component(profile: np.ndarray) -> np.ndarray:
     padded = np.pad(profile, ((0, 0), (1, 1)), mode="edge")
     before = padded[:, :-2]
     after = padded[:, 2:]
-    is_peak = (profile > before) & (profile >= after)
-    heights = np.where(is_peak | ~is_peak.any(axis=-1, keepdims=True), profile, 0)
-    highest = heights.max(axis=-1, keepdims=True)
-    peak = np.where(heights >= highest * (1 - 1e-6), bins, 0).max(axis=-1, keepdims=True)
+    peak = peak_index(profile)[:, None]
+    highest = np.take_along_axis(profile, peak, -1)
     is_dip = (profile < highest / 2) & (profile <= before) & (profile <= after)
     return _between(is_dip & (bins < peak), is_dip & (bins > peak))
 

@@ -18,7 +18,7 @@ def _largest_gap(varpi: np.ndarray, edge: float) -> float:
 
 def _one_side_will_do(chain: ChainDescription, need: str, varpi: np.ndarray) -> bool:
     """Either half of a symmetric line has the peak of |m_c|."""
-    return need == "peak_m_c" and chain.parameters.is_symmetric and 0 in varpi
+    return need == "peak_m_c" and chain.parameters.simplified.is_symmetric and 0 in varpi
 
 
 def warn_if_cut_off(dataset: xr.Dataset, quantity: str, like: str | None = None) -> None:

@@ -1,14 +1,70 @@
 """Measurements along the last axis of NumPy arrays. Unsolved input gives NaN."""
 
+from collections.abc import Callable, Iterator
+
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
+from gridmaser.errors import BadInput
 from gridmaser.physics.saturation import SATURATION
 from gridmaser.physics.shift import STENCIL_REACH, is_whole, lagrange_weights
+
+# Two peaks are equally high if they differ by less than this share of the profile's range.
+_EQUAL_PEAKS = 1e-3
+_TINY = 1e-300
 
 
 def pick(values: np.ndarray, index: np.ndarray) -> np.ndarray:
     return np.take_along_axis(values, index[..., None].clip(0, values.shape[-1] - 1), -1)[..., 0]
+
+
+def _rows_by_own_bins(values: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each pattern of known bins in a table (row, bin): the rows that have it, and those bins."""
+    known = np.isfinite(values)
+    is_left = known.any(axis=1)
+    while is_left.any():
+        pattern = known[is_left.argmax()]
+        is_alike = is_left & (known == pattern).all(axis=1)
+        yield np.flatnonzero(is_alike), np.flatnonzero(pattern)
+        is_left &= ~is_alike
+
+
+def on_own_bins(measure: Callable[..., np.ndarray], values: np.ndarray, x: np.ndarray, *more: np.ndarray) -> np.ndarray:
+    """One number for each row: `measure(values, x, *more)`, taken on the bins at which the row's values are known.
+
+    A join of sweeps leaves NaN in each one's rows wherever only another has a bin.
+    """
+    if np.isfinite(values).all() and values.size:
+        return np.asarray(measure(values, x, *more), float)
+    tables = [table.reshape(-1, x.size) for table in np.broadcast_arrays(values, *more)]
+    found = np.full(len(tables[0]), np.nan)
+    for rows, bins in _rows_by_own_bins(tables[0]):
+        own, *others = (table[np.ix_(rows, bins)] for table in tables)
+        found[rows] = measure(own, x[bins], *others)
+    return found.reshape(values.shape[:-1])
+
+
+def on_even_bins(transform: Callable[[np.ndarray, float], np.ndarray], values: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """A profile for each row: `transform(values, step)`, taken on the row's own even bins. A masked bin stays NaN."""
+    table = values.reshape(-1, x.size)
+    found = np.full(table.shape, np.nan)
+    for rows, bins in _rows_by_own_bins(table):
+        if bins.size > 1:
+            places, step = even_places(x[bins])
+            even = np.full((rows.size, places[-1] + 1), np.nan)
+            even[:, places] = table[np.ix_(rows, bins)]
+            found[np.ix_(rows, bins)] = transform(even, step)[:, places]
+    return found.reshape(values.shape)
+
+
+def even_places(x: np.ndarray) -> tuple[np.ndarray, float]:
+    """How many steps from the first each rising x lies, and that step."""
+    count = round((x[-1] - x[0]) / np.diff(x).min())
+    step = float(x[-1] - x[0]) / count
+    places = (x - x[0]) / step
+    if abs(places - places.round()).max() > 1e-4:
+        raise BadInput("This quantity needs evenly spaced values along the dimension varpi.")
+    return places.round().astype(int), step
 
 
 def unwrapped(angles: np.ndarray) -> np.ndarray:
@@ -26,47 +82,65 @@ def largest(values: np.ndarray) -> np.ndarray:
     return np.asarray(np.fmax.reduce(values, axis=-1), float)
 
 
+def first_known(values: np.ndarray) -> np.ndarray:
+    """The first value that is not NaN."""
+    return pick(values, np.isfinite(values).argmax(axis=-1))
+
+
+def peak_index(values: np.ndarray) -> np.ndarray:
+    """Where the values are largest. Of peaks that are equally high it is the last, so that no trifle decides."""
+    known = np.nan_to_num(values, nan=-np.inf)
+    highest = known.max(axis=-1, keepdims=True)
+    padded = np.pad(known, [(0, 0)] * (known.ndim - 1) + [(1, 1)], constant_values=-np.inf)
+    is_peak = (known > padded[..., :-2]) & (known >= padded[..., 2:])
+    is_peak &= known >= highest - _EQUAL_PEAKS * (highest - np.fmin.reduce(values, axis=-1, keepdims=True))
+    return np.asarray(values.shape[-1] - 1 - is_peak[..., ::-1].argmax(axis=-1))
+
+
 def peak(values: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The largest size and where it is: of two that mirror each other, the later; NaN if all are zero."""
-    size = abs(values)
-    highest = largest(size)
-    last = size.shape[-1] - 1 - (size >= highest[..., None] * (1 - 1e-9))[..., ::-1].argmax(axis=-1)
-    return highest, np.where(highest > 0, x[last], np.nan)
+    highest = largest(abs(values))
+    place = on_own_bins(lambda own, own_x: own_x[peak_index(abs(own))], values, x)
+    return highest, np.where(highest > 0, place, np.nan)
 
 
-def _parabola(values: np.ndarray, index: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The value, slope and half the curvature along the last axis, about `index`."""
-    before, middle, after = (pick(values, index + step) for step in (-1, 0, 1))
+def _parabola(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The value, the slope and half the curvature in the middle of three bins."""
+    before, middle, after = np.moveaxis(values, -1, 0)
     return middle, (after - before) / 2, (after + before) / 2 - middle
 
 
 def at_peak(values: np.ndarray, of: np.ndarray) -> np.ndarray:
-    """`values` where `of` is largest, between bins; of two equal peaks, at the higher frequency."""
-    known = np.nan_to_num(of, nan=-np.inf)
-    highest = known.max(axis=-1, keepdims=True)
-    index = of.shape[-1] - 1 - (known >= highest - 1e-9 * abs(highest))[..., ::-1].argmax(axis=-1)
-    _, slope, bend = _parabola(of, index)
-    offset = np.where((bend < 0) & (index > 0) & (index < of.shape[-1] - 1), -slope / (2 * bend), 0).clip(-0.5, 0.5)
-    middle, slope, bend = _parabola(values, index)
-    return np.asarray(np.where(offset == 0, middle, middle + offset * (slope + offset * bend)))
+    """`values` where the positive profile `of` is largest, between bins; of two equal peaks, at the later."""
+    index = peak_index(of)
+    neighbours = (index[..., None] + np.arange(-1, 2)).clip(0, of.shape[-1] - 1)
+    # Near its peak, the logarithm of a line is nearly a parabola.
+    _, rise, bend = _parabola(np.log(np.take_along_axis(of, neighbours, -1) + _TINY))
+    is_inner = (bend < 0) & (index > 0) & (index < of.shape[-1] - 1)
+    offset = np.divide(-rise, 2 * bend, out=np.zeros(index.shape), where=is_inner).clip(-0.5, 0.5)
+    middle, rise, bend = _parabola(np.take_along_axis(values, neighbours, -1))
+    return np.asarray(np.where(offset == 0, middle, middle + offset * (rise + offset * bend)))
+
+
+def peak_height(profile: np.ndarray) -> np.ndarray:
+    """The height of a positive profile's peak, between bins."""
+    top = largest(profile)
+    return np.asarray(top * np.exp(at_peak(np.log(profile / top[..., None] + _TINY), profile)))
 
 
 def interpolated(values: np.ndarray, places: np.ndarray, x: np.ndarray) -> np.ndarray:
     """Each row of values at its own place along a rising x, linearly; NaN beyond x."""
 
     def one(row: np.ndarray, place: float) -> float:
-        return float(np.interp(place, x, row, left=np.nan, right=np.nan))
+        known = np.isfinite(row)
+        return float(np.interp(place, x[known], row[known], left=np.nan, right=np.nan)) if known.any() else np.nan
 
     return np.asarray(np.vectorize(one, signature="(n),()->()", otypes=[float])(values, places))
 
 
 def full_width(values: np.ndarray, x: np.ndarray) -> np.ndarray:
     """Between the outermost half-maximum crossings; NaN if either lies beyond x. Bins of NaN are passed over."""
-    width = _full_width(values, x)
-    known = np.isfinite(values)
-    for row in map(tuple, np.argwhere(known.any(axis=-1) & ~known.all(axis=-1))):
-        width[row] = _full_width(values[row][known[row]], x[known[row]])
-    return width
+    return on_own_bins(_full_width, values, x)
 
 
 def _full_width(values: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -123,13 +197,31 @@ def shifted(values: np.ndarray, bins: float) -> np.ndarray:
     return result
 
 
-def combed(values: np.ndarray, which: np.ndarray, combs: list[list[tuple[float, float]]]) -> np.ndarray:
-    """Σ weight · values[n + bins] over the (bins, weight) of the comb that `which` names at each place."""
+def combed(values: np.ndarray, which: np.ndarray, x: np.ndarray, combs: list[list[tuple[float, float]]]) -> np.ndarray:
+    """Σ weight · values(x + offset) over the (offset, weight) of the comb that `which` names at each place."""
     which = np.asarray(which)[..., None]
     result = np.empty(np.broadcast_shapes(values.shape, which.shape))
     for number in np.unique(which):
-        np.copyto(result, sum(weight * shifted(values, bins) for bins, weight in combs[number]), where=which == number)
+
+        def summed(even: np.ndarray, step: float, comb: list[tuple[float, float]] = combs[number]) -> np.ndarray:
+            return np.asarray(sum(weight * shifted(even, offset / step) for offset, weight in comb))
+
+        np.copyto(result, on_even_bins(summed, values, x), where=which == number)
     return result
+
+
+def slope(values: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The derivative along x, by central differences."""
+    return on_even_bins(lambda even, step: (shifted(even, 1) - shifted(even, -1)) / (2 * step), values, x)
+
+
+def integral(values: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The sum of the known bins, times the step between them."""
+
+    def summed(own: np.ndarray, own_x: np.ndarray) -> np.ndarray:
+        return np.asarray(own.sum(axis=-1, dtype=float) * (even_places(own_x)[1] if own_x.size > 1 else np.nan))
+
+    return on_own_bins(summed, values, x)
 
 
 def peak_to_peak_sign(values: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ import xarray as xr
 
 from gridmaser.analysis import profiles
 from gridmaser.analysis.context import along, at, labelled, rising
-from gridmaser.analysis.coverage import warn_if_cut_off
+from gridmaser.analysis.coverage import checked_for_masks, warn_if_cut_off
 from gridmaser.analysis.setting import Setting
 from gridmaser.errors import BadInput
 from gridmaser.job.parameters import Parameters
@@ -17,6 +17,8 @@ from gridmaser.store.format.schema import COUNTER, INVERSIONS, STOKES
 
 # The attribute of a dataset whose `stokes_*` hold both rays.
 SUMMED = "summed_rays"
+# For the stencil of a shift, even where a joined sweep kept one bin in four.
+_SPARE_BINS = 4 * (STENCIL_REACH + 1)
 
 
 def _counter(dataset: xr.Dataset, setting: Setting) -> list[xr.DataArray] | None:
@@ -41,19 +43,22 @@ def both_rays(dataset: xr.Dataset) -> list[xr.DataArray]:
 
 
 def _evenly_rising(dataset: xr.Dataset, quantity: str) -> tuple[xr.Dataset, float]:
+    """The dataset sorted along ϖ, and the widest step between a sweep's bins. Joined sweeps each keep their own."""
     dataset = rising(dataset, "varpi", quantity)
     steps = np.diff(dataset["varpi"].values)
-    if not np.allclose(steps, steps[0], rtol=1e-6):
+    own_steps = Setting(dataset)["varpi_step"]
+    if not own_steps.ndim and not np.allclose(steps, steps[0], rtol=1e-6):
         raise BadInput(f"{quantity} needs evenly spaced values along the dimension varpi.")
-    return dataset, float(steps.mean())
+    return dataset, float(max(steps.max(), own_steps.max()))
 
 
-def _over_resonances(values: xr.DataArray, setting: Setting, group: int, bins_per_unit: float) -> xr.DataArray:
-    """Σ share · values(ϖ + resonance) over a group's transitions, where a resonance is `bins_per_unit` bins a s⁻¹."""
+def _over_resonances(values: xr.DataArray, setting: Setting, group: int, sign: int) -> xr.DataArray:
+    """Σ share · values(ϖ + sign · resonance) over a group's transitions."""
     numbers: dict[Line, int] = {}
     which = setting.each(lambda chain: numbers.setdefault(chain.line, len(numbers)))
-    combs = [[(place * bins_per_unit, share) for place, share in transitions(line, group)] for line in numbers]
-    moved = along(profiles.combed, "varpi", values, which, new={"varpi": values.sizes["varpi"]}, combs=combs)
+    combs = [[(sign * place, share) for place, share in transitions(line, group)] for line in numbers]
+    varpi = values["varpi"].values
+    moved = along(profiles.combed, "varpi", values, which, new={"varpi": varpi.size}, x=varpi, combs=combs)
     return xr.DataArray(moved.transpose(..., *values.dims))
 
 
@@ -75,79 +80,82 @@ def _by_frequency(light: list[xr.DataArray], setting: Setting) -> list[xr.DataAr
     return [(rate * setting["loss_rate"]).transpose(..., *i.dims) for rate in rates]
 
 
-def _by_velocity(light: list[xr.DataArray], setting: Setting, spacing: float) -> list[xr.DataArray]:
+def _by_velocity(light: list[xr.DataArray], setting: Setting) -> list[xr.DataArray]:
     """Γ (a₋, a₀, a₊) by the molecules' Doppler shift toward this light."""
     rates = zip(_by_frequency(light, setting), GROUPS, strict=True)
-    return [_over_resonances(rate, setting, group, 1 / spacing) for rate, group in rates]
+    return [_over_resonances(rate, setting, group, 1) for rate, group in rates]
+
+
+def _rates_by_group(even: xr.Dataset, setting: Setting) -> list[xr.DataArray]:
+    """Γ (a₋, a₀, a₊) of both rays, by the Doppler shift toward ray 1."""
+    opposite = setting["opposite"]
+    own = _by_velocity([even[name] for name in STOKES], setting)
+    rates = [_reversed_where(opposite & setting.is_ray_2, rate) for rate in own]
+    counter = _counter(even, setting)
+    if not counter:
+        return rates
+    others = [_reversed_where(opposite & ~setting.is_ray_2, rate) for rate in _by_velocity(counter, setting)]
+    # A chain with one ray needs no bin at −ϖ.
+    return [rate + other.where(setting["rays"] == 2, 0) for rate, other in zip(rates, others, strict=True)]
+
+
+def _require_separate_rays(dataset: xr.Dataset, is_needed: xr.DataArray, quantity: str) -> None:
+    if SUMMED in dataset.attrs and is_needed.any():
+        raise BadInput(f"The molecules meet the two rays at opposite shifts, so take `{quantity}` before `total`.")
 
 
 def transition_rates(dataset: xr.Dataset) -> xr.Dataset:
-    """By the Doppler shift toward ray 1, as the inversions are."""
+    """Γ (a₋, a₀, a₊) in s⁻¹, by the Doppler shift toward ray 1, as the inversions are."""
     setting = Setting(dataset)
-    even, spacing = _evenly_rising(dataset, "A stimulated emission rate")
-    opposite = setting["opposite"]
-    counter = _counter(even, setting)
-    if SUMMED in dataset.attrs and opposite.any():
-        raise BadInput("The molecules meet the two rays at opposite shifts, so take `rates` before `total`.")
-    rays = [([even[name] for name in STOKES], setting.is_ray_2)]
-    if counter:
-        rays.append((counter, ~setting.is_ray_2))
-    parts = [
-        [_reversed_where(opposite & is_second, rate) for rate in _by_velocity(light, setting, spacing)]
-        for light, is_second in rays
-    ]
-    if counter:
-        # A chain with one ray needs no bin at −ϖ.
-        parts[1] = [rate.where(setting["rays"] == 2, 0) for rate in parts[1]]
+    even, _ = _evenly_rising(dataset, "A stimulated emission rate")
+    _require_separate_rays(dataset, setting["opposite"], "rates")
     names = {"minus": "sigma-", "pi": "pi", "plus": "sigma+"}
-    rates = {
-        f"rate_{key}": labelled(sum(terms), key, f"{names[key]} stimulated emission rate", "s^-1")
-        for key, terms in zip(names, zip(*parts, strict=True), strict=True)
-    }
-    return xr.Dataset(rates)
+    rates = zip(names.items(), _rates_by_group(even, setting), strict=True)
+    return xr.Dataset(
+        {f"rate_{key}": labelled(rate, key, f"{name} stimulated emission rate", "s^-1") for (key, name), rate in rates}
+    )
 
 
-def _rate_at_rest(even: xr.Dataset, setting: Setting, spacing: float) -> xr.DataArray:
-    # Molecules at rest meet both rays alike, whatever counter_doppler is.
-    edge = float(setting.each(lambda chain: reach(chain.line)).max()) + (STENCIL_REACH + 1) * spacing
-    at(even, "varpi", 0, "R0")
-    minus, pi, plus = _by_velocity(both_rays(even.sel(varpi=slice(-edge, edge))), setting, spacing)
-    return xr.DataArray(at(minus + pi + plus, "varpi", 0, "R0").drop_vars("varpi"))
-
-
-def centre_rate(dataset: xr.Dataset) -> xr.DataArray:
-    """R₀ of the molecules at rest, or of the most saturated ones if the line is off centre."""
+def peak_rate(dataset: xr.Dataset) -> xr.DataArray:
+    """R₀ in s⁻¹: Γ (a₋ + a₀ + a₊) of the most saturated molecules."""
     setting = Setting(dataset)
     even, spacing = _evenly_rising(dataset, "R0")
-    total = _rate_at_rest(even, setting, spacing)
+    at(even, "varpi", 0, "R0")
     warn_if_cut_off(even, "R0")
-    is_off_centre = setting["is_off_centre"]
-    if is_off_centre.any():
-        rates = transition_rates(even)
-        largest = along(profiles.largest, "varpi", rates["rate_minus"] + rates["rate_pi"] + rates["rate_plus"])
-        total = xr.where(is_off_centre, largest, total).transpose(*total.dims, ...)
-    return labelled(total, "R0", "stimulated emission rate at line centre", "s^-1")
+    # Molecules at rest meet both rays alike, whatever counter_doppler is.
+    _require_separate_rays(dataset, setting["opposite"] & ~setting["is_centred"], "R0")
+    # The light peaks within `outermost`. The molecules that meet it lie a `reach` from there, and feel as far again.
+    edge = setting.largest(lambda chain: chain.parameters.outermost + 2 * reach(chain.parameters.line))
+    edge += _SPARE_BINS * spacing
+    minus, pi, plus = _rates_by_group(even.sel(varpi=slice(-edge, edge)), setting)
+    # The largest of published transfer is at rest, but for spurious ones beside the band's empty ends.
+    rates = (minus + pi + plus).where((setting["transfer"] == "ordered") | (pi["varpi"] == 0))
+    is_covered = at(rates, "varpi", 0, "R0").drop_vars("varpi").notnull()
+    total = along(profiles.largest, "varpi", rates).where(is_covered)
+    return labelled(total, "R0", "stimulated emission rate of the most saturated molecules", "s^-1")
 
 
 def total_rate(dataset: xr.Dataset) -> xr.DataArray:
-    # The sum over bins does not feel the shift. Each kept bin stands for those left out beside it.
+    """R in s⁻¹. The sum over bins does not feel the shift, and each kept bin stands for those left out beside it."""
     setting = Setting(dataset)
-    even, spacing = _evenly_rising(dataset, "R")
+    even, _ = _evenly_rising(dataset, "R")
     warn_if_cut_off(even, "R")
     minus, pi, plus = _by_frequency(both_rays(even), setting)
     strength = setting.each(lambda chain: round(sum(share for _, share in transitions(chain.line, 0)), 12))
-    total = (minus + pi + plus).sum("varpi", skipna=False) * strength * spacing / setting["varpi_step"]
+    summed = along(profiles.integral, "varpi", minus + pi + plus, x=even["varpi"].values)
+    total = checked_for_masks(summed * strength / setting["varpi_step"], even, "R")
     return labelled(total, "R", "stimulated emission rate of all bins", "s^-1")
 
 
 def watson_ratio(dataset: xr.Dataset) -> xr.DataArray:
-    dataset, spacing = _evenly_rising(dataset, "The Watson ratio")
+    dataset, _ = _evenly_rising(dataset, "The Watson ratio")
+    setting = Setting(dataset)
+    setting.require(lambda chain: len(chain.components) == 1, "The Watson ratio needs a line of one component.")
     intensity = dataset["stokes_i"].astype(float)
-    Setting(dataset).require(
-        lambda chain: len(chain.components) == 1, "The Watson ratio needs a line of one component."
-    )
+    varpi = intensity["varpi"].values
+    slope = along(profiles.slope, "varpi", intensity, new={"varpi": varpi.size}, x=varpi).transpose(*intensity.dims)
     # Radio velocity falls as ϖ rises.
-    change = (intensity.shift(varpi=1) - intensity.shift(varpi=-1)) * Setting(dataset)["zeeman_shift"] / (2 * spacing)
+    change = -slope * setting["zeeman_shift"]
     ratio = dataset["stokes_v"] / change.where(abs(change) > 1e-14 * intensity)
     return labelled(ratio, "watson_ratio", "v / (pB di/dv)")
 
@@ -159,7 +167,7 @@ def _follows_from_inversions(chain: Parameters) -> bool:
 
 def gain_matrix(dataset: xr.Dataset) -> xr.Dataset:
     setting = Setting(dataset)
-    even, spacing = _evenly_rising(dataset, "The gain")
+    even, _ = _evenly_rising(dataset, "The gain")
     setting.require(
         _follows_from_inversions,
         "The gain follows from the stored inversions only for populations, and one component whose levels have "
@@ -171,9 +179,7 @@ def gain_matrix(dataset: xr.Dataset) -> xr.Dataset:
         raise BadInput(f"The gain needs {lacking[0]}; keep it in the selection.")
     strength = setting.each(lambda chain: chain.components[0].strength)
     minus, pi, plus = (
-        _over_resonances(
-            _reversed_where(setting["opposite"] & setting.is_ray_2, even[name]), setting, group, -1 / spacing
-        )
+        _over_resonances(_reversed_where(setting["opposite"] & setting.is_ray_2, even[name]), setting, group, -1)
         / strength
         for name, group in zip(INVERSIONS, GROUPS, strict=True)
     )

@@ -12,12 +12,10 @@ import xarray as xr
 
 from gridmaser.analysis.components import component_width, may_be_resolved
 from gridmaser.analysis.context import along, at, require_data, select, with_all_axes
-from gridmaser.analysis.coverage import warn_if_cut_off
 from gridmaser.analysis.peaks import at_peak_of_i
 from gridmaser.analysis.setting import Setting
 from gridmaser.errors import BadInput
 from gridmaser.files import written_whole
-from gridmaser.job.band import PEAK_OF_I
 from gridmaser.physics.line import radio_velocity
 from gridmaser.store.format.schema import COUNTER, STOKES, Status
 from gridmaser.store.selection import Wanted
@@ -27,7 +25,6 @@ def _channel(face: xr.Dataset, varpi: float | None) -> xr.Dataset:
     """The Stokes parameters in one bin, or by default at the peak of i, where `fit` takes them too."""
     if varpi is not None:
         return at(face, "varpi", varpi, "A table")
-    warn_if_cut_off(face, PEAK_OF_I)
     return at_peak_of_i(face)
 
 
@@ -75,6 +72,7 @@ def _chain_table(chain: xr.Dataset, varpi: float | None) -> pd.DataFrame:
     table = found.where(status == Status.DONE).assign(unmasked).to_dataframe(list(status.dims))
     table = table[list(columns)].reset_index()
     require_data(table[list("iquv")].sum(axis=1, skipna=False).to_numpy(), table["status"].to_numpy() == Status.DONE)
+    table["line_name"] = Setting(chain)["line_name"].item()
     table["status"] = np.array([state.name.lower() for state in Status])[table["status"]]
     return table
 

@@ -6,8 +6,15 @@ import numpy as np
 import xarray as xr
 
 from gridmaser.analysis.setting import Setting
-from gridmaser.errors import BadInput
+from gridmaser.errors import BadInput, warn
+from gridmaser.job.recorded import RATES_AT_REST, predates_peak_rates
 from gridmaser.physics.validity import Regime, excesses
+
+
+def warn_of_rates_at_rest(dataset: xr.Dataset) -> None:
+    """Tell of a `peak_rate` that an older release took at another place than R0 is now."""
+    if predates_peak_rates(dataset.attrs) and Setting(dataset).largest(lambda chain: chain.parameters.had_rate_at_rest):
+        warn(RATES_AT_REST, stacklevel=3)
 
 
 def excess_of(dataset: xr.Dataset, circular: bool) -> xr.DataArray:
@@ -16,6 +23,7 @@ def excess_of(dataset: xr.Dataset, circular: bool) -> xr.DataArray:
     for name in ("peak_i", "peak_rate"):
         if name not in dataset:
             raise BadInput(f"This quantity needs {name}; keep it in the selection.")
+    warn_of_rates_at_rest(dataset)
     regime = [setting.each(attrgetter(f"regime.{field}")) for field in Regime._fields]
 
     def excess(

@@ -7,10 +7,23 @@ import warnings
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from gridmaser.cli import fitting, results, sharing, starting, status, sweeps
-from gridmaser.errors import GridmaserError, GridmaserWarning
+from gridmaser.errors import GridmaserError, GridmaserWarning, warn
 from gridmaser.version import VERSION
+
+
+class _Command(TyperCommand):
+    """A command that warns of an option that is given twice. The parser would keep the last value in silence."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        *_, given = self.make_parser(ctx).parse_args(args=list(args))
+        for option in dict.fromkeys(given):
+            if given.count(option) > 1 and not option.multiple and not getattr(option, "is_flag", False):
+                warn(f"{option.opts[0]} takes one value and is given several times, so only the last is used.")
+        return super().parse_args(ctx, args)
+
 
 app = typer.Typer(
     help="Parameter sweeps of polarized maser emission with Faraday rotation.",
@@ -25,7 +38,7 @@ for command in (
     *(status.status, results.verify, results.plot, fitting.fit, fitting.fit_spectrum),
     *(sharing.pack, sharing.export, sharing.import_prism),
 ):
-    app.command()(command)
+    app.command(cls=_Command)(command)
 
 
 def _print_version(asked: bool) -> None:

@@ -24,7 +24,9 @@ Settings = Annotated[list[str] | None, Option("--set", metavar="SECTION.KEY=VALU
 WorkerCount = Annotated[
     int | None, Option("--workers", min=1, help="Worker processes; by default one a core, or one batch job.")
 ]
-ReuseSource = Annotated[str | None, Option("--reuse", metavar="STORE", help="Copy matching solutions from this store.")]
+ReuseSources = Annotated[
+    list[str] | None, Option("--reuse", metavar="STORE", help="Copy matching solutions from this store. Repeatable.")
+]
 Selection = Annotated[
     list[str] | None, Option("--sel", metavar="AXIS=VALUES", help="Keep B=1, theta=15,30 or tau_f=3:30. Repeatable.")
 ]

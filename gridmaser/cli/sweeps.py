@@ -8,7 +8,7 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from gridmaser.cli.display import duration, progress_display, say, size, validity_lines
-from gridmaser.cli.options import JobSource, OutputStore, ReuseSource, Settings, WorkerCount, as_local
+from gridmaser.cli.options import JobSource, OutputStore, ReuseSources, Settings, WorkerCount, as_local
 from gridmaser.cluster.jobs.roster import Roster
 from gridmaser.errors import BadInput, GridmaserError, counted, warn
 
@@ -53,7 +53,7 @@ def run(
         ),
     ] = None,
     settings: Settings = None,
-    reuse: ReuseSource = None,
+    reuse: ReuseSources = None,
     time_limit: Annotated[float, Option(hidden=True)] = math.inf,
     successor: Annotated[Path | None, Option(hidden=True)] = None,
 ) -> None:
@@ -79,7 +79,7 @@ def run(
     try:
         with progress_display() as observer:
             term = Term(began + time_limit)
-            progress = run_sweep(loaded, store, start_workers, observer, reuse, term, is_local(cluster))
+            progress = run_sweep(loaded, store, start_workers, observer, reuse or (), term, is_local(cluster))
     except KeyboardInterrupt:
         say("Interrupted. What is solved is kept; run the same command to go on.")
         raise Exit(130) from None
@@ -109,7 +109,7 @@ def submit(
     output: OutputStore = None,
     workers: WorkerCount = None,
     settings: Settings = None,
-    reuse: ReuseSource = None,
+    reuse: ReuseSources = None,
     driver_walltime: Annotated[str | None, Option(hidden=True)] = None,
     driver_queue: Annotated[str | None, Option(hidden=True)] = None,
     dry_run: Annotated[bool, Option("--dry-run", help="Print a job's script, and write and submit nothing.")] = False,
@@ -127,7 +127,7 @@ def submit(
             warn(message, stacklevel=1)
     loaded = load_job(job, settings or ())
     store = output or default_store(job)
-    submission = prepare_submission(loaded, store, load_config(cluster), workers, reuse)
+    submission = prepare_submission(loaded, store, load_config(cluster), workers, reuse or ())
     if submission is None:
         say(f"Nothing to solve: {store} is complete.")
         return

@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING
 
 from gridmaser.cluster.connections.workers import Needs, Workers
-from gridmaser.errors import BadInput
+from gridmaser.errors import BadInput, warn
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -40,6 +40,8 @@ def choose_workers(cluster: str | None, count: int | None, client: "Client | Non
     """A cluster's settings are checked now, and its workers started later."""
     if count is not None and count < 1:
         raise BadInput(f"The number of workers should be at least 1, not {count}.")
+    if count is not None and (client is not None or is_address(cluster or "")):
+        warn("The number of workers has no effect: your own dask cluster has as many as you gave it.")
     if client is not None:
         if cluster is not None:
             raise BadInput("Give a client or a cluster, not both.")

@@ -14,6 +14,7 @@ from gridmaser.analysis.observed.spectrum import Spectrum
 from gridmaser.errors import BadInput
 from gridmaser.fitting.features.problem import constraints
 from gridmaser.fitting.features.table import TableModels, features_table
+from gridmaser.fitting.lines import families_of_line
 from gridmaser.fitting.model.families import Family, families
 from gridmaser.fitting.model.ranges import Wanted
 from gridmaser.fitting.reporting import probabilities
@@ -78,11 +79,12 @@ class FeaturesFit:
             raise BadInput("--free heights is for spectra; a table's row is one component of a pair.")
         workers = worker_count(request.workers)
         self._request = request
-        self.families = request.families()
+        swept = request.families()
         request.tell("reading the store")
         # The matrices are small, and more threads would only wait for each other.
         with threadpool_limits(1):
-            self._models = TableModels(self.families, features, request.leak)
+            self._models = TableModels(swept, features, request.leak)
+            self.families = self._models.families
             rows = list(rows_of_each(self._models, features, request.confirm, workers, request.tell))
         self.table = features_table(self.families, features, rows)
 
@@ -109,6 +111,9 @@ class SpectrumFit:
     ) -> None:
         solver = request.solver()
         self.families = request.families()
+        # A band may hold more lines than the one that its file names, so with one line in the sweep a note is enough.
+        if len({family.held.get("name") for family in self.families}) > 1:
+            self.families = families_of_line(self.families, spectrum.stated_frequencies, spectrum.source)
         rest_frequency = self.families[0].chain.rest_frequency
         self._observation = prepared(spectrum, rest_frequency, velocity_range, baseline, smoothing)
         self._outcome = None
@@ -135,7 +140,7 @@ class SpectrumFit:
         """The data, the models and the residuals."""
         from gridmaser.fitting.spectra.plot import draw_spectrum
 
-        return draw_spectrum(self._observation, self._outcome)
+        return draw_spectrum(self._observation, self._outcome, self.families)
 
 
 def _without_the_improbable(outcome: Outcome) -> Outcome:

@@ -28,41 +28,38 @@ _GAP_POWER = 11
 
 def _at_an_edge(problem: Problem, places: np.ndarray, number: int, step: float) -> np.ndarray:
     """Whether a step along one axis, in its smooth coordinate, leaves its range or enters a gap."""
-    axis = problem.family.ranges[number]
+    axis = problem.family.wanted[number]
+    low, high = problem.space.ends_around(places, number)
+    stepped = axis.from_smooth(axis.smooth(places[:, number]) + step)
     moved = places.copy()
-    moved[:, number] = axis.from_smooth(axis.smooth(places[:, number]) + step)
-    if step > 0:
-        end = axis.high
-    else:
-        end = axis.low
-    is_beyond = (moved[:, number] - end) * step > 0
-    moved[is_beyond, number] = end
-    return np.asarray((is_beyond & axis.is_open_at(end)) | ~problem.emulator.covers(moved))
+    moved[:, number] = stepped.clip(low, high)
+    is_beyond = (stepped != moved[:, number]) & axis.is_open_at(moved[:, number])
+    return np.asarray(is_beyond | ~problem.emulator.covers(problem.space.onto_the_store(moved).places))
 
 
 def _axis_notes(solution: FitSolution) -> Iterator[str]:
     problem = solution.problem
-    places = problem.space.folded(solution.draws).places
-    best, sign = problem.space.folded(solution.best[None])
+    space = problem.space
+    best = space.places(solution.best[None])
+    places = space.places(solution.draws)
     good = places[solution.draws_chi2 <= np.median(solution.draws_chi2)]
-    for number, axis in enumerate(problem.family.ranges):
+    for number in space.free:
+        axis = problem.family.wanted[number]
+        values = places[:, number]
+        if number == THETA:
+            # A solution and its mirror image are equally well known.
+            axis = problem.family.ranges[THETA]
+            values = space.onto_the_store(places).places[:, THETA]
         if not axis.is_free:
             continue
-        width = axis.smooth(places[:, number]).std() + 1e-9
+        width = axis.smooth(values).std() + 1e-9
         reached = [side for side in (-1, 1) if _at_an_edge(problem, good, number, side * _NEAR * width).any()]
-        first, low, high, last = axis.uniform(
-            np.array([axis.low, *np.quantile(places[:, number], INTERVAL), axis.high])
-        )
+        first, low, high, last = axis.uniform(np.array([axis.low, *np.quantile(values, INTERVAL), axis.high]))
         if len(reached) == 2 or ((high - low) / (last - first) > _UNCONSTRAINED_SHARE and not reached):
             yield f"{axis.name} unconstrained"
         elif reached:
-            side = reached[0]
-            if number == THETA:
-                side *= sign[0]
-            if side > 0:
-                yield f"{axis.name} unconstrained above (fits as well at the grid's edge)"
-            else:
-                yield f"{axis.name} unconstrained below (fits as well at the grid's edge)"
+            side = "above" if reached[0] > 0 else "below"
+            yield f"{axis.name} unconstrained {side} (fits as well at the grid's edge)"
         if any(_at_an_edge(problem, best, number, side * _ON * width)[0] for side in (-1, 1)):
             yield f"best fit on the grid's edge in {axis.name}"
 
@@ -81,15 +78,12 @@ def _validity_notes(solution: FitSolution, uses_circular: bool) -> Iterator[str]
 
 def _direction_notes(solution: FitSolution, share_away: float) -> Iterator[str]:
     space = solution.problem.space
-    family = space.family
-    angles = family.ranges[THETA]
-    if space.has_both_directions or angles.low < 90 < angles.high:
-        if _OTHER_DIRECTION < share_away < 1 - _OTHER_DIRECTION:
-            yield "either direction of the field fits (so B_los may have either sign)"
-    elif family.can_reverse:
+    if space.omits_mirror_images and space.family.mirrors_itself:
         yield "either direction of the field fits (180° − θ is as good, so B_los may have either sign)"
-    elif not family.angle_is_bounded:
+    elif space.omits_mirror_images:
         yield "the other direction of the field was not tried (this model needs θ swept from 0° to 180°)"
+    elif space.angles.has_both_directions and _OTHER_DIRECTION < share_away < 1 - _OTHER_DIRECTION:
+        yield "either direction of the field fits (so B_los may have either sign)"
 
 
 def missing_solution_notes(problems: Sequence[Problem], outcome: Outcome) -> Iterator[str]:
@@ -107,11 +101,12 @@ def missing_solution_notes(problems: Sequence[Problem], outcome: Outcome) -> Ite
 
 def edge_names(problem: Problem, point: np.ndarray) -> list[str]:
     """The free axes at an end of whose range this point lies."""
-    place = problem.space.folded(point[None]).places[0]
+    place = problem.space.places(point[None])
     names = []
-    for axis, value in zip(problem.family.ranges, place, strict=True):
-        ends = [end for end in (axis.low, axis.high) if axis.is_open_at(end)]
-        if axis.is_free and np.isclose(value, ends, rtol=1e-3, atol=0).any():
+    for number in problem.space.free:
+        axis = problem.family.wanted[number]
+        ends = np.concatenate(problem.space.ends_around(place, number))
+        if ends[0] < ends[1] and np.isclose(place[0, number], ends[axis.is_open_at(ends)], rtol=1e-3, atol=0).any():
             names.append(axis.name)
     return names
 
@@ -136,6 +131,6 @@ def solution_notes(found: Found, uses_circular: bool, share_away: float) -> Iter
     yield from _direction_notes(solution, share_away)
     if solution.is_rough:
         yield "rough intervals (the posterior is too thin to be sampled well)"
-    for axis in family.ranges:
+    for axis in family.wanted:
         if axis.is_free and not axis.is_swept:
             yield f"{axis.name} is no axis of the sweep (so other solutions may be missing)"

@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
+from gridmaser.analysis.plots.captions import model_keys, shared_keys
 from gridmaser.errors import counted
 from gridmaser.files import written_whole
 from gridmaser.fitting.model.families import FIELD, Family
 from gridmaser.fitting.model.ranges import value_in
 from gridmaser.fitting.notes import INTERVAL, solution_notes
 from gridmaser.fitting.search.outcome import Found, Standing
+from gridmaser.job.axes import rounded
 
 Cell = float | int | str | bool
 Row = dict[str, Cell]
@@ -24,6 +26,7 @@ _ASSUMED_WORDS = ("transfer", "counter_doppler", "response", "faraday")
 _ASSUMED_NUMBERS = ("frequency", "loss_rate", "pump_alignment", "faraday_coefficient", "doppler_width_kms")
 # These are left out where they are 0 or unset.
 _ASSUMED_IF_SET = ("velocity_change_kms", "field_angle_change", "preferred", "preferred_pump")
+_NEWER_COLUMNS = ("line_name", "counter_seed_ratio")
 _STARTS_LIKE_A_FORMULA = re.compile(r"[=@]|[+-](?![\d.:\s]*([eE][+-]?\d+)?$|-+$)")
 
 
@@ -39,7 +42,20 @@ def assumptions(family: Family) -> Row:
         if value is not None and not others and (value or name not in _ASSUMED_IF_SET):
             assumed[name] = value
     assumed["seed_intensity"] = family.chain.seed[0]
+    if family.chain.rays == 2 and family.chain.counter_seed[0] != family.chain.seed[0]:
+        assumed["counter_seed_ratio"] = rounded(family.chain.counter_seed[0] / family.chain.seed[0])
+    assumed["line_name"] = family.chain.line_name
     return {name: value for name, value in assumed.items() if name not in family.names}
+
+
+def shared_description(families: Sequence[Family]) -> dict[str, object]:
+    """For a figure's title: the line, the response and the other keys that all the families hold fixed."""
+    models = []
+    for family in families:
+        own = {key: value for key, value in family.keys.items() if key in family.job.axes}
+        keys = model_keys(family.job, own) | family.held
+        models.append({key: value for key, value in keys.items() if key not in family.names})
+    return shared_keys(models)
 
 
 def interval(name: str, best: float, draws: np.ndarray) -> Row:
@@ -113,8 +129,10 @@ def result_table(
     columns = ["name", "solution", *_with_intervals(first.names[: FIELD + 1]), "chi2", "probability"]
     columns += ["field_angle", "field_angle_err", "field_angle_reversed", *held_columns(first), "line", "notes"]
     columns += [*_with_intervals(first.names[FIELD + 1 :]), "tb_omega", "R0_over_g_omega"]
-    columns += [name for own in assumed for name in own]
+    # Programs may read the earlier releases' columns by their place, so newer ones come last.
+    columns += [name for own in assumed for name in own if name not in _NEWER_COLUMNS]
     columns += [*more, *_with_intervals(["B_los", *last]), "confirmed"]
+    columns += [name for name in _NEWER_COLUMNS if any(name in own for own in assumed)]
     shared = {name: value for name, value in assumed[0].items() if all(own.get(name) == value for own in assumed)}
     return pd.DataFrame([shared | row for row in rows], columns=list(dict.fromkeys(columns)))
 

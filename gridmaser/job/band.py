@@ -14,7 +14,7 @@ from gridmaser.job.parameters import Parameters, parameters_of
 from gridmaser.job.sections import MOST_BINS, Grid
 from gridmaser.physics.levels import reach
 from gridmaser.physics.line import pump_profile
-from gridmaser.physics.resolution import widths_needed
+from gridmaser.physics.resolution import BLENDED_WIDTHS, widths_needed
 
 # Wide enough for the peak of v in the deepest clouds, and fine enough to find its height.
 _WIDTHS = 3.2
@@ -24,7 +24,6 @@ _MOST_DEFAULT_BINS = 20_000
 _WIDE_WIDTHS = 3.0
 # A pump below this share of its peak may as well be absent.
 _NO_PUMP = 1e-6
-_BLENDED_WIDTHS = 0.3
 PEAK_OF_I = "the peak of i"
 # These are read off the line's shape, which is a few times narrower than W before it saturates.
 SHAPE_QUANTITIES = ("fwhm", "p_c", "peak_m_c", "R")
@@ -40,7 +39,7 @@ def _is_papers_line(chain: Parameters) -> bool:
     """In all that shapes the spectrum."""
     paper = _papers_chain()
     is_same_line = chain.doppler_width == paper.doppler_width and chain.components == paper.components
-    return is_same_line and not chain.velocity_change_kms
+    return is_same_line and chain.is_centred
 
 
 def _papers_band(stated: Mapping[str, Any]) -> dict[str, Any]:
@@ -89,6 +88,15 @@ def clear_of_the_ends(chain: Parameters, grid: Grid) -> float:
     return pumped - 2 * chain.zeeman_shift
 
 
+def peak_reach(chain: Parameters, grid: Grid) -> float:
+    """The |ϖ| in s⁻¹ within which to look for the peak of i.
+
+    The empty ends of published transfer brighten the light beside them, which may then outshine the true peak.
+    """
+    limit = clear_of_the_ends(chain, grid)
+    return 0.0 if limit < math.inf and chain.outermost < BLENDED_WIDTHS * chain.doppler_width else max(limit, 0.0)
+
+
 def usable_edge(chain: Parameters, grid: Grid) -> float:
     """How far from line centre a grid has sound values, in s⁻¹."""
     return min(grid.varpi_bins // 2 * grid.varpi_step, clear_of_the_ends(chain, grid))
@@ -106,13 +114,11 @@ def edges_needed(chain: Parameters, depths: Iterable[float]) -> dict[str, float]
     deep = widths_needed(gain * max(depths), seed)
     outermost = chain.outermost
     edges = {name: outermost + max(shallow[name], deep[name]) * chain.doppler_width for name in deep}
-    # A blended line peaks at its centre.
-    is_blended = outermost < _BLENDED_WIDTHS * chain.doppler_width and not any(part.offset for part in chain.line)
-    if is_blended and not chain.velocity_change_kms:
-        return edges | {PEAK_OF_I: 0.0}
-    if chain.is_off_centre:
+    if not chain.is_centred:
         # The most saturated molecules may have any layer's velocity, or any component's offset.
         edges["R0"] += reach(chain.line)
+    elif outermost < BLENDED_WIDTHS * chain.doppler_width:
+        return edges | {PEAK_OF_I: 0.0}
     return edges | {PEAK_OF_I: outermost}
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from gridmaser.errors import BadInput
 from gridmaser.job.parameters import Parameters
-from gridmaser.job.sections import Grid
+from gridmaser.job.sections import BRIGHTEST_SEED, FAINTEST_SEED, Grid
 from gridmaser.physics.levels import is_allowed
 from gridmaser.physics.shift import is_whole
 
@@ -56,6 +56,11 @@ def check_model(chain: Parameters) -> None:
                 "they should be equal or one apart, and not both 0."
             )
     _check_pumps(chain)
+    if not FAINTEST_SEED <= chain.counter_seed[0] <= BRIGHTEST_SEED:
+        raise BadInput(
+            f"model.counter_seed_ratio = {chain.counter_seed_ratio:g} gives ray 2 a seed of {chain.counter_seed[0]:g}, "
+            f"which should be from {FAINTEST_SEED:g} to {BRIGHTEST_SEED:g}."
+        )
     non_triplet_key = chain.non_triplet_key
     if chain.transfer == "published":
         others = {

@@ -5,15 +5,16 @@ import tomllib
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from gridmaser.errors import BadInput, suggestion
+from gridmaser.errors import BadInput, suggestion, warn
 from gridmaser.files import MOST_NESTING
-from gridmaser.job.sections import EXTRA_AXES, SECTION_OF, SECTIONS, SHORTHANDS, LineComponent
+from gridmaser.job.sections import EXTRA_AXES, SECTION_OF, SECTIONS, SHORTHANDS, LineComponent, in_unit_of_key
 from gridmaser.job.unstated import plain, without_unstated
 
 # Nested tables as TOML has them. Their values have no type until `validation.py` has checked them.
 Document = dict[str, Any]
 _AXES = [*SECTIONS["sweep"].model_fields, *EXTRA_AXES]
 _INNER_KEYS = ("start", "stop", "step", "above", "below")
+_SECOND_SEEDS = ("counter_seed", "counter_seed_ratio")
 
 
 def parse_toml(text: str) -> Document:
@@ -55,6 +56,7 @@ def _spelled(key: object, known: Iterable[str], place: str) -> str:
 
 
 def _respelled(table: object, known: Iterable[str], place: str) -> Document:
+    """The table with each key in its proper spelling, and each value in that key's unit."""
     if not isinstance(table, Mapping):
         raise BadInput(f"{place.rstrip('.') or 'a job'} should be a table of keys, not {table!r:.60}.")
     result = {}
@@ -62,7 +64,7 @@ def _respelled(table: object, known: Iterable[str], place: str) -> Document:
         name = _spelled(key, known, place)
         if name in result:
             raise BadInput(f"{place}{name} is given twice, in different letter cases; keep one.")
-        result[name] = value
+        result[name] = in_unit_of_key(name, value)
     return result
 
 
@@ -111,12 +113,15 @@ def normalized(document: Mapping[str, Any]) -> Document:
 
 def overlapping_keys(key: str) -> set[str]:
     """The keys that set the same quantity as this one."""
+    if key in _SECOND_SEEDS:
+        return set(_SECOND_SEEDS)
     return {key, *SHORTHANDS.get(key, ()), *(short for short, keys in SHORTHANDS.items() if key in keys)}
 
 
 def overridden(document: Mapping[str, Any], settings: Iterable[str]) -> Document:
     """Apply `section.key=value` settings, each replacing whatever else set that quantity."""
     result = normalized(document)
+    earlier: dict[str, str] = {}
     for setting in settings:
         target, equals, text = setting.partition("=")
         if not equals:
@@ -133,8 +138,13 @@ def overridden(document: Mapping[str, Any], settings: Iterable[str]) -> Document
         for name, table in normalized({section: {key: value}}).items():
             if name == "skip":
                 result["skip"] += table
-            else:
-                _replace(result, name, table)
+                continue
+            _replace(result, name, table)
+            for given in table:
+                # alpha_plus after alpha changes only half of that.
+                for other in earlier.keys() & (overlapping_keys(given) - {"alpha", "eta"} | {given}):
+                    warn(f"--set {setting} replaces --set {earlier.pop(other)}; an axis takes a list, such as 1,2.")
+                earlier[given] = setting
     return result
 
 

@@ -388,4 +388,6 @@ def _fixed(given: Document, axes: Collection[str], method: str) -> dict[str, Any
     swept = {key for axis in axes for key in overlapping_keys(axis)}
     if "seed" not in swept and fixed.get("counter_seed") == fixed["seed"]:
         del fixed["counter_seed"]
+    if fixed.get("counter_seed_ratio") == 1:
+        del fixed["counter_seed_ratio"]
     return {key: value for key, value in fixed.items() if key not in swept} | line_keys(given["line"], swept)

@@ -8,7 +8,7 @@ from typing import Any
 
 from gridmaser.job import sections
 from gridmaser.job.axes import rounded
-from gridmaser.job.presets import over_preset, rest_frequency
+from gridmaser.job.presets import line_name, over_preset, rest_frequency
 from gridmaser.job.sections import SHORTHANDS
 from gridmaser.physics import line
 from gridmaser.physics.levels import Component, Line, Pump, level_rates, mean_shift, reach, statistical_weight
@@ -17,6 +17,8 @@ from gridmaser.physics.symmetry import is_symmetric
 from gridmaser.physics.validity import Regime
 
 DEFAULT_COUNTER_DOPPLER = {"ordered": "opposite", "published": "same"}
+# A change below this share of its natural scale is too small to show in any result.
+NEGLIGIBLE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,7 @@ class Parameters:
     loss_rate: float
     einstein_a: float
     pump_rate: float
+    counter_seed_ratio: float | None = field(compare=False)  # part of `counter_seed`
     preferred: int | None = field(compare=False)  # these two are part of `components`
     preferred_pump: float | None = field(compare=False)
 
@@ -86,10 +89,43 @@ class Parameters:
         }
         return next((key for key, departs in departures.items() if departs), None)
 
+    @cached_property
+    def simplified(self) -> "Parameters":
+        """This chain with each negligible departure from a uniform, evenly pumped cloud taken as none.
+
+        The rules that treat such a cloud differently ask this, so that none switches between 0 and 1e-6.
+        """
+
+        def snapped(value: float, plain: float, scale: float = 1.0) -> float:
+            return plain if abs(value - plain) < NEGLIGIBLE * scale else value
+
+        def snapped_seed(seed: Stokes) -> Stokes:
+            i, q, u, v = seed
+            return i, snapped(q, 0, i), snapped(u, 0, i), snapped(v, 0, i)
+
+        radian = math.degrees(1)
+        return replace(
+            self,
+            velocity_change_kms=snapped(self.velocity_change_kms, 0, self.doppler_width_kms),
+            field_angle_change=snapped(self.field_angle_change, 0, radian),
+            pump_phi=snapped(self.pump_phi, 0, radian),
+            # An alignment acts all along the ray, so far less of it shows.
+            pump_alignment=snapped(self.pump_alignment, 0, 0.1),
+            pump_alignment_lower=snapped(self.pump_alignment_lower, 0, 0.1),
+            alpha_plus=snapped(self.alpha_plus, self.alpha_minus, 0.1),
+            eta_plus=snapped(self.eta_plus, self.eta_minus, 0.1),
+            seed=snapped_seed(self.seed),
+            counter_seed=snapped_seed(self.counter_seed),
+            components=tuple(
+                part._replace(pump=snapped(part.pump, 1), offset=snapped(part.offset, 0, self.doppler_width))
+                for part in self.components
+            ),
+        )
+
     @property
     def has_gkk_limit(self) -> bool:
         is_triplet = [(part.upper, part.lower) for part in self.components] == [(1, 0)]
-        return is_triplet and self.pump == Pump() and not self.changing_key
+        return is_triplet and self.simplified.pump == Pump() and not self.simplified.changing_key
 
     @property
     def changing_key(self) -> str | None:
@@ -114,9 +150,14 @@ class Parameters:
         return "line.preferred"
 
     @property
-    def is_off_centre(self) -> bool:
-        """Whether the molecules at rest may be far from the most saturated ones."""
-        return self.has_unequal_pumps or self.velocity_change_kms != 0
+    def is_centred(self) -> bool:
+        """Whether the molecules at rest are the most saturated, since all layers and components share a centre."""
+        return not self.simplified.velocity_change_kms and not any(part.offset for part in self.simplified.components)
+
+    @property
+    def had_rate_at_rest(self) -> bool:
+        """Whether releases before 0.4 gave it the R₀ of the molecules at rest, and that is not the largest."""
+        return not self.is_centred and not self.has_unequal_pumps and not self.velocity_change_kms
 
     @property
     def is_symmetric(self) -> bool:
@@ -161,6 +202,11 @@ class Parameters:
         return rest_frequency(self.frequency)
 
     @property
+    def line_name(self) -> str:
+        """That of the preset at this frequency, or else the frequency itself."""
+        return line_name(self.frequency)
+
+    @property
     def zeeman_shift(self) -> float:
         """Δω in s⁻¹: the mean shift of the σ⁻ transitions."""
         return mean_shift(self.line)
@@ -189,6 +235,7 @@ class Parameters:
     def regime(self) -> Regime:
         ratios = self.alpha_plus, self.alpha_minus, self.eta_plus, self.eta_minus
         seeds = (self.seed, self.counter_seed)[: self.rays]
+        plain = self.simplified
         return Regime(
             coherent=self.coherent,
             rays=self.rays,
@@ -198,15 +245,16 @@ class Parameters:
             splitting=reach(tuple(part._replace(offset=0.0) for part in self.line)) / self.doppler_width,
             # For J=1-0, α is about 1 + 3 A_u.
             aligned=abs(self.pump.upper) + abs(self.pump.lower) + max(abs(ratio - 1) for ratio in ratios) / 3,
-            oblique=self.pump.theta is not None or self.pump.phi != 0,
+            oblique=plain.pump.theta is not None or plain.pump.phi != 0,
             seeded=max(math.hypot(*seed[1:]) / seed[0] for seed in seeds),
             faraday=abs(self.faraday_coefficient),
-            calibrated=not self.changing_key and not self.has_unequal_pumps,
+            calibrated=not plain.changing_key and not plain.has_unequal_pumps,
         )
 
 
 _FIELDS = [one.name for one in fields(Parameters)]
-_UNSET = {"faraday": None, "faraday_coefficient": 0.0, "pump_theta": None, "preferred": None, "preferred_pump": None}
+_OPTIONAL = ("faraday", "pump_theta", "counter_seed_ratio", "preferred", "preferred_pump")
+_UNSET = dict.fromkeys(_OPTIONAL) | {"faraday_coefficient": 0.0}
 DEFAULTS = sections.ModelSection().model_dump(exclude_none=True) | sections.LineSection().model_dump(exclude_none=True)
 
 
@@ -261,7 +309,8 @@ def parameters_of(keys: Mapping[str, Any]) -> Parameters:
     """From one value of each key that a job fixes or sweeps."""
     found = without_shorthands(DEFAULTS | over_preset(dict(keys)))
     found["seed"] = tuple(found["seed"])
-    found["counter_seed"] = tuple(found.get("counter_seed", found["seed"]))
+    scaled_seed = [part * found.get("counter_seed_ratio", 1.0) for part in found["seed"]]
+    found["counter_seed"] = tuple(found.get("counter_seed", scaled_seed))
     found["components"] = _components(found)
     found.setdefault("counter_doppler", DEFAULT_COUNTER_DOPPLER[found["transfer"]])
     values: dict[str, Any] = _UNSET | found

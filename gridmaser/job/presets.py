@@ -8,6 +8,10 @@ from typing import Any
 # −μ_N/ħ in s⁻¹ G⁻¹: the Zeeman rate for a g of one nuclear magneton.
 _RATE_PER_NUCLEAR_G = -4789.4
 PAPERS_FREQUENCY = 43.122e9
+# Published values of one line's frequency agree within this share.
+_SAME_LINE = 1e-5
+# Most masers are seen within this share of their rest frequency, which is 150 km/s.
+SAME_SOURCE = 5e-4
 METHANOL_NOTE = (
     "a methanol field depends many-fold on which component is pumped hardest "
     "(see line.preferred and line.preferred_pump, and the table of Lankhaar 2026)"
@@ -56,10 +60,20 @@ def rest_frequency(frequency: float) -> float:
     return _REST_FREQUENCIES.get(frequency, frequency)
 
 
+def preset_near(frequency: float, within: float) -> str | None:
+    """The preset whose rest frequency is nearest to this one in Hz, if it differs by less than that share."""
+    name = min(PRESETS, key=lambda name: abs(PRESETS[name].rest_frequency - frequency))
+    return name if abs(frequency / PRESETS[name].rest_frequency - 1) < within else None
+
+
+def line_name(frequency: float) -> str:
+    """The name of the preset at a frequency in Hz; for any other line, that frequency in GHz."""
+    return preset_near(frequency, _SAME_LINE) or f"{frequency / 1e9:.9g} GHz"
+
+
 def is_methanol(frequency: float) -> bool:
-    """Whether a frequency in Hz is within a part in 10⁵ of a methanol preset's."""
-    methanol = [preset for name, preset in PRESETS.items() if name.startswith("ch3oh")]
-    return any(abs(frequency / preset.frequency - 1) < 1e-5 for preset in methanol)
+    """Whether a frequency in Hz is that of a methanol preset."""
+    return line_name(frequency).startswith("ch3oh")
 
 
 def over_preset(keys: dict[str, Any]) -> dict[str, Any]:

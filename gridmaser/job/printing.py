@@ -52,9 +52,8 @@ def toml_text(resolved: Document, stated: Document) -> str:
                 live |= stated_as
             else:
                 live[key] = value
-        if "counter_seed" in stated[name]:
-            # It is left out of the resolved job while it equals the seed.
-            live["counter_seed"] = stated[name]["counter_seed"]
+        # The resolved job leaves these out while they give ray 2 the seed of ray 1.
+        live |= {key: stated[name][key] for key in overlapping_keys("counter_seed") & stated[name].keys()}
         text = tomli_w.dumps({name: live})
         if "doppler_width_kms" in live:
             derived.pop("doppler_width", None)

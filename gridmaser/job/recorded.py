@@ -8,13 +8,19 @@ from typing import Any
 
 from gridmaser.errors import BadInput, warn
 from gridmaser.job.comparison import job_differences
-from gridmaser.job.document import Document
+from gridmaser.job.document import Document, overlapping_keys
 from gridmaser.job.job import Job
+from gridmaser.job.lines import line_keys
 from gridmaser.job.printing import KEYED_SECTIONS
 from gridmaser.job.written_out import BAND_KEYS, likely_statement
 
 # Of a dataset or a store, as JSON gave them.
 Attributes = Mapping[Any, Any]
+RATES_AT_REST = (
+    "This sweep is older than release 0.4, so the peak_rate of its hyperfine line is that of the molecules at rest, "
+    "which may be half the largest. Validity, the exported R0 and fits use it; ds.maser.R0 does not. To renew it "
+    "without solving: gridmaser run OLD.zarr -o NEW.zarr --reuse OLD.zarr"
+)
 
 
 def _recorded_document(attributes: Attributes) -> Document:
@@ -33,10 +39,24 @@ def predates_counter_doppler(attributes: Attributes) -> bool:
     return 2 in document["sweep"]["rays"] and "ordered" in transfers
 
 
+def predates_peak_rates(attributes: Attributes) -> bool:
+    """Whether a dataset is from before 0.4, when `peak_rate` was not the largest rate for every line."""
+    release = json.loads(attributes.get("versions", "{}")).get("gridmaser", "")
+    return release.startswith(("0.1.", "0.2.", "0.3."))
+
+
 def job_attributes(job: Job) -> dict[str, str]:
-    """`job` has every key's value, and `job_stated` those outside [sweep] that its author gave."""
+    """`job` has every key's value, and `job_stated` those outside [sweep] that its author gave.
+
+    Where the line is an axis, its constants differ from point to point, and `lines` has those of each.
+    """
     stated = {name: job.stated[name] for name in KEYED_SECTIONS}
-    return {"job": json.dumps(job.resolved()), "job_stated": json.dumps(stated)}
+    attributes = {"job": json.dumps(job.resolved()), "job_stated": json.dumps(stated)}
+    if "name" in job.axes:
+        swept = {key for axis in job.axes.keys() - {"name"} for key in overlapping_keys(axis)}
+        lines = {name: line_keys(job.stated["line"] | {"name": name}, swept) for name in job.axes["name"]}
+        attributes["lines"] = json.dumps(lines)
+    return attributes
 
 
 def recorded_job(attributes: Attributes) -> Job:

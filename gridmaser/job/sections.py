@@ -10,6 +10,7 @@ from pydantic import AfterValidator, BeforeValidator, Field
 from gridmaser.errors import suggestion
 from gridmaser.job.axes import Number, Section, Whole, listed
 from gridmaser.job.presets import PAPERS_FREQUENCY, PRESETS
+from gridmaser.units import in_unit
 
 DEFAULT_SEED = 6.309573444801943e-9
 DEFAULT_TOLERANCE = {"published": 6e-10, "ordered": 1e-6}
@@ -17,8 +18,8 @@ MOST_J = 12
 MOST_COMPONENTS = 12
 MOST_BINS = 1_000_001
 LEVEL_KEYS = ("upper", "lower", "zeeman_per_gauss", "zeeman_lower_per_gauss")
-_FAINTEST = 1e-100
-_BRIGHTEST = 1e6
+FAINTEST_SEED = 1e-100
+BRIGHTEST_SEED = 1e6
 
 
 def _word(value: object) -> object:
@@ -30,8 +31,8 @@ def _word(value: object) -> object:
 def _physical(seed: tuple[float, ...]) -> tuple[float, ...]:
     if len(seed) != 4:
         raise ValueError("should be four numbers, [i, q, u, v]")
-    if not _FAINTEST <= seed[0] <= _BRIGHTEST:
-        raise ValueError(f"i should be positive, from {_FAINTEST:g} to {_BRIGHTEST:g}")
+    if not FAINTEST_SEED <= seed[0] <= BRIGHTEST_SEED:
+        raise ValueError(f"i should be positive, from {FAINTEST_SEED:g} to {BRIGHTEST_SEED:g}")
     degree = math.hypot(*seed[1:]) / seed[0]
     if degree > 1 + 1e-12:
         raise ValueError(f"is {100 * degree:.6g}% polarized; √(q² + u² + v²) cannot exceed i")
@@ -134,8 +135,11 @@ class ModelSection(Section):
         0.0, "change of the field's position angle along ray 1", "degree", ge=-3600, le=3600
     )
     seed: _Seed = _key((DEFAULT_SEED, 0.0, 0.0, 0.0), "Stokes i, q, u, v entering as ray 1", "I_sat")
-    seed_intensity: Number | None = _key(None, "i of an unpolarized seed", "I_sat", ge=_FAINTEST, le=_BRIGHTEST)
+    seed_intensity: Number | None = _key(None, "i of an unpolarized seed", "I_sat", ge=FAINTEST_SEED, le=BRIGHTEST_SEED)
     counter_seed: _Seed | None = _key(None, "seed of ray 2, in its own frame; by default ray 1's", "I_sat")
+    counter_seed_ratio: Number | None = _key(
+        None, "ray 2's seed over ray 1's; instead of counter_seed", ge=1e-12, le=1e12
+    )
 
 
 class LineComponent(Section):
@@ -213,9 +217,22 @@ SHORTHANDS = {
     "field_angle": ("phi",),
     "doppler_width_kms": ("doppler_width",),
 }
+WORD_KEYS = ("transfer", "response", "counter_doppler", "faraday", "name", "method", "dtype")
+# What a component or a dataset has beside the keys.
+_OTHER_UNITS = {"offset": "Hz", "pump": "1", "varpi": "s^-1", "tau": "1"}
+_ANGULAR = ("varpi", "varpi_step", "doppler_width", "zeeman_per_gauss", "zeeman_lower_per_gauss")
 
 
 def describe(key: str) -> dict[str, str]:
     """The `long_name` and `units` of a key."""
     field: Any = SECTIONS[SECTION_OF[key]].model_fields[key]
     return {"long_name": field.description.split(";")[0], "units": field.json_schema_extra["units"]}
+
+
+def in_unit_of_key(key: str, value: object) -> object:
+    """A key's or an axis's value, with any Quantity or text such as "2 mG" as plain numbers in its own unit."""
+    if key in _OTHER_UNITS:
+        return in_unit(value, _OTHER_UNITS[key], key, key in _ANGULAR)
+    if key in SECTION_OF and key not in (*WORD_KEYS, "component"):
+        return in_unit(value, describe(key)["units"], key, key in _ANGULAR)
+    return value

@@ -5,7 +5,6 @@ so even the same value then counts as stated.
 """
 
 import copy
-import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -48,13 +47,17 @@ def unstated(key: str, value: object, stated_as: dict[str, float]) -> object:
     return marked
 
 
-@functools.cache
 def _teach_yaml() -> None:
-    """PyYAML, unlike the writers of JSON and TOML, does not take a subclass for its base."""
-    import yaml
+    """PyYAML, unlike the writers of JSON and TOML, does not take a subclass for its base.
 
-    for dumper in (yaml.SafeDumper, yaml.Dumper, *filter(None, [getattr(yaml, "CSafeDumper", None)])):
-        for marked in _PLAIN:
+    Each dumper, such as astropy's, copies its parent's rules when it is defined, so each that exists is taught.
+    """
+    from yaml.representer import SafeRepresenter
+
+    dumpers = [SafeRepresenter]
+    for dumper in dumpers:
+        dumpers += dumper.__subclasses__()
+        for marked in _PLAIN.keys() - dumper.yaml_representers.keys():
             dumper.add_representer(marked, lambda writer, value: writer.represent_data(plain(value)))
 
 

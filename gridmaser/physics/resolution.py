@@ -23,6 +23,9 @@ _CONVERGENCE_ON_BINS = 14
 _CONVERGENCE_BETWEEN_BINS = 6.5
 _FEWEST_ON_BINS = 6.0
 _FEWEST_BETWEEN_BINS = 12.0
+# A line peaks at its centre if its Zeeman shifts are below this many Doppler widths. An unsaturated line is narrow,
+# and splits long before its components lie a width apart.
+BLENDED_WIDTHS = 0.1
 # A brighter seed saturates the gas at every frequency. The high tensor ranks of ρ are then small, like the inversion
 # itself, and yet they matter, so their size no longer shows when they may be left out.
 BRIGHTEST_SEED_TO_TRUNCATE = 1e-3

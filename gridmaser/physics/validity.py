@@ -78,9 +78,9 @@ class _Causes(NamedTuple):
     dispersion: Numbers
 
 
-def _causes(regime: Regime, cos_theta: Numbers, tau_f: Numbers, centre_rate: Numbers) -> _Causes:
+def _causes(regime: Regime, cos_theta: Numbers, tau_f: Numbers, peak_rate: Numbers) -> _Causes:
     g_omega = np.maximum(regime.g_omega, 1e-100)
-    rate = centre_rate / g_omega
+    rate = peak_rate / g_omega
     loss = regime.loss_rate / g_omega
     # The gain that builds polarization grows ever more slowly once the core saturates.
     depth = np.minimum(tau_f, _LINEAR_DEPTH) + _SATURATED_GROWTH * np.sqrt(tau_f)
@@ -93,7 +93,7 @@ def _causes(regime: Regime, cos_theta: Numbers, tau_f: Numbers, centre_rate: Num
     of_pump = _COHERENCE_BY_OBLIQUE_PUMP * loss * np.minimum(_OBLIQUE_PUMP_ONSET * by_pump, 1) * regime.oblique
     return _Causes(
         rate=rate,
-        saturation=centre_rate / (centre_rate + regime.loss_rate),
+        saturation=peak_rate / (peak_rate + regime.loss_rate),
         by_pump=by_pump,
         imposed=imposed,
         faraday_angle=regime.faraday * tau_f * cos_theta,
@@ -133,18 +133,18 @@ def _circular_excess(regime: Regime, causes: _Causes, tau_f: Numbers) -> np.ndar
 
 
 def excesses(
-    regime: Regime, theta: Numbers, tau_f: Numbers, peak_i: Numbers, centre_rate: Numbers
+    regime: Regime, theta: Numbers, tau_f: Numbers, peak_i: Numbers, peak_rate: Numbers
 ) -> tuple[np.ndarray, np.ndarray]:
     """For linear and for circular polarization: the model holds below 1. NaN if unsolved.
 
     This is the rule of "Where the model holds" in docs/model.md. θ is in degrees, `peak_i` in I_sat, and
-    `centre_rate`, R₀, in s⁻¹.
+    `peak_rate`, R₀, in s⁻¹.
     """
     cos_theta = abs(np.cos(np.radians(theta)))
-    causes = _causes(regime, cos_theta, tau_f, centre_rate)
+    causes = _causes(regime, cos_theta, tau_f, peak_rate)
     linear = _linear_excess(regime, causes, cos_theta, peak_i)
     circular = _largest(linear, _circular_excess(regime, causes, tau_f))
-    broadening = _WIDTH_OVER_RATE * centre_rate / regime.doppler_width
+    broadening = _WIDTH_OVER_RATE * peak_rate / regime.doppler_width
     broadening = np.where(np.isfinite(peak_i), broadening, np.nan)
     return np.where(regime.coherent, broadening, linear), np.where(regime.coherent, broadening, circular)
 

@@ -169,7 +169,7 @@ def import_files(paths: Sequence[Path], target: Path) -> tuple[int, int]:
     _settle_faraday(headers)
     job = _job(headers)
     places = _places(job, headers)
-    check_run(job, target, None)
+    check_run(job, target, ())
     store = ensure_store(target, job)
     with owning(store.path):
         residuals = _write(store, places)

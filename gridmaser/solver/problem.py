@@ -68,12 +68,6 @@ class Cloud:
         circular_seeds = [v for *_, v in (self.seed, self.counter_seed)[: self.rays]]
         return is_symmetric(line, alpha, eta, self.doppler_change, circular_seeds)
 
-    @property
-    def is_off_centre(self) -> bool:
-        """Whether the molecules at rest may be far from the most saturated ones."""
-        has_unequal_pumps = self.levels is not None and any(part.pump != 1 for part in self.levels.line)
-        return has_unequal_pumps or self.doppler_change != 0
-
     def rotation(self, ray: int) -> float:
         """γ_qu of ray 0 or 1 on axes that turn with the field: −f cos θ ± 2 dφ/dτ."""
         faraday = float(-self.faraday * angle_factors(self.theta)[0])
@@ -143,8 +137,8 @@ class Solution:
     """Arrays are (component, kept depth, kept bin).
 
     `stokes` and `counter` hold i, q, u, v in each ray's own frame, and `inversions` δ⁻, δ⁰, δ⁺.
-    `peak_i` and `centre_rate` (R₀/Γ) are those of both rays together, at the brighter face. R₀ is for molecules
-    at rest, or for the most saturated ones if the cloud `is_off_centre`.
+    `peak_i` and `peak_rate` (R₀/Γ, of the most saturated molecules) are those of both rays together, at the brighter
+    face.
     """
 
     stokes: np.ndarray
@@ -153,6 +147,6 @@ class Solution:
     residual: float
     iterations: int
     peak_i: float
-    centre_rate: float
+    peak_rate: float
     series_convergence: float = np.nan
     guess: Guess | None = None

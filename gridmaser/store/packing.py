@@ -10,11 +10,12 @@ from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
-from zarr.core.buffer import Buffer
+from zarr.core.buffer import Buffer, default_buffer_prototype
 from zarr.storage import MemoryStore
 
 from gridmaser.errors import BadInput, Damaged
 from gridmaser.files import written_whole
+from gridmaser.store.additions import added_files
 from gridmaser.store.format.arrays import create_arrays, every_chunk_written
 from gridmaser.store.format.digest import job_stamps
 from gridmaser.store.format.recognition import StoreKind
@@ -32,6 +33,8 @@ from gridmaser.store.reading.metadata import encoded_attributes
 from gridmaser.store.repair.verification import require_records, sound_points
 from gridmaser.store.selection import Wanted, selected_indices
 from gridmaser.store.store import Store
+
+_METADATA_FILES = ("/zarr.json", "/.zarray", "/.zattrs")
 
 
 def pack(
@@ -80,7 +83,14 @@ def pack(
     require_records(store)
     # Members are stored as they are: chunks are compressed already, and readers must seek in them.
     with written_whole(target) as scratch, zipfile.ZipFile(scratch, "w") as archive:
-        return _copy(store, layout, chosen, attributes, zarr_format, archive)
+        written: dict[str, Buffer] = {}
+        for key, content in added_files(store, layout, zarr_format, scratch.parent):
+            if key.endswith(_METADATA_FILES):
+                # The root's consolidated metadata must list these arrays too.
+                written[key] = default_buffer_prototype().buffer.from_bytes(content)
+            else:
+                _add(archive, key, content)
+        return _copy(store, layout, chosen, attributes, zarr_format, archive, written)
 
 
 def _add(archive: zipfile.ZipFile, key: str, content: bytes) -> None:
@@ -97,8 +107,9 @@ def _copy(
     attributes: dict[str, Any],
     zarr_format: Literal[2, 3],
     archive: zipfile.ZipFile,
+    written: dict[str, Buffer],
 ) -> int:
-    written: dict[str, Buffer] = {}
+    """Zarr writes into `written`, which is emptied into the archive after each block."""
     if attributes["format_version"] > 1:
         stamps = job_stamps(store.job)
     else:

@@ -1,12 +1,13 @@
 """Selections as the command line writes them: `B=1`, `theta=15,30`, `tau_f=3:30`."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gridmaser.errors import BadInput, suggestion
+from gridmaser.errors import BadInput, suggestion, warn
+from gridmaser.job.sections import SECTION_OF, in_unit_of_key
 
 # One value, several, or an inclusive range.
 Wanted = float | str | slice | Sequence[float] | Sequence[str] | np.ndarray
@@ -32,11 +33,25 @@ def parse_selection(texts: Iterable[str]) -> dict[str, Wanted]:
     return selection
 
 
+def in_axis_units(selection: Mapping[str, Wanted]) -> dict[str, Wanted]:
+    """The selection with each key in its proper case, and any Quantity or "2 mG" in the unit of its axis."""
+    names = {name.lower(): name for name in (*SECTION_OF, "varpi", "tau")}
+    found: dict[str, Wanted] = {}
+    for key, wanted in selection.items():
+        name = names.get(key.lower(), key)
+        if name in found:
+            raise BadInput(f"The selection names {name} twice, in different letter cases; keep one.")
+        if isinstance(wanted, slice) and wanted.step is not None:
+            warn(f"A range of {name} takes no step, so all of it is selected; list the values that you want.")
+        found[name] = cast(Wanted, in_unit_of_key(name, wanted))
+    return found
+
+
 def selected_indices(coordinates: Mapping[Any, ArrayLike], selection: Mapping[str, Wanted]) -> dict[str, np.ndarray]:
     """Sorted indices along each selected axis. A value must lie on its axis: none is rounded to another."""
     names = {str(name).lower(): str(name) for name in coordinates}
     indices = {}
-    for key, wanted in selection.items():
+    for key, wanted in in_axis_units(selection).items():
         if key.lower() not in names:
             raise BadInput(f"There is no axis {key} to select. {suggestion(key, names.values())}")
         name = names[key.lower()]

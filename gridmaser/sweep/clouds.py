@@ -74,7 +74,7 @@ def store_solution(solution: Solution, loss_rate: float, fields: np.ndarray) -> 
         "iterations": solution.iterations,
         "series_convergence": float(solution.series_convergence),
         "peak_i": float(solution.peak_i),
-        "peak_rate": float(solution.centre_rate * loss_rate),
+        "peak_rate": float(solution.peak_rate * loss_rate),
     }
 
 

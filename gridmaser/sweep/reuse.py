@@ -1,17 +1,22 @@
 """Finding, in an older store, the solutions that a job would compute again."""
 
 import itertools
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import cached_property
 
 import numpy as np
 
 from gridmaser.errors import Damaged
+from gridmaser.job.band import widest_step
 from gridmaser.job.comparison import differences
 from gridmaser.job.job import Chain, Job
 from gridmaser.job.parameters import Parameters
+from gridmaser.job.recorded import predates_peak_rates
+from gridmaser.physics.polarization import to_field_frame
+from gridmaser.solver.lanes import TAPS
+from gridmaser.solver.response.rates import StimulatedRates
 from gridmaser.store.format.recognition import StoreKind
-from gridmaser.store.format.schema import RECORDS, Layout, Outcome, Status
+from gridmaser.store.format.schema import COUNTER, RECORDS, STOKES, Layout, Outcome, Status, field_names
 from gridmaser.store.repair.verification import sound_points, starts_from_seed
 from gridmaser.store.store import Store
 from gridmaser.sweep.clouds import cloud_of
@@ -46,12 +51,32 @@ def _positions(wanted: np.ndarray, held: np.ndarray) -> np.ndarray:
     return np.where(held[found] == wanted, found, -1)
 
 
+def _shows_peak_rate(chain: Parameters, varpi: np.ndarray) -> bool:
+    """Whether these bins are fine and wide enough to give R₀."""
+    step = np.ptp(varpi) / max(varpi.size - 1, 1)
+    return bool(0 < step <= widest_step(chain) and varpi[-1] >= 2 * chain.outermost + TAPS * step)
+
+
+def _peak_rate(chain: Parameters, theta: float, varpi: np.ndarray, fields: np.ndarray) -> float:
+    """R₀ in s⁻¹ at the brighter face, from a stored solution (field, τ, ϖ)."""
+    names = field_names(chain.rays)
+    rates = StimulatedRates(replace(cloud_of(chain), theta=theta), chain.line, varpi[1] - varpi[0], varpi.size // 2)
+    found = []
+    for face, phi in ((0, chain.phi - chain.field_angle_change / 2), (-1, chain.phi + chain.field_angle_change / 2)):
+        rays = []
+        for stokes, handedness in ((STOKES, 1), (COUNTER, -1))[: chain.rays]:
+            i, q, u, v = (fields[names.index(name), face].astype(float) for name in stokes)
+            rays.append([i, *to_field_frame(q, handedness * u, phi), handedness * v])
+        found.append(rates.largest(np.array(rays)))
+    return max(found) * chain.loss_rate
+
+
 def why_nothing_is_reused(job: Job, layout: Layout, old: Store) -> str | None:
     """None if the job can take some solution from the old store."""
     if old.kind is StoreKind.COPY:
         return (
-            f"Nothing in {old.name} can be reused, so all is solved afresh. It is {old.kind.value} "
-            f"({old.sign_of_a_copy}), whose values need not be solutions. Reuse the original, or a pack of it."
+            f"Nothing in {old.name} can be reused. It is {old.kind.value} ({old.sign_of_a_copy}), whose values need "
+            "not be solutions. Reuse the original, or a pack of it."
         )
     return Reuse(job, layout, old).why_nothing()
 
@@ -85,7 +110,13 @@ class Reuse:
         problem = _problem(self.job, self.job.parameters(chain))
         if self.shortfalls or self.old.kind is StoreKind.COPY:
             return []
-        return self._by_problem.get(_hashable(tuple(problem.values())), [])
+        sources = self._by_problem.get(_hashable(tuple(problem.values())), [])
+        if self._needs_new_rate(chain) and not _shows_peak_rate(self.job.parameters(chain), self.layout.varpi):
+            return []
+        return sources
+
+    def _needs_new_rate(self, chain: Chain) -> bool:
+        return predates_peak_rates(self.old.attributes) and self.job.parameters(chain).had_rate_at_rest
 
     def _is_good(self, chain: Chain, status: np.ndarray, residual: np.ndarray) -> np.ndarray:
         """Which points of a source are solved tightly enough for this chain."""
@@ -133,15 +164,18 @@ class Reuse:
             return None
         causes = self._nearest_differences() or list(self.shortfalls)
         causes += [f"sweep.{name}: no value in common" for name in ("theta", "tau_f") if self.at[name].max() < 0]
+        if not causes and any(map(self._needs_new_rate, self.job.extreme_chains())):
+            causes = ["a tighter solver.tolerance, or too few bins to renew the peak_rate of a release before 0.4"]
         causes = causes or ["solver.tolerance is tighter, or the points in common are not solved there"]
         listed = "\n  ".join(causes)
-        return f"Nothing in {self.old.name} can be reused, so all is solved afresh. This job has\n  {listed}"
+        return f"Nothing in {self.old.name} can be reused. This job has\n  {listed}"
 
     def copy(self, chain: Chain, theta: int, slots: dict[int, np.ndarray]) -> dict[int, Outcome]:
         """Fill the (field, τ, ϖ) arrays of those τ_f indices that the old store has, undamaged."""
         copied: dict[int, Outcome] = {}
         angle = int(self.at["theta"][theta])
         held = self.at["tau_f"]
+        parameters = self.job.parameters(chain)
         if angle >= 0:
             for source in self._sources(chain):
                 missing = [depth for depth in sorted(slots) if held[depth] >= 0 and depth not in copied]
@@ -158,11 +192,16 @@ class Reuse:
                 except Damaged:
                     continue
                 # R₀ is stored in s⁻¹, and the loss rate need not match.
-                scale = self.job.parameters(chain).loss_rate / self.old.parameters(source).loss_rate
+                scale = parameters.loss_rate / self.old.parameters(source).loss_rate
                 # Every store keeps the face where ray 1 enters.
                 sound = sound_points(block) & starts_from_seed(self.old, source, block[0, 0])
                 for number in np.flatnonzero(sound):
                     values = {name: float(row[held[depths[number]]]) for name, row in records.items()}
                     slots[depths[number]][...] = block[:, :, number]
-                    copied[depths[number]] = values | {"peak_rate": scale * values["peak_rate"]}
+                    values["peak_rate"] *= scale
+                    if self._needs_new_rate(chain):
+                        angle_of_field = self.job.axes["theta"][theta]
+                        light = block[:, :, number]
+                        values["peak_rate"] = _peak_rate(parameters, angle_of_field, self.layout.varpi, light)
+                    copied[depths[number]] = values
         return copied

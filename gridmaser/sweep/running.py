@@ -5,7 +5,7 @@ import math
 import os
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -47,12 +47,12 @@ def run_sweep(
     path: Path,
     start_workers: StartWorkers,
     observer: Observer,
-    reuse: PathLike | None = None,
+    reuse: Sequence[PathLike] = (),
     term: Term | None = None,
     local: bool = True,
 ) -> Progress:
     """Solve what the store at `path` lacks, stopping cleanly at the end of the `term`."""
-    points, source = check_run(job, path, reuse, local)
+    points, sources = check_run(job, path, reuse, local)
     if not points and existing_store(path, job):
         return Progress(0, 0.0, 0)
     with naming_a_full_disk(path):
@@ -60,7 +60,7 @@ def run_sweep(
         with stop_requests() as stop, new_sweep(store.path) as record:
             record.save("running", "starting")
             try:
-                progress = drive(store, source, start_workers, observer, record, stop, term or Term())
+                progress = drive(store, sources, start_workers, observer, record, stop, term or Term())
             except Exception as error:
                 record.save("ended", f"it failed: {error}")
                 raise
@@ -103,7 +103,7 @@ def new_sweep(store: Path) -> Iterator[DriverRecord]:
 
 def drive(
     store: Store,
-    source: str | None,
+    sources: tuple[str, ...],
     start_workers: StartWorkers,
     observer: Observer,
     record: DriverRecord,
@@ -133,9 +133,7 @@ def drive(
         observer.update(progress)
         return not stop.is_set() and time.monotonic() < deadline and term.may_go_on()
 
-    visible = [str(run_folder(store.path))]
-    if source and not is_url(source):
-        visible.append(source)
+    visible = [str(run_folder(store.path)), *(source for source in sources if not is_url(source))]
     needs = Needs(
         paths=visible,
         module=worker.__name__,
@@ -149,7 +147,7 @@ def drive(
     )
     try:
         with start_workers(needs) as workers:
-            run = worker.Run(str(store.path), record.token, source)
+            run = worker.Run(str(store.path), record.token, sources)
             ledger = Ledger(store, owners_folder(store.path, record.token))
             Driver(run, sweep_roots(job, layout, settled), workers, ledger, progress).drive(lambda: keep_going(workers))
             observer.update(progress)

@@ -39,7 +39,7 @@ class Run:
 
     store: str
     token: str
-    reuse: str | None
+    reuse: tuple[str, ...]
     version: str = VERSION
     # Taken on import, so that it describes the code that is running.
     digest: str = code_digest()
@@ -93,12 +93,9 @@ class Report(TypedDict, total=False):
 
 
 @functools.lru_cache(maxsize=2)
-def _opened(run: Run) -> tuple[Store, Reuse | None, ThreadpoolController]:
+def _opened(run: Run) -> tuple[Store, list[Reuse], ThreadpoolController]:
     store = Store(run.store, writable=True)
-    reuse = None
-    if run.reuse:
-        reuse = Reuse(store.job, store.layout, Store(run.reuse))
-    return store, reuse, ThreadpoolController()
+    return store, [Reuse(store.job, store.layout, Store(old)) for old in run.reuse], ThreadpoolController()
 
 
 def _check_ownership(run: Run) -> None:
@@ -143,15 +140,15 @@ def _try(order: Order, run: Run, this_try: Try) -> Report:
 
 
 def _solve(order: Order, run: Run) -> Report:
-    store, reuse, threads = _opened(run)
+    store, sources, threads = _opened(run)
     block = store.layout.empty_block(order.chain, order.span.stop - order.span.start)
     lost = _load_held(store, order, block)
     slots = {depth: block[:, :, depth - order.span.start] for depth in (*order.depths, *lost)}
-    if reuse:
-        outcomes = reuse.copy(order.chain, order.theta, slots)
-    else:
-        outcomes = {}
-    unsolved = {depth: slot for depth, slot in slots.items() if depth not in outcomes}
+    outcomes: dict[int, Outcome] = {}
+    unsolved = slots
+    for source in sources:
+        outcomes |= source.copy(order.chain, order.theta, unsolved)
+        unsolved = {depth: slot for depth, slot in slots.items() if depth not in outcomes}
     if order.after and unsolved:
         guesses = load_guesses(run.guess_file(order.after))
     else:

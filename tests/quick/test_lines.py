@@ -81,7 +81,7 @@ def test_the_general_solver_gives_the_triplets_numbers(keys):
     general = solve_cloud(replace(cloud, levels=Levels(chain.line, False, chain.pump, 1.0)), numerics)
     np.testing.assert_allclose(general.stokes / triplet.stokes[0], triplet.stokes / triplet.stokes[0], atol=1e-5)
     np.testing.assert_allclose(general.inversions, triplet.inversions, atol=1e-5)
-    assert general.centre_rate == pytest.approx(triplet.centre_rate, rel=1e-5)
+    assert general.peak_rate == pytest.approx(triplet.peak_rate, rel=1e-5)
 
 
 def test_an_aligned_pump_is_the_papers_alpha():

@@ -167,6 +167,11 @@ def is_nines(digits: str) -> bool:
     return bool(_NINES.fullmatch(digits))
 
 
+def is_error(text: str) -> bool:
+    """Whether a text is written as an error alone, such as 0.5% or +0.2/-0.3."""
+    return any(form.fullmatch(_tidied(text)) for form in (_ERROR_ALONE, _ERRORS_ALONE))
+
+
 def is_number(content: Content) -> bool:
     """Whether a cell is written as a measurement, even an ambiguous one."""
     if not isinstance(content, str) or _SIMPLE_NUMBER.fullmatch(content):

@@ -36,13 +36,17 @@ class Profile:
 
 @dataclass(frozen=True)
 class Channels:
-    """`axis` is radio velocity in km/s, or frequency. `profiles` go by PARAMETERS, HANDS or UNNAMED."""
+    """`axis` is radio velocity in km/s, or frequency. `profiles` go by PARAMETERS, HANDS or UNNAMED.
+
+    `sign_of_u` turns the file's U into the IAU's.
+    """
 
     source: str
     axis: np.ndarray
     is_frequency: bool
     profiles: dict[str, Profile] = field(default_factory=dict)
     rest_frequency: float | None = None
+    sign_of_u: int = 1
 
 
 def parameter_called(name: str) -> str | None:

@@ -1,12 +1,13 @@
 """Observed features: a row of measurements each, in the fit's units."""
 
+import contextlib
 import re
 from collections.abc import Mapping
 from typing import TypeAlias
 
 from astropy import units as u
 
-from gridmaser.analysis.observed.cells import NOT_UNICODE, Numbers, Spread, is_empty
+from gridmaser.analysis.observed.cells import NOT_UNICODE, Numbers, Spread, is_empty, is_error
 from gridmaser.analysis.observed.fluxes import FLUX_SPELLINGS, FLUXES, FluxColumns
 from gridmaser.analysis.observed.formats import Observed, read_sheets
 from gridmaser.analysis.observed.headings import Headings, quantity_of
@@ -14,10 +15,12 @@ from gridmaser.analysis.observed.measured_column import MeasuredColumn
 from gridmaser.analysis.observed.measurement import Feature, Measurement
 from gridmaser.analysis.observed.quantities import QUANTITIES
 from gridmaser.analysis.observed.sheet import MOST_SHOWN, Row, Sheet, listed
+from gridmaser.analysis.observed.statements import StatedLines, sign_of_u, warn_of_unread_words
 from gridmaser.analysis.observed.suspect_values import warn_of_suspect_values
 from gridmaser.analysis.observed.typography import folded
 from gridmaser.errors import BadInput, suggestion, warn
 from gridmaser.files import UNREADABLE
+from gridmaser.units import in_unit
 
 __all__ = ["QUANTITIES", "Feature", "Measurement", "feature_named", "read_observations"]
 
@@ -40,6 +43,18 @@ _SUMMARY = re.compile(
 )
 
 
+def _in_a_usual_unit(error: object, role: str) -> str:
+    """An error as a cell would have it. A unit that cells do not take is converted to one that they do."""
+    text = str(error).strip().replace(" / ", "/")
+    if is_error(text):
+        return text
+    units = [QUANTITIES[role].unit or "%"] if role in QUANTITIES else ["Jy", "Jy/beam"]
+    for unit in units:
+        with contextlib.suppress(BadInput):
+            return f"{in_unit(error, unit, role)} {unit}"
+    return text
+
+
 def _given_errors(errors: GivenErrors) -> dict[str, Spread]:
     """`--error` by role."""
     known = {name.lower(): name for name in (*QUANTITIES, *FLUX_SPELLINGS)} | {"m_c": "m_c_ipeak"}
@@ -49,7 +64,7 @@ def _given_errors(errors: GivenErrors) -> dict[str, Spread]:
             raise BadInput(f"--error {name}: there is no such quantity. {suggestion(name, known.values())}")
         text = str(error).strip()
         try:
-            spread = Numbers([]).read_error(text.replace(" / ", "/"), name)
+            spread = Numbers([]).read_error(_in_a_usual_unit(error, known[name.lower()]), name)
         except ValueError:
             spread = None
         if spread is None or min(spread.above, spread.below) <= 0:
@@ -81,6 +96,7 @@ class _TableReader:
             raise BadInput(f"{sheet.name} has no feature below its header.")
         self.sheet = sheet
         self.given_errors = given_errors
+        self.sign_of_u = sign_of_u(sheet.name, sheet.comments)
         self.headings = self._suitable_headings(choices)
         self.name_place = self._name_place()
         self.fluxes = self._flux_columns()
@@ -100,6 +116,7 @@ class _TableReader:
         self.carried = self._labels(measured | {self.name_place})
         if self.fluxes:
             measured |= set(self.fluxes.places.values())
+        self.lines = StatedLines(sheet, self.carried)
         self.numbers = Numbers(row.cell(place) for row in sheet.rows for place in measured)
 
     def _suitable_headings(self, choices: Mapping[str, str | int]) -> Headings:
@@ -124,8 +141,8 @@ class _TableReader:
         return next(iter(places), None)
 
     def _flux_columns(self) -> FluxColumns | None:
-        """A table's own fractions come first, unless the user names the fluxes."""
-        is_asked = any(quantity_of(role) in FLUX_SPELLINGS for role in self.headings.chosen)
+        """A table's own fractions come first, unless the user names the fluxes or their errors."""
+        is_asked = any(quantity_of(role) in FLUX_SPELLINGS for role in (*self.headings.chosen, *self.given_errors))
         roles = set(self.headings.roles(self.sheet.columns))
         if not is_asked and roles & set(_POLARIZATION):
             return None
@@ -136,7 +153,7 @@ class _TableReader:
             return None
         if fluxes.parameters:
             return fluxes
-        if is_asked:
+        if any(quantity_of(role) in FLUX_SPELLINGS for role in self.headings.chosen):
             raise BadInput(f"{self.sheet.name}: Stokes fluxes need the columns I, and Q and U or V or all three.")
         return None
 
@@ -218,6 +235,8 @@ class _TableReader:
             found = column.read(row, self.numbers)
             if found:
                 measured[column.name] = found
+        if "evpa" in measured and self.sign_of_u < 0:
+            measured["evpa"] = measured["evpa"].negated()
         return measured
 
     def _carried(self, row: Row) -> dict[str, str]:
@@ -253,7 +272,8 @@ class _TableReader:
             try:
                 self.sheet.check_length(row)
                 _check_name(name)
-                features.append(Feature(name, row.number, self._measured(row), self._carried(row)))
+                stated = self.lines.frequencies(row, name)
+                features.append(Feature(name, row.number, self._measured(row), self._carried(row), stated))
             except ValueError as error:
                 problems.append(f"{self.sheet.place(row)}: {error}.")
         if len(problems) > MOST_SHOWN:
@@ -263,6 +283,11 @@ class _TableReader:
 
         self.sheet.warn_of_short_rows()
         self._warn_of_unread_limits()
+        self.lines.warn()
+        read = [column for own in self.columns for column in own.columns.values()]
+        if self.fluxes:
+            read += self.fluxes.columns.values()
+        warn_of_unread_words(self.sheet.name, read)
         if summaries:
             warn(f"{self.sheet.name}: a total or a mean is no feature, and is not fitted: {listed(summaries)}.")
         warn_of_suspect_values(self.sheet.name, [column.suspect for column in self.columns])

@@ -20,6 +20,7 @@ from gridmaser.analysis.observed.latex import TABLE_START, latex_tables
 from gridmaser.analysis.observed.layout import SheetBuilder
 from gridmaser.analysis.observed.sheet import MOST_SHOWN, Column, Sheet
 from gridmaser.analysis.observed.spaced import spaced_lines
+from gridmaser.analysis.observed.statements import warn_of_other_conventions
 from gridmaser.analysis.observed.typed import frame_sheet, table_sheet
 from gridmaser.errors import BadInput, warn
 from gridmaser.files import PathLike, local_path, read_text
@@ -66,7 +67,7 @@ def _fits_tables(path: Path) -> list[tuple[str, Table]]:
         for extension in extensions:
             if isinstance(extension, fits.BinTableHDU | fits.TableHDU):
                 table = Table.read(extension, unit_parse_strict="silent")
-                for key in ("RESTFRQ", "RESTFREQ"):
+                for key in ("RESTFRQ", "RESTFREQ", "POLCCONV", "SPECSYS"):
                     if key in extensions[0].header:
                         table.meta.setdefault(key, extensions[0].header[key])
                 tables.append((extension.name, table))
@@ -113,7 +114,9 @@ def _described_table(path: PathLike, text: str, notes: list[str]) -> Table | Non
         return ascii.read(_ecsv_lines(text, str(path), notes), format="ecsv")
     if "byte-by-byte description" in text.lower():
         return ascii.read(text.split("\n"), format="cds")
-    if readme.is_file() and f"{place.name} " in read_text(readme):
+    # A ReadMe may list a file that it does not describe, such as a CSV.
+    description = rf"byte-by-byte description of files?:.*(?<!\S){re.escape(place.name)}(?![\w.])"
+    if readme.is_file() and re.search(description, read_text(readme), re.IGNORECASE):
         return ascii.read(str(place), format="cds", readme=str(readme))
     if _IPAC.match(text):
         return ascii.read(text.split("\n"), format="ipac")
@@ -181,6 +184,13 @@ def _with_continued_joined(sheets: list[Sheet]) -> list[Sheet]:
     return joined
 
 
+def _typed_sheet(table: Table, source: str, title: str = "") -> Sheet:
+    sheet = table_sheet(table, source, title)
+    descriptions = [str(column.info.description) for column in table.itercols() if column.info.description]
+    warn_of_other_conventions(sheet.name, sheet.comments + descriptions)
+    return sheet
+
+
 def _file_sheets(path: PathLike, encoding: str | None, headings: Headings, needs_header: bool) -> list[Sheet]:
     source = str(path)
     with reading(path, "a table"):
@@ -191,7 +201,7 @@ def _file_sheets(path: PathLike, encoding: str | None, headings: Headings, needs
             title = f"table {number}"
             if name:
                 title += f" ({name})"
-            sheets.append(table_sheet(table, source, title))
+            sheets.append(_typed_sheet(table, source, title))
         return sheets
 
     text = read_text(path, _MOST_BYTES, encoding)
@@ -201,7 +211,8 @@ def _file_sheets(path: PathLike, encoding: str | None, headings: Headings, needs
     for note in notes[:MOST_SHOWN]:
         warn(note)
     if described is not None:
-        return [table_sheet(described, source)]
+        return [_typed_sheet(described, source)]
+    warn_of_other_conventions(source, text.split("\n"))
     return _with_continued_joined(_text_sheets(text, source, headings, needs_header))
 
 
@@ -213,7 +224,7 @@ def read_sheets(table: Observed, encoding: str | None, headings: Headings, needs
     if isinstance(table, pd.DataFrame):
         return [frame_sheet(table)]
     if isinstance(table, Table):
-        return [table_sheet(table, "the table")]
+        return [_typed_sheet(table, "the table")]
     sheets = _file_sheets(table, encoding, headings, needs_header)
     if len(sheets) == 1:
         return [replace(sheets[0], title="")]

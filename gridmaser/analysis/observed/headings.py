@@ -8,7 +8,7 @@ from dataclasses import replace
 from gridmaser.analysis.observed.sheet import Column
 from gridmaser.analysis.observed.typography import folded, plain
 from gridmaser.analysis.observed.units import scale_of
-from gridmaser.errors import BadInput, suggestion
+from gridmaser.errors import BadInput, suggestion, warn
 
 ERROR_SUFFIXES = ("_err", "_err_above", "_err_below")
 SUFFIXES = (*ERROR_SUFFIXES, "_limit")
@@ -33,11 +33,13 @@ _BARE_ERROR = re.compile(r"err\.?|error|unc\.?|uncertainty|±|\+/?-", re.IGNOREC
 
 def parse_pairs(texts: Iterable[str], option: str, form: str) -> dict[str, str]:
     """Repeated options such as `--column m_l=Pl`. `form` shows how to write one."""
-    pairs = {}
+    pairs: dict[str, str] = {}
     for text in texts:
         key, _, value = text.partition("=")
         if not value.strip():
             raise BadInput(f"{option} {key}: write it as {form}.")
+        for earlier in [earlier for earlier in pairs if earlier.lower() == key.strip().lower()]:
+            warn(f"{option} names {earlier} twice, so only the last is used, and not {pairs.pop(earlier)}.")
         pairs[key.strip()] = value.strip()
     return pairs
 

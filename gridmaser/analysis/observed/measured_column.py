@@ -326,10 +326,10 @@ class MeasuredColumn:
         return Measurement.from_ratios(value, spread.above * math.log(base), spread.below * math.log(base), side)
 
     def _is_placeholder(self, cell: Cell, scale: Scale, error: tuple[Spread, Scale] | None) -> bool:
-        """Nines stand for no data if the error is nines too, or if the quantity cannot have that value."""
+        """Nines stand for no data if the error is nines too and as large, or if the quantity cannot have that value."""
         if not is_nines(cell.digits):
             return False
-        if error and is_nines(f"{error[0].above:g}"):
+        if error and is_nines(f"{error[0].above:g}") and error[0].above >= abs(cell.value):
             return True
         if scale.base:
             return cell.value < -9 or cell.value > _LARGEST_LOGARITHM

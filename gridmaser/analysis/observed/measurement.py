@@ -85,9 +85,13 @@ class Measurement(NamedTuple):
 
 @dataclass(frozen=True)
 class Feature:
-    """`measured` is in the units of QUANTITIES, and `carried` holds the row's other cells by their headings."""
+    """`measured` is in the units of QUANTITIES, and `carried` holds the row's other cells by their headings.
+
+    `frequencies` are those in Hz at which the table says that the feature's line lies.
+    """
 
     name: str
     line: int
     measured: dict[str, Measurement]
     carried: dict[str, str] = field(default_factory=dict)
+    frequencies: tuple[float, ...] = ()

@@ -28,6 +28,8 @@ _OVER_UNIT = re.compile(r"(?P<name>.+?) ?(?:/|,| in ) ?(?P<unit>.*)")
 _USUAL_UNIT = re.compile(r"%|°|deg|rad|dex|k?m/s|k?m s.*|m?K(?:.?sr)?|m?Jy(?:/beam)?|10\^.*")
 # v_rad is a radial velocity, and no V in radians.
 _UNIT_LAST = re.compile(r"(?!v_?rad$)(?P<name>.+?)(?P<unit>%|°|percent|pct|deg|rad)", re.IGNORECASE)
+# An exported table's fwhm and fwhm_kms differ, and v_kms is no Stokes V.
+_UNIT_AFTER_UNDERSCORE = re.compile(r"(?!fwhm|v_km)(?P<name>.+?)_(?P<unit>kms|km_s|[kMG]?Hz|m?Jy)", re.IGNORECASE)
 
 
 def listed(items: list[str]) -> str:
@@ -79,10 +81,11 @@ class Column:
         if logarithm:
             name = logarithm["before"] + logarithm["after"]
             found.append(logarithm["word"])
-        suffix = _UNIT_LAST.fullmatch(name)
+        suffix = _UNIT_LAST.fullmatch(name) or _UNIT_AFTER_UNDERSCORE.fullmatch(name)
         if suffix:
             name = suffix["name"]
-            found.append(suffix["unit"])
+            # Such headings are in small letters, and nobody means millihertz or megajansky.
+            found.append({"mhz": "MHz", "mjy": "mJy"}.get(suffix["unit"].lower(), suffix["unit"]))
         return cls(heading, name.strip(" _") or heading, (*filter(None, found), *units))
 
     @property

@@ -4,7 +4,7 @@ import operator
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 
@@ -23,10 +23,12 @@ from gridmaser.analysis.observed.headings import Headings
 from gridmaser.analysis.observed.sheet import unit_text
 from gridmaser.analysis.observed.spectrum_cube import Pixel, cube_channels
 from gridmaser.analysis.observed.spectrum_table import WANTED, holds_a_spectrum, spectrum_headings, table_channels
-from gridmaser.analysis.observed.units import flux_factor
+from gridmaser.analysis.observed.statements import LEAST_FREQUENCY_HZ
+from gridmaser.analysis.observed.units import flux_factor, plain_unit
 from gridmaser.errors import BadInput, warn
 from gridmaser.files import local_path
 from gridmaser.physics.line import radio_velocity
+from gridmaser.units import has_unit, in_unit
 
 __all__ = ["PARAMETERS", "Spectrum", "read_spectrum"]
 
@@ -59,6 +61,14 @@ class Spectrum:
     unit: str
     rest_frequency: float | None = None
 
+    @property
+    def stated_frequencies(self) -> list[float]:
+        """What says which line this is, in Hz: the rest frequency, or else that of the middle channel."""
+        if self.rest_frequency:
+            return [self.rest_frequency]
+        middle = float(np.median(self.axis))
+        return [middle] if self.is_frequency and middle > LEAST_FREQUENCY_HZ else []
+
     def velocities(self, line_frequency: float) -> np.ndarray:
         """Radio velocities in km/s."""
         if not self.is_frequency:
@@ -71,29 +81,33 @@ class Spectrum:
         raise BadInput(f"{self.source} is at {np.median(self.axis):g}, and the sweep's line at {line_frequency:g} Hz.")
 
 
-def _noise_levels(noise: Noise) -> dict[str, float]:
-    """One number for I, Q, U and V, or `I=0.1,V=0.02`, or one for each hand."""
+def _given_noise(noise: Noise) -> dict[str, object]:
+    """By parameter, from one level for I, Q, U and V, or `I=0.1,V=0.02`, or one for each hand."""
     if noise is None:
         return {}
-    refusal = BadInput(f"--noise {noise} should be a positive number, or one for each parameter: I=0.1,V=0.02.")
-    given: list[tuple[str, float | str]] = []
+    given: list[tuple[str, object]] = [(name, noise) for name in PARAMETERS]
     if isinstance(noise, Mapping):
-        given += noise.items()
+        given = list(noise.items())
     elif isinstance(noise, str) and "=" in noise:
-        given += [part.partition("=")[::2] for part in noise.split(",")]
-    else:
-        given += [(name, noise) for name in PARAMETERS]
-    levels = {}
-    for name, written in given:
-        parameter = parameter_called(name)
-        try:
-            level = float(written)
-        except ValueError:
-            raise refusal from None
-        if parameter is None or not 0 < level < np.inf:
-            raise refusal
-        levels[parameter] = level
+        given = [part.partition("=")[::2] for part in noise.split(",")]
+    levels = {parameter_called(name) or "": written for name, written in given}
+    if "" in levels or len(levels) < len(given):
+        raise BadInput(f"--noise {noise} should be a positive number, or one for each parameter: I=0.1,V=0.02.")
     return levels
+
+
+def _noise_level(written: object, unit: str) -> float:
+    """In the `unit` of I."""
+    if has_unit(written) and not unit:
+        raise BadInput(f"--noise {written} has a unit, and the spectrum states none for I; give a plain number.")
+    number = in_unit(written, unit, "--noise")
+    try:
+        level = float(cast(float, number))
+    except (TypeError, ValueError):
+        level = np.nan
+    if not 0 < level < np.inf:
+        raise BadInput(f"--noise {written} should be a positive number, or one for each parameter: I=0.1,V=0.02.")
+    return level
 
 
 def _checked_pixel(pixel: Pixel | str | None) -> Pixel | None:
@@ -218,7 +232,7 @@ def _joined(parts: list[Channels]) -> Channels:
         for name, profile in part.profiles.items():
             if name in profiles:
                 raise BadInput(f"{holders[name]} and {part.source} both hold {name}; give one of each. {_SAME_COLUMN}")
-            profiles[name] = profile
+            profiles[name] = replace(profile, flux=part.sign_of_u * profile.flux) if name == "U" else profile
             holders[name] = part.source
     stated = [part.rest_frequency for part in parts if part.rest_frequency]
     if stated and not np.allclose(stated, stated[0], rtol=1e-7, atol=0):
@@ -271,7 +285,7 @@ def read_spectrum(
     pixel
         (x, y) in a cube, counted from 0.
     """
-    levels = _noise_levels(noise)
+    given = _given_noise(noise)
     headings = spectrum_headings(columns or {})
     place = _checked_pixel(pixel)
     sources = _labelled(table)
@@ -279,13 +293,16 @@ def read_spectrum(
         raise BadInput("No spectrum is given.")
     parts = []
     for label, source in sources:
-        for part in _read_source(source, encoding, headings, place, set(levels)):
+        for part in _read_source(source, encoding, headings, place, set(given)):
             parts.append(_in_order(_named(part, label, is_alone=len(sources) == 1)))
     whole = _joined(parts)
     if "I" not in whole.profiles and not set(HANDS) <= whole.profiles.keys():
         raise BadInput(f"{whole.source} holds {', '.join(whole.profiles)}; a fit also needs I, or both RCP and LCP.")
 
-    profiles = _with_noise(_in_one_unit(whole), levels)
+    profiles = _in_one_unit(whole)
+    unit_of_i = plain_unit(next(iter(profiles.values())).units)
+    levels = {name: _noise_level(level, unit_of_i) for name, level in given.items()}
+    profiles = _with_noise(profiles, levels)
     profiles = _with_noise(with_hands_as_stokes(profiles, whole.source), levels)
     flux = np.full((len(PARAMETERS), whole.axis.size), np.nan)
     errors = flux.copy()

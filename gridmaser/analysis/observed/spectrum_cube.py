@@ -26,6 +26,7 @@ from gridmaser.analysis.observed.channels import (
     parameter_called,
 )
 from gridmaser.analysis.observed.formats import GZIP_START, reading
+from gridmaser.analysis.observed.statements import sign_of_u, warn_of_other_conventions
 from gridmaser.errors import BadInput, warn
 from gridmaser.files import PathLike, local_path
 
@@ -39,6 +40,9 @@ _CONVENTIONS: dict[str, Convention] = {"VRAD": "radio", "VOPT": "optical", "VELO
 _SPECTRAL_TYPE = re.compile(r"FREQ|VRAD|VOPT|VELO|FELO|ZOPT|WAVE|WAVN|ENER", re.IGNORECASE)
 # These names are older than the standard, and mean different conventions in different packages.
 _VAGUE_VELOCITY = re.compile(r"VELOCITY|VELO-(?:LSR|HEL|OBS|LSD|GEO).?", re.IGNORECASE)
+# AIPS's VELREF is 1 for the LSR, 2 for the Sun and 3 for the observer, plus 256 for radio velocities.
+_RADIO_VELREF = 256
+_OBSERVERS_FRAME = 3
 _AXIS_TYPE_KEY = re.compile(r"CTYPE\d+")
 
 
@@ -162,6 +166,39 @@ def _rest_frequency(wcs: WCS) -> float | None:
     return None
 
 
+def _by_aips_reference(
+    image: Image, wcs: WCS, axes: _Axes, place: list[int], frequencies: np.ndarray
+) -> np.ndarray | None:
+    """Radio velocities in km/s, if the header gives one channel's velocity as AIPS does; else None.
+
+    AIPS leaves the frequencies as they were observed. ALTRVAL is the velocity in m/s of the channel ALTRPIX, in the
+    frame that VELREF names: radio if that is above 256, and else optical.
+    """
+    header = image.header
+    rest = _rest_frequency(wcs)
+    has_own_frame = str(header.get("SPECSYS", "TOPOCENT")).strip().upper() != "TOPOCENT"
+    if has_own_frame or not rest or not {"ALTRVAL", "ALTRPIX"} <= set(header) or not int(header.get("VELREF", 0)):
+        return None
+    pixel = np.array([place], dtype=float)
+    pixel[0, axes.spectral] = float(header["ALTRPIX"]) - 1
+    observed = u.Quantity(wcs.wcs_pix2world(pixel, 0)[0, axes.spectral], wcs.wcs.cunit[axes.spectral])
+    convention: Convention = "radio" if int(header["VELREF"]) > _RADIO_VELREF else "optical"
+    velocity = as_radio_velocity(np.array(float(header["ALTRVAL"]) / 1000), convention)
+    # A change of frame multiplies all the frequencies alike.
+    return np.asarray(SPEED_OF_LIGHT_KMS - (SPEED_OF_LIGHT_KMS - velocity) * frequencies / observed.to_value(u.Hz))
+
+
+def _is_topocentric(header: fits.Header, number: int) -> bool:
+    """Whether axis `number` is in the observatory's frame. AIPS's frequencies are, whatever VELREF names."""
+    kind = str(header[f"CTYPE{number}"]).upper()
+    if "SPECSYS" in header:
+        return str(header["SPECSYS"]).upper().startswith("TOPO")
+    if "-" in kind:
+        return kind.endswith("-OBS")
+    frame = int(header.get("VELREF", 0)) % _RADIO_VELREF
+    return frame == _OBSERVERS_FRAME or (kind == "FREQ" and frame > 0)
+
+
 def _channels(image: Image, extensions: fits.HDUList, source: str, pixel: Pixel | None, notes: list[str]) -> Channels:
     wcs, is_vague = _coordinates(image, extensions)
     if is_vague:
@@ -169,6 +206,14 @@ def _channels(image: Image, extensions: fits.HDUList, source: str, pixel: Pixel 
     axes = _axes(image, wcs, source)
     place = _place(axes, pixel, source)
     axis, is_frequency = _spectral_axis(wcs, axes, place)
+    is_topocentric = _is_topocentric(image.header, axes.spectral + 1)
+    if wcs.wcs.ctype[axes.spectral].startswith("FREQ"):
+        velocities = _by_aips_reference(image, wcs, axes, place, axis)
+        if velocities is not None:
+            axis, is_frequency = velocities, False
+            is_topocentric = int(image.header["VELREF"]) % _RADIO_VELREF == _OBSERVERS_FRAME
+    if is_topocentric:
+        notes.append(f"{source} has a topocentric axis, so the velocities of its result are not the LSR's.")
 
     planes = {0: parameter_called(image.name.removeprefix("STOKES").strip("_ ")) or UNNAMED}
     if axes.stokes is not None:
@@ -189,7 +234,8 @@ def _channels(image: Image, extensions: fits.HDUList, source: str, pixel: Pixel 
         profiles[name] = Profile(flux, np.full_like(flux, np.nan), units)
     if all(np.isnan(profile.flux).all() for profile in profiles.values()):
         raise BadInput(f"{source} is blank in every channel at that pixel.")
-    return Channels(source, axis, is_frequency, profiles, _rest_frequency(wcs))
+    keywords = [f"POLCCONV = {one.header['POLCCONV']}" for one in (extensions[0], image) if "POLCCONV" in one.header]
+    return Channels(source, axis, is_frequency, profiles, _rest_frequency(wcs), sign_of_u(source, keywords))
 
 
 def cube_channels(path: PathLike, pixel: Pixel | None) -> list[Channels]:
@@ -204,6 +250,7 @@ def cube_channels(path: PathLike, pixel: Pixel | None) -> list[Channels]:
         if not spectral and len(images) < sum(one.size > 0 for one in extensions):
             return []
         images = spectral or images
+        remarks = [str(line) for line in images[0].header.get("COMMENT", ())] if images else []
         found: list[Channels] = []
         for image in images:
             if not found or parameter_called(image.name.removeprefix("STOKES").strip("_ ")):
@@ -212,4 +259,5 @@ def cube_channels(path: PathLike, pixel: Pixel | None) -> list[Channels]:
                 notes.append(f"{path}: its image {extensions.index(image)} ({image.name or 'unnamed'}) is not read.")
     for note in dict.fromkeys(notes):
         warn(note)
+    warn_of_other_conventions(str(path), remarks)
     return found

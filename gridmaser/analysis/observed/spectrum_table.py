@@ -21,6 +21,7 @@ from gridmaser.analysis.observed.channels import (
 )
 from gridmaser.analysis.observed.headings import Headings
 from gridmaser.analysis.observed.sheet import GROUP, Column, Sheet, listed
+from gridmaser.analysis.observed.statements import LEAST_FREQUENCY_HZ, StatedLines, sign_of_u, warn_of_unread_words
 from gridmaser.analysis.observed.units import WrittenUnit, flux_factor, is_unit, scale_of
 from gridmaser.errors import BadInput, warn
 
@@ -42,11 +43,6 @@ _LABEL = re.compile(r"(?P<axis>[xy])[ _-]?(?:label|unit)s?\s*[:=]\s*(?P<text>.*)
 _STATED_PARAMETER = re.compile(
     rf"(?i:coordinate|stokes|pol(?:ari[sz]ation)?)[ _:=]+({PARAMETER_NAME})z?(?![^\W_]|[,/])"
 )
-_REST_FREQUENCY = re.compile(
-    r"rest[ _]?fr(?:equency|eq|q)\s*(?:\((?P<before>[kMG]?Hz)\))?\s*[:=]?\s*(?P<number>\d+\.?\d*(?:e[+-]?\d+)?)"
-    r"\s*(?P<after>[kMG]?Hz)?",
-    re.IGNORECASE,
-)
 _GROUP = re.compile(GROUP)
 _CONVENTIONS: dict[Convention, re.Pattern[str]] = {
     "radio": re.compile(r"radio|v_?rad", re.IGNORECASE),
@@ -60,8 +56,6 @@ _NAMES_NO_AXIS = re.compile(r"channel|\bchan\b|pixel", re.IGNORECASE)
 _WIDEST_CHANNEL_KMS = 10
 # Between these two, either unit is possible.
 _DOUBTFUL_CHANNEL_KMS = 2
-# A number above this is no velocity, and no line's rest frequency lies below it.
-_LEAST_FREQUENCY_HZ = 3e8
 # Catalogues write −999 and the like for a flagged channel.
 _HIGHEST_BLANK = -999
 
@@ -79,15 +73,6 @@ def _label(sheet: Sheet, axis: str) -> str:
 def _units_in(label: str) -> tuple[WrittenUnit, ...]:
     """Brackets may also hold a frame, as [LSRK] does."""
     return tuple(filter(is_unit, _GROUP.findall(label) or [label]))[-1:]
-
-
-def _rest_frequency(sheet: Sheet) -> float | None:
-    for found in filter(None, map(_REST_FREQUENCY.search, sheet.comments)):
-        prefix = (found["before"] or found["after"] or "Hz")[0].upper()
-        frequency = float(found["number"]) * {"H": 1, "K": 1e3, "M": 1e6, "G": 1e9}[prefix]
-        if frequency > _LEAST_FREQUENCY_HZ:
-            return frequency
-    return None
 
 
 def _stated_parameter(sheet: Sheet) -> str | None:
@@ -212,7 +197,7 @@ class _SpectrumTable:
         elif role == "axis" and _NAMES_NO_AXIS.search(label):
             raise BadInput(f"{self.sheet.name} counts its channels; export it with their velocity or frequency.")
         else:
-            is_large = bool((values > _LEAST_FREQUENCY_HZ).any())
+            is_large = bool((values > LEAST_FREQUENCY_HZ).any())
             is_frequency = role == "frequency" or (
                 role == "axis" and (is_large or bool(_NAMES_FREQUENCY.search(description)))
             )
@@ -298,7 +283,18 @@ class _SpectrumTable:
         stated = _stated_parameter(self.sheet)
         if stated and UNNAMED in profiles and stated not in profiles:
             profiles[stated] = profiles.pop(UNNAMED)
-        return Channels(self.sheet.name, axis, is_frequency, profiles, _rest_frequency(self.sheet))
+        warn_of_unread_words(self.sheet.name, map(self._column, self.places))
+        u_sign = sign_of_u(self.sheet.name, self.sheet.comments)
+        return Channels(self.sheet.name, axis, is_frequency, profiles, self._rest_frequency(), u_sign)
+
+    def _rest_frequency(self) -> float | None:
+        """That which the comments or a column state. A column of the channels' own frequencies does not."""
+        rows = self.sheet.rows
+        constant = [place for place in range(len(self.sheet.columns)) if rows[0].cell(place) == rows[-1].cell(place)]
+        lines = StatedLines(self.sheet, constant)
+        stated = lines.frequencies(rows[0])
+        lines.warn()
+        return next(iter(stated), None)
 
 
 def table_channels(sheet: Sheet, headings: Headings, noise_given: set[str]) -> Channels:

@@ -16,6 +16,8 @@ _MOST_NUMBERS_IN_A_CELL = 5
 def _content(value: object) -> Content:
     if value is np.ma.masked or (np.ndim(value) == 0 and pd.isna(value)):  # type: ignore[arg-type]
         return ""
+    if isinstance(value, u.Quantity):
+        return str(value).replace(" / ", "/").strip()
     if isinstance(value, bytes):
         return value.decode(errors="replace").strip()
     if isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool):

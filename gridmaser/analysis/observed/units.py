@@ -4,7 +4,7 @@ import functools
 import math
 import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
@@ -24,7 +24,15 @@ _EXPONENT = re.compile(r"10(?:\^|\*\*|(?=[+-]))\(?([+-]?\d+)\)?")
 _IN_UNITS_OF = re.compile(r"^(?:in )?(?:units of )?")
 _BRACKETS = re.compile(r"[()\[\]]")
 _NO_UNIT = re.compile(r"-*|\.+")
-_HAS_DIGIT = re.compile(r"\d")
+# Beside a unit, these words say that the numbers mean something else.
+_CHANGES_THE_NUMBERS = re.compile(
+    r"\d|σ|sigma|confidence|half|hwhm|twice|double|dispersion|variance|squared|limit|revers|negat", re.IGNORECASE
+)
+_CHANGES_NOTHING = re.compile(
+    r"de-?biased|(?:bias[ -])?corrected|calibrated|observed|measured|fitted|peak|fwhm|rms|lsrk?|radio|optical|"
+    r"relativistic|heliocentric|barycentric|iau|ieee|(?:1|one)[ -]?(?:σ|sigma)|e(?:ast)? of n(?:orth)?|[a-z]",
+    re.IGNORECASE,
+)
 _SPELLINGS = {
     **dict.fromkeys(("percent", "pct", "%"), "%"),
     **dict.fromkeys(("permil", "permille", "‰"), "0.1 %"),
@@ -142,22 +150,41 @@ def _combined(one: Scale, other: Scale) -> Scale:
     return replace(other, unit=one.unit, base=base)
 
 
-def scale_of(statements: Iterable[WrittenUnit]) -> Scale:
+def _is_understood(written: WrittenUnit) -> bool:
+    try:
+        _scale(written)
+    except ValueError:
+        return False
+    return True
+
+
+def unread_words(statements: Iterable[WrittenUnit]) -> list[str]:
+    """What a table says of a column that is neither a unit nor a harmless remark such as (debiased)."""
+    remarks = [str(written) for written in statements if not _is_understood(written)]
+    return [remark for remark in remarks if not _CHANGES_NOTHING.fullmatch(_BRACKETS.sub("", plain(remark)).strip())]
+
+
+def scale_of(statements: Collection[WrittenUnit]) -> Scale:
     """From all that a table says of one column. Raises ValueError."""
-    scale = Scale()
-    remarks = []
-    for written in statements:
-        try:
-            stated = _scale(written)
-        except ValueError:
-            remarks.append(str(written))
-        else:
-            scale = _combined(scale, stated)
-    # Beside a real unit, words such as (debiased) do no harm. Figures may be a factor.
-    for remark in remarks:
-        if scale.unit is None or _HAS_DIGIT.search(remark) or _LOGARITHM.search(remark):
-            raise ValueError(f"{remark} is no unit")
+    understood = list(filter(_is_understood, statements))
+    scale = functools.reduce(_combined, map(_scale, understood), Scale())
+    if len(understood) == len(statements):
+        return scale
+    if scale.unit is None:
+        raise ValueError(f"{next(written for written in statements if not _is_understood(written))} is no unit")
+    for remark in unread_words(statements):
+        if _CHANGES_THE_NUMBERS.search(remark) or _LOGARITHM.search(remark):
+            raise ValueError(f"{remark} is no unit; give plain values and 1σ errors, and take that from the heading")
     return scale
+
+
+def plain_unit(statements: Collection[WrittenUnit]) -> str:
+    """A column's unit with its power of ten, as astropy writes it. Empty if it has none that astropy knows."""
+    try:
+        scale = scale_of(statements)
+    except ValueError:
+        return ""
+    return "" if scale.unit is None else str(u.Unit(scale.factor * scale.unit))
 
 
 def as_cds(text: str) -> str:

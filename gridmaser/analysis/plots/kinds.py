@@ -11,8 +11,12 @@ from gridmaser.analysis.plots.layout import FigureKind, build
 from gridmaser.errors import BadInput, suggestion
 from gridmaser.store.selection import Wanted
 
+_FRACTIONS = (q.STOKES_Q, q.STOKES_U, q.CIRCULAR)
 KINDS = {
-    "spectra": FigureKind("i, q/i and v/i against frequency", (q.INTENSITY, q.STOKES_Q, q.CIRCULAR), q.FREQUENCY),
+    "spectra": FigureKind("i, q/i, u/i and v/i against frequency", (q.INTENSITY, *_FRACTIONS), q.FREQUENCY),
+    "spectra-velocity": FigureKind(
+        "the same against velocity, with a linear i", (q.LINEAR_INTENSITY, *_FRACTIONS), q.VELOCITY
+    ),
     "polarization": FigureKind(
         "m_l and EVPA against θ, with the GKK limit", (q.LINEAR, q.EVPA), q.THETA, with_gkk=True
     ),
@@ -27,10 +31,10 @@ KINDS = {
     "map-varpi-theta": FigureKind("m_l and m_c over (ϖ, θ)", (q.LINEAR, q.CIRCULAR), q.FREQUENCY, q.THETA),
     "map-varpi-tauf": FigureKind("m_l and m_c over (ϖ, τ_f)", (q.LINEAR, q.CIRCULAR), q.FREQUENCY, q.TOTAL_DEPTH),
     "map-theta-tauf": FigureKind(
-        "m_l, and m_l less peak m_c, over (θ, τ_f)", (q.CENTRE_LINEAR, q.LINEAR_EXCESS), q.THETA, q.TOTAL_DEPTH
+        "m_l, and m_l less peak m_c, over (θ, τ_f)", (q.PEAK_LINEAR, q.LINEAR_EXCESS), q.THETA, q.TOTAL_DEPTH
     ),
     "map-theta-rate": FigureKind(
-        "m_l, EVPA and p_c over (θ, log R₀/gΩ)", (q.CENTRE_LINEAR, q.CENTRE_EVPA, q.PEAK_TO_PEAK), q.THETA, q.SATURATION
+        "m_l, EVPA and p_c over (θ, log R₀/gΩ)", (q.PEAK_LINEAR, q.PEAK_EVPA, q.PEAK_TO_PEAK), q.THETA, q.SATURATION
     ),
     "cloud": FigureKind(
         "the inside of one cloud over (ϖ, τ)", (q.INTENSITY, q.LINEAR, q.CIRCULAR, q.INVERSION), q.FREQUENCY, q.DEPTH

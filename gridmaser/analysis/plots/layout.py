@@ -1,9 +1,10 @@
 """Laying a kind of figure out: a stack of quantities for each panel, and one key beside them all."""
 
+import itertools
 import math
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -12,19 +13,24 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from gridmaser.analysis import profiles
 from gridmaser.analysis.context import require_dimension
-from gridmaser.analysis.origins import job_of
 from gridmaser.analysis.plots import marks
+from gridmaser.analysis.plots.branches import Branches
+from gridmaser.analysis.plots.captions import caption
 from gridmaser.analysis.plots.panels import Place, choose_panels, solved_values
-from gridmaser.analysis.plots.quantities import AT_THE_PEAK, LINEAR, Axis, Drawable, caption
+from gridmaser.analysis.plots.quantities import AT_THE_PEAK, LINEAR, PEAK_LINEAR, Axis, Drawable
 from gridmaser.analysis.plots.saving import Picture
+from gridmaser.analysis.plots.titles import describe_sweeps, panel_title
 from gridmaser.analysis.setting import Setting
 from gridmaser.errors import BadInput
 from gridmaser.physics.polarization import FIELD_FROM_PHI, gkk_polarization
 
+# The colour of each value of the hue.
+Shades = dict[float | str, np.ndarray]
+
 _MOST_LEGEND_ENTRIES = 13
 _GKK_STYLE: dict[str, Any] = {"color": "black", "linestyle": ":", "linewidth": 1.2}
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -41,6 +47,16 @@ class FigureKind:
     marks_validity: bool = True
     zero_contour: bool = False
     by_splitting: bool = False
+    shares_scales: bool = True
+
+
+class _Panel(NamedTuple):
+    """What one sweep gives a stack of axes. `x` and each of the `tables` are (`y`, point), and `y` may be so too."""
+
+    data: xr.Dataset
+    x: np.ndarray
+    y: np.ndarray
+    tables: dict[Drawable, np.ndarray]
 
 
 def _without_dark_wings(data: xr.Dataset) -> xr.Dataset:
@@ -52,19 +68,19 @@ def _without_dark_wings(data: xr.Dataset) -> xr.Dataset:
     return data
 
 
-def _load(kind: FigureKind, data: xr.Dataset, across: str) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
-    """x, y, and each quantity as (`across`, x), read in one pass."""
+def _load(kind: FigureKind, data: xr.Dataset, across: str) -> _Panel:
+    """Every quantity over (`across`, x), read in one pass."""
     if kind.x.dim == "varpi":
         data = _without_dark_wings(data)
-    taken = {
-        str(number): quantity.take(data).reset_coords(drop=True) for number, quantity in enumerate(kind.quantities)
-    }
-    loaded = xr.Dataset(taken).compute().transpose(across, kind.x.dim)
-    if kind.y:
-        y = kind.y.take(data).transpose(across, ...)
-    else:
-        y = data[across]
-    return kind.x.take(data).values, y.values, [values.values for values in loaded.values()]
+    taken = {str(number): quantity.take(data) for number, quantity in enumerate(kind.quantities)}
+    taken["x"] = kind.x.take(data)
+    if kind.x.dim == "varpi":
+        # A join with another band leaves empty bins between this one's.
+        taken["x"] = taken["x"].where(data["stokes_i"].notnull())
+    loaded = xr.Dataset({name: values.reset_coords(drop=True) for name, values in taken.items()}).compute()
+    x, *tables = (values.transpose(across, kind.x.dim).values for values in xr.broadcast(loaded["x"], *loaded.values()))
+    y = kind.y.take(data).transpose(across, ...) if kind.y else data[across]
+    return _Panel(data, x, y.values, dict(zip(kind.quantities, tables, strict=False)))
 
 
 def _hue(kind: FigureKind, data: xr.Dataset, asked: Collection[str]) -> str:
@@ -94,18 +110,9 @@ def _matching(other: xr.Dataset, data: xr.Dataset, kind: FigureKind, hue: str) -
     return other.sel({hue: shared})
 
 
-def _source_names(data: xr.Dataset, other: xr.Dataset) -> list[str]:
-    """By the first key of the model in which the two differ."""
-    models = [job_of(data).fixed, job_of(other).fixed]
-    key = next((key for key in models[0] if models[0][key] != models[1].get(key)), None)
-    if key:
-        return [f"{key} = {model.get(key)}" for model in models]
-    return ["first store", "second store"]
-
-
 def _add_key(figure: Figure, hue: str, values: np.ndarray, extra: list[Line2D]) -> None:
     shades = marks.palette(values.size)
-    labels = [caption(hue, value) for value in values]
+    labels = [caption(hue, value) for value in values.tolist()]
     if values.size <= _MOST_LEGEND_ENTRIES:
         extra = [Line2D([], [], color=shade, label=label) for shade, label in zip(shades, labels, strict=True)] + extra
     else:
@@ -134,27 +141,22 @@ def _stacks(kind: FigureKind, panels: list[Place]) -> tuple[Figure, list[list[Ax
         tall = 2.7
     else:
         tall = 2.3
-    # Room for each map's colour bar, or for the curves' key.
+    # Room for the maps' colour bars, or for the curves' key.
     beside = 1.6
     if kind.y:
-        beside = 0.6 * columns
+        beside = 0.9
     figure = Picture(figsize=(max(4.0 * columns, 5.2) + beside, tall * rows + 0.8), layout="constrained")
     grid = figure.add_gridspec(rows, columns)
-    stacks = []
+    stacks: list[list[Axes]] = []
     for number in range(count):
         top = number // columns * height
-        column = number % columns
-        first = figure.add_subplot(grid[top, column])
-        stacks.append([first, *(figure.add_subplot(grid[top + row, column], sharex=first) for row in range(1, height))])
+        stack: list[Axes] = []
+        for row in range(height):
+            beside_it = stacks[0][row] if stacks and kind.shares_scales else None
+            above_it = stack[0] if stack else None
+            stack.append(figure.add_subplot(grid[top + row, number % columns], sharex=above_it, sharey=beside_it))
+        stacks.append(stack)
     return figure, stacks
-
-
-def _title(kind: FigureKind, data: xr.Dataset, place: Place) -> str:
-    captions = {dim: caption(dim, value) for dim, value in place.items()}
-    if kind.by_splitting and "B" in place:
-        keys = Setting(data)
-        captions["B"] = caption("splitting", float((keys["zeeman_shift"] / keys["doppler_width"]).max()))
-    return ", ".join(captions.values())
 
 
 def _field_angles(data: xr.Dataset) -> np.ndarray:
@@ -162,17 +164,19 @@ def _field_angles(data: xr.Dataset) -> np.ndarray:
     return np.unique(90 - (90 - Setting(data)["phi"].values - FIELD_FROM_PHI) % 180)
 
 
-def _label(quantity: Drawable, data: xr.Dataset) -> str:
+def _label(quantity: Drawable, sweeps: list[xr.Dataset]) -> str:
     if quantity.scale != "angle":
         return quantity.label
-    angles = ", ".join(f"{angle:g}°" for angle in _field_angles(data))
-    if Setting(data)["field_angle_change"].any():
+    angles = ", ".join(f"{angle:g}°" for angle in np.unique(np.concatenate([_field_angles(data) for data in sweeps])))
+    if any(Setting(data)["field_angle_change"].any() for data in sweeps):
         return f"{quantity.label}\nfield at {angles} in mid-cloud"
     return f"{quantity.label}\nfield at {angles}"
 
 
 def _is_outside(kind: FigureKind, quantity: Drawable, data: xr.Dataset, across: str, table: np.ndarray) -> np.ndarray:
-    """Which values of a drawn table lie where the model does not hold."""
+    """Which values of a drawn table lie where the model does not hold, and should be marked so."""
+    if not kind.marks_validity:
+        return np.zeros(table.shape, bool)
     if quantity.circular:
         holds = data.maser.valid_circular
     else:
@@ -181,56 +185,62 @@ def _is_outside(kind: FigureKind, quantity: Drawable, data: xr.Dataset, across: 
     return np.asarray(~holds.transpose(across, kind.x.dim).values & np.isfinite(table))
 
 
-def _draw_maps(kind: FigureKind, stack: list[Axes], data: xr.Dataset) -> None:
+def _draw_maps(kind: FigureKind, stacks: list[list[Axes]], panels: list[_Panel]) -> None:
     assert kind.y is not None
-    x, y, tables = _load(kind, data, kind.y.dim)
-    for axes, quantity, table in zip(stack, kind.quantities, tables, strict=True):
-        cells = marks.draw_map(axes, x, y, table, quantity.scale, kind.y.may_be_log and marks.spans_decades(y))
-        axes.figure.colorbar(cells, ax=axes, label=_label(quantity, data))
-        if kind.zero_contour and np.nanmin(table) < 0 < np.nanmax(table) and min(table.shape) > 1:
-            axes.contour(x, y, table, levels=[0], colors="black", linewidths=1)
-        if kind.marks_validity:
-            marks.draw_crosses(axes, x, y.reshape(len(y), -1), _is_outside(kind, quantity, data, kind.y.dim, table))
-        axes.set_ylabel(kind.y.label)
-
-
-def _unwrapped(kind: FigureKind, data: xr.Dataset, angles: np.ndarray) -> np.ndarray:
-    """Curves in which passing ±90° is no jump. Each is in the usual range at θ = 90°, or else at its end."""
-    anchor = angles.shape[1] - 1
-    if kind.x.dim == "theta":
-        anchor = int(abs(data["theta"].values - 90).argmin())
-    before = profiles.unwrapped(angles[:, anchor::-1])[:, ::-1]
-    after = profiles.unwrapped(angles[:, anchor:])
-    return np.hstack([before, after[:, 1:]])
+    is_log = kind.y.may_be_log and marks.spans_decades(panels[0].y)
+    for row, quantity in enumerate(kind.quantities):
+        shades = marks.colour_scale([panel.tables[quantity] for panel in panels], quantity.scale)
+        alike = [stack[row] for stack in stacks]
+        for axes, (data, x, y, tables) in zip(alike, panels, strict=True):
+            x = np.fmax.reduce(x, axis=0)
+            table = tables[quantity]
+            is_outside = _is_outside(kind, quantity, data, kind.y.dim, table)
+            kept = np.isfinite(x)
+            marks.draw_map(axes, x[kept], y, table[:, kept], shades, is_log)
+            if kind.zero_contour and np.nanmin(table) < 0 < np.nanmax(table) and min(table.shape) > 1:
+                axes.contour(x, y, table, levels=[0], colors="black", linewidths=1)
+            marks.draw_crosses(axes, x, y.reshape(len(y), -1), is_outside)
+            axes.set_ylabel(kind.y.label)
+        label = _label(quantity, [panel.data for panel in panels])
+        for _, side_by_side in itertools.groupby(alike, key=lambda axes: axes.get_position().y0):
+            alike[0].figure.colorbar(shades, ax=list(side_by_side), label=label)
 
 
 def _draw_curves(
-    kind: FigureKind, stack: list[Axes], data: xr.Dataset, hue: str, shades: dict[float | str, np.ndarray], style: str
+    kind: FigureKind, stack: list[Axes], panel: _Panel, hue: str, shades: Shades, style: str, branches: Branches
 ) -> None:
-    x, values, tables = _load(kind, data, hue)
-    for axes, quantity, table in zip(stack, kind.quantities, tables, strict=True):
+    data, x, values, tables = panel
+    for axes, quantity in zip(stack, kind.quantities, strict=True):
+        table = tables[quantity]
         if quantity.scale == "angle":
-            table = _unwrapped(kind, data, table)
+            # The first curve is in the usual range at θ = 90°, or else at its end.
+            anchor = int(abs(data["theta"].values - 90).argmin()) if kind.x.dim == "theta" else x.shape[1] - 1
+            table = np.array([branches.placed(own_x, curve, anchor) for own_x, curve in zip(x, table, strict=True)])
         marks.draw_curves(axes, x, table, [shades[value] for value in values], quantity.scale, style)
-        axes.set_ylabel(_label(quantity, data))
+        axes.set_ylabel(_label(quantity, [data]))
         if quantity.scale == "angle":
             marks.draw_field_lines(axes, x, _field_angles(data))
-        if kind.marks_validity:
-            marks.draw_crosses(axes, x, table, _is_outside(kind, quantity, data, hue, table))
+        marks.draw_crosses(axes, x, table, _is_outside(kind, quantity, data, hue, table))
         if kind.x.may_be_log and marks.spans_decades(x):
             axes.set_xscale("log")
-        if kind.with_gkk and quantity is LINEAR and style == "-":
+        if kind.with_gkk and quantity in (LINEAR, PEAK_LINEAR) and style == "-":
             theta = np.linspace(x.min(), x.max(), 361)
             axes.plot(theta, abs(gkk_polarization(theta)), **_GKK_STYLE)
 
 
-def _following_the_peak(kind: FigureKind, sweeps: list[xr.Dataset], asked: Collection[str]) -> FigureKind:
-    """A kind that shows line centre shows the peak of i instead, if a line may peak elsewhere."""
-    if kind.x.dim == "varpi" or kind.off_centre or "varpi" in asked:
-        return kind
-    if not any(Setting(sweep)["is_off_centre"].any() for sweep in sweeps):
+def _following_the_peak(kind: FigureKind, data: xr.Dataset, asked: Collection[str]) -> FigureKind:
+    """A kind that shows one bin shows the peak of i, unless a bin is chosen."""
+    is_chosen = "varpi" in asked or "varpi" not in data.dims or (data.sizes["varpi"] == 1 and data["varpi"].item())
+    if kind.x.dim == "varpi" or kind.off_centre or is_chosen:
         return kind
     return replace(kind, quantities=tuple(AT_THE_PEAK.get(quantity, quantity) for quantity in kind.quantities))
+
+
+def _without_empty_rows(kind: FigureKind, panels: list[_Panel]) -> FigureKind:
+    def is_shown(quantity: Drawable) -> bool:
+        return not quantity.may_be_left_out or any((abs(panel.tables[quantity]) > _ROUNDING).any() for panel in panels)
+
+    return replace(kind, quantities=tuple(filter(is_shown, kind.quantities)))
 
 
 def build(
@@ -245,33 +255,39 @@ def build(
     if kind.off_centre and "varpi" not in asked:
         width = float(np.min(Setting(data)["doppler_width"]))
         data = data.sel(varpi=[0.7 * width], method="nearest")
-    kind = _following_the_peak(kind, [sweep for sweep in (data, other) if sweep is not None], asked)
-    if kind.y:
-        across = kind.y.dim
-    else:
-        across = hue or _hue(kind, data, asked)
+    kind = _following_the_peak(kind, data, asked)
+    across = kind.y.dim if kind.y else hue or _hue(kind, data, asked)
     drawn_dims = [kind.x.dim, across]
     if any(quantity.of_spectrum for quantity in kind.quantities):
         drawn_dims.append("varpi")
-    data, panels = choose_panels(data, drawn_dims, asked)
-    if LINEAR not in kind.quantities or not Setting(data).each(lambda chain: chain.has_gkk_limit).all():
-        kind = replace(kind, with_gkk=False)
-    figure, stacks = _stacks(kind, panels)
+    data, places = choose_panels(data, drawn_dims, asked)
     values = solved_values(data, across)
-    shades = dict(zip(values, marks.palette(values.size), strict=True))
-    for stack, place in zip(stacks, panels, strict=True):
-        panel = data.sel(place)
-        if kind.y:
-            _draw_maps(kind, stack, panel)
-        else:
-            panel = panel.sel({across: values})
-            _draw_curves(kind, stack, panel, across, shades, "-")
-            if other is not None:
-                _draw_curves(kind, stack, _matching(other, panel, kind, across), across, shades, "--")
-        stack[0].set_title(_title(kind, panel, place), fontsize="medium")
+    if not kind.y:
+        data = data.sel({across: values})
+    panels = [_load(kind, data.sel(place), across) for place in places]
+    overlays = []
+    if other is not None:
+        overlays = [_load(kind, _matching(other, data.sel(place), kind, across), across) for place in places]
+    kind = _without_empty_rows(kind, panels + overlays)
+    kind = replace(kind, with_gkk=kind.with_gkk and bool(Setting(data).each(lambda chain: chain.has_gkk_limit).all()))
+
+    figure, stacks = _stacks(kind, places)
+    if kind.y:
+        _draw_maps(kind, stacks, panels)
+    else:
+        shades = dict(zip(values, marks.palette(values.size), strict=True))
+        branches = Branches()
+        for sweep, style in ((panels, "-"), (overlays, "--")):
+            for stack, panel in zip(stacks, sweep, strict=False):
+                _draw_curves(kind, stack, panel, across, shades, style, branches)
+    for stack, place, panel in zip(stacks, places, panels, strict=True):
+        stack[0].set_title(panel_title(panel.data, place, kind.by_splitting), fontsize="medium")
         stack[-1].set_xlabel(kind.x.label)
         for axes in stack[:-1]:
             axes.tick_params(labelbottom=False)
+    second = None if other is None else _matching(other, data, kind, across)
+    names = describe_sweeps(figure, data, second, kind.by_splitting)
+
     marked = {drawn.get_label() for axes in figure.axes for drawn in axes.collections}
     extra = [Line2D([], [], label=label, **style) for label, style in marks.KEY_STYLES.items() if label in marked]
     if kind.y and extra:
@@ -280,16 +296,7 @@ def build(
         if kind.with_gkk:
             extra.append(Line2D([], [], label="GKK limit", **_GKK_STYLE))
         if other is not None:
-            first, second = _source_names(data, other)
-            extra.append(Line2D([], [], color="0.3", linestyle="-", label=first))
-            extra.append(Line2D([], [], color="0.3", linestyle="--", label=second))
+            extra.append(Line2D([], [], color="0.3", linestyle="-", label=names[0]))
+            extra.append(Line2D([], [], color="0.3", linestyle="--", label=names[1]))
         _add_key(figure, across, values, extra)
-    fixed = [
-        (str(dim), data[dim].item())
-        for dim in (*job_of(data).axes, "varpi", "tau")
-        if dim in data.coords and dim not in data.dims
-    ]
-    figure.suptitle(
-        _title(kind, data, dict(pair for pair in fixed if pair != ("tau", 1))), fontsize="medium", wrap=True
-    )
     return figure

@@ -10,6 +10,8 @@ from matplotlib.axes import Axes
 _COLOUR_MAPS = {"linear": "viridis", "log": "viridis", "signed": "RdBu_r", "angle": "twilight"}
 _GAP = "0.8"
 _MOST_MARKED_POINTS = 40
+# On a linear scale, a map would look blank below this share of another's largest value.
+_FAINT_SHARE = 1 / 30
 _OUTSIDE = "model does not hold"
 _FIELD = "projected field"
 _CROSS = "orangered"
@@ -31,13 +33,11 @@ def spans_decades(values: np.ndarray) -> bool:
 def draw_curves(
     axes: Axes, x: np.ndarray, curves: np.ndarray, shades: Sequence[np.ndarray], scale: str, style: str
 ) -> None:
-    """One line for each row of `curves`."""
-    if x.size <= _MOST_MARKED_POINTS:
-        marker = "."
-    else:
-        marker = None
-    for curve, shade in zip(curves, shades, strict=True):
-        axes.plot(x, curve, color=shade, linestyle=style, linewidth=1.3, marker=marker, markersize=3.5)
+    """One line for each row of `x` and of `curves`. A point without an x is no gap, and is passed over."""
+    marker = "." if x.shape[1] <= _MOST_MARKED_POINTS else None
+    for own_x, curve, shade in zip(x, curves, shades, strict=True):
+        kept = np.isfinite(own_x)
+        axes.plot(own_x[kept], curve[kept], color=shade, linestyle=style, linewidth=1.3, marker=marker, markersize=3.5)
     if scale == "log" and (curves > 0).any():
         axes.set_yscale("log")
 
@@ -57,7 +57,7 @@ def draw_field_lines(axes: Axes, x: np.ndarray, angles: np.ndarray) -> None:
     shown = repeats[(repeats >= low) & (repeats <= high)]
     if not shown.size:
         shown = repeats[[abs(repeats - (low + high) / 2).argmin()]]
-    axes.hlines(shown, x.min(), x.max(), label=_FIELD, zorder=1, **KEY_STYLES[_FIELD])
+    axes.hlines(shown, np.nanmin(x), np.nanmax(x), label=_FIELD, zorder=1, **KEY_STYLES[_FIELD])
 
 
 def _edges(centres: np.ndarray, log: bool) -> np.ndarray:
@@ -71,29 +71,37 @@ def _edges(centres: np.ndarray, log: bool) -> np.ndarray:
     return np.concatenate([centres[:1], halfway, centres[-1:]])
 
 
-def _norm(values: np.ndarray, scale: str) -> colors.Normalize:
-    known = values[np.isfinite(values)]
+def colour_scale(tables: Sequence[np.ndarray], scale: str) -> cm.ScalarMappable:
+    """One for all the maps of a quantity. It is logarithmic too where one map would else be blank beside another."""
+    return cm.ScalarMappable(_norm([table[np.isfinite(table)] for table in tables], scale), _COLOUR_MAPS[scale])
+
+
+def _norm(tables: list[np.ndarray], scale: str) -> colors.Normalize:
+    known = np.concatenate(tables)
     if scale == "angle":
         return colors.Normalize(-90, 90)
     if scale == "log" and (known > 0).any():
         return colors.LogNorm(known[known > 0].min(), known.max())
     largest = abs(known).max(initial=0) or 1
-    if scale == "signed":
-        return colors.Normalize(-largest, largest)
-    return colors.Normalize(known.min(initial=0), largest)
+    lowest = -largest if scale == "signed" else known.min(initial=0)
+    faintest = min(filter(None, (abs(table).max(initial=0) for table in tables)), default=largest)
+    if _FAINT_SHARE * largest > faintest > _FAINT_SHARE**4 * largest:
+        return colors.SymLogNorm(10 ** np.floor(np.log10(faintest)), vmin=lowest, vmax=largest)
+    return colors.Normalize(lowest, largest)
 
 
 def draw_map(
-    axes: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, scale: str, log_y: bool
-) -> cm.ScalarMappable:
+    axes: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, shades: cm.ScalarMappable, log_y: bool
+) -> None:
     """`values` is (y, x). `y` may be so too, where each column has depths of its own."""
-    style: dict[str, Any] = {"cmap": _COLOUR_MAPS[scale], "norm": _norm(values, scale), "rasterized": True}
+    style: dict[str, Any] = {"cmap": shades.cmap, "norm": shades.norm, "rasterized": True}
     across = _edges(x, False)
     axes.patch.set(facecolor=_GAP, hatch="////", edgecolor="white")
     if log_y:
         axes.set_yscale("log")
     if y.ndim == 1:
-        return axes.pcolormesh(across, _edges(y, log_y), values, **style)
+        axes.pcolormesh(across, _edges(y, log_y), values, **style)
+        return
     for column, (heights, cells) in enumerate(zip(y.T, values.T, strict=True)):
         known = np.flatnonzero(np.isfinite(heights))
         if known.size:
@@ -101,4 +109,3 @@ def draw_map(
             rows = np.arange(known[0], known[-1] + 1)
             edges = _edges(np.interp(rows, known, heights[known]), log_y)
             axes.pcolormesh(across[column : column + 2], edges, cells[rows, None], **style)
-    return cm.ScalarMappable(style["norm"], style["cmap"])

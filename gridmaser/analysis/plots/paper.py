@@ -32,7 +32,7 @@ def _only(kind: str, *quantities: q.Drawable) -> FigureKind:
 
 _FIGURES: dict[str, tuple[FigureKind, dict[str, Wanted]]] = {
     "01-splitting-circular": (_only("spectra", q.CIRCULAR), {"B": _ANY, "n_e": 0, "rays": _ANY, "theta": 0}),
-    "02-splitting-linear": (_only("spectra", q.STOKES_Q), {"B": _ANY, "n_e": 0, "rays": _ANY, "theta": 90}),
+    "02-splitting-linear": (_only("spectra", q.STOKES_Q, q.STOKES_U), {"B": _ANY, "n_e": 0, "rays": _ANY, "theta": 90}),
     **{
         f"03{letter}-onset-of-the-flip": (_ANGLES, _PLAIN | {"tau_f": slice(*depths)})
         for letter, depths in zip("abcde", ((0.1, 1.2), (1.3, 1.6), (1.7, 2.4), (2.5, 3), (4.5, 100)), strict=True)
@@ -41,7 +41,8 @@ _FIGURES: dict[str, tuple[FigureKind, dict[str, Wanted]]] = {
     "05a-circular-by-angle": (_only("map-varpi-theta", q.CIRCULAR), _PLAIN | {"tau_f": [3, 10, 100]}),
     "05b-circular-by-depth": (_only("map-varpi-tauf", q.CIRCULAR), _PLAIN | {"theta": 0}),
     "06-cos-theta": (
-        KINDS["cos-theta"],
+        # Its m_c spans three decades from the first bin to the last.
+        replace(KINDS["cos-theta"], shares_scales=False),
         _PLAIN | {"tau_f": slice(3, 100), "varpi": 740.48 * np.array([1, 512, 1024, 2048])},
     ),
     "07-peak-circular": (KINDS["peak-mc"], {"B": _FIELDS, "n_e": 0, "rays": _ANY, "theta": 0}),
@@ -51,7 +52,7 @@ _FIGURES: dict[str, tuple[FigureKind, dict[str, Wanted]]] = {
     "11-watson-ratio": (KINDS["watson"], _PLAIN | {"rays": _ANY, "tau_f": slice(3, 100)}),
     "12-against-saturation": (KINDS["map-theta-rate"], _PLAIN | {"n_e": [0, _THIN]}),
     "13-faraday-against-saturation": (
-        _only("map-theta-rate", q.CENTRE_LINEAR),
+        _only("map-theta-rate", q.PEAK_LINEAR),
         {"B": [5, 10], "n_e": _THIN, "rays": 1},
     ),
     "14-linear-less-circular": (

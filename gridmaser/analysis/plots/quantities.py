@@ -1,7 +1,7 @@
 """What can be drawn: each quantity's label, and how it is taken from a dataset."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
@@ -11,14 +11,15 @@ from gridmaser.analysis.context import along, require_dimension
 from gridmaser.analysis.coverage import warn_if_cut_off
 from gridmaser.analysis.peaks import at_peak_of_i
 from gridmaser.analysis.setting import Setting
-from gridmaser.job.band import PEAK_OF_I
+from gridmaser.analysis.validity import warn_of_rates_at_rest
 
 
 @dataclass(frozen=True)
 class Drawable:
     """`of_spectrum` ones use up ϖ. `scale` is "linear", "log", "signed" or "angle".
 
-    `circular` ones hold only where the model's circular polarization does.
+    `circular` ones hold only where the model's circular polarization does. One that `may_be_left_out` is not drawn if
+    it is zero throughout.
     """
 
     label: str
@@ -26,24 +27,16 @@ class Drawable:
     scale: str = "linear"
     of_spectrum: bool = False
     circular: bool = False
+    may_be_left_out: bool = False
 
 
 def _inside(take: Callable[[xr.Dataset], xr.DataArray]) -> Callable[[xr.Dataset], xr.DataArray]:
     return lambda data: take(data).where(data.maser.interior)
 
 
-def _centre(data: xr.Dataset) -> xr.Dataset:
-    return data.sel(varpi=data["varpi"].values[abs(data["varpi"].values).argmin()], drop=True)
-
-
-def _peak(data: xr.Dataset) -> xr.Dataset:
-    warn_if_cut_off(data, PEAK_OF_I)
-    return at_peak_of_i(data)
-
-
 def _require_one_velocity(data: xr.Dataset, quantity: str) -> None:
     Setting(data).require(
-        lambda chain: not chain.velocity_change_kms,
+        lambda chain: not chain.simplified.velocity_change_kms,
         f"{quantity} is taken from line centre, which a cloud with velocity_change_kms does not have.",
     )
 
@@ -52,8 +45,10 @@ def _beside_centre(data: xr.Dataset) -> xr.DataArray:
     """Watson's ratio in the first bin above line centre, as the paper takes it."""
     require_dimension(data, "varpi", "The Watson ratio", least=3)
     _require_one_velocity(data, "The Watson ratio")
-    first = min(max(int((data["varpi"] <= 0).sum()), 1), data.sizes["varpi"] - 2)
-    return xr.DataArray(data.isel(varpi=slice(first - 1, first + 2)).maser.watson_ratio.isel(varpi=1, drop=True))
+    ratio = data.maser.watson_ratio
+    outward = np.lexsort([abs(ratio["varpi"].values), ratio["varpi"].values <= 0])
+    # A join with a finer band leaves empty bins between this one's.
+    return xr.DataArray(along(profiles.first_known, "varpi", ratio.isel(varpi=outward)))
 
 
 def _peak_of_v(data: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
@@ -73,18 +68,22 @@ def _v_at_shift(data: xr.Dataset) -> xr.DataArray:
 
 
 INTENSITY = Drawable(r"$i$ [$I_\mathrm{sat}$]", lambda data: data["stokes_i"], "log")
+LINEAR_INTENSITY = replace(INTENSITY, scale="linear")
 LINEAR = Drawable("$m_l$", _inside(lambda data: data.maser.m_l))
 CIRCULAR = Drawable("$m_c = v/i$", _inside(lambda data: data.maser.m_c), "signed", circular=True)
 STOKES_Q = Drawable("$q/i$", _inside(lambda data: data["stokes_q"] / data["stokes_i"]), "signed")
+STOKES_U = Drawable("$u/i$", _inside(lambda data: data["stokes_u"] / data["stokes_i"]), "signed", may_be_left_out=True)
 EVPA = Drawable("EVPA [deg]", _inside(lambda data: data.maser.evpa), "angle")
 INVERSION = Drawable(r"$\delta^0$", lambda data: data["delta_pi"])
-CENTRE_LINEAR = Drawable("$m_l$ at line centre", lambda data: _centre(data).maser.m_l, of_spectrum=True)
-CENTRE_EVPA = Drawable("EVPA at line centre [deg]", lambda data: _centre(data).maser.evpa, "angle", of_spectrum=True)
+PEAK_LINEAR = Drawable("$m_l$ at the peak of $i$", lambda data: at_peak_of_i(data).maser.m_l, of_spectrum=True)
+PEAK_EVPA = Drawable(
+    "EVPA at the peak of $i$ [deg]", lambda data: at_peak_of_i(data).maser.evpa, "angle", of_spectrum=True
+)
 PEAK_CIRCULAR = Drawable("peak $|m_c|$", lambda data: data.maser.peak_m_c, of_spectrum=True, circular=True)
 PEAK_TO_PEAK = Drawable("$p_c$", lambda data: data.maser.p_c, of_spectrum=True, circular=True)
 LINEAR_EXCESS = Drawable(
-    "$m_l$ at centre − peak $|m_c|$",
-    lambda data: _centre(data).maser.m_l - data.maser.peak_m_c,
+    "$m_l$ at the peak − peak $|m_c|$",
+    lambda data: at_peak_of_i(data).maser.m_l - data.maser.peak_m_c,
     "signed",
     of_spectrum=True,
     circular=True,
@@ -95,23 +94,8 @@ V_PEAK_OFFSET = Drawable(
     "peak of $v$ [kHz]", lambda data: abs(_peak_of_v(data)[1]) / (2e3 * np.pi), of_spectrum=True, circular=True
 )
 V_AT_SHIFT = Drawable(r"$v_k\,/\,v_\mathrm{max}$", _v_at_shift, of_spectrum=True, circular=True)
-_PEAK_LINEAR = Drawable("$m_l$ at the peak of $i$", lambda data: _peak(data).maser.m_l, of_spectrum=True)
-_PEAK_EVPA = Drawable("EVPA at the peak of $i$ [deg]", lambda data: _peak(data).maser.evpa, "angle", of_spectrum=True)
-_PEAK_EXCESS = Drawable(
-    "$m_l$ at the peak − peak $|m_c|$",
-    lambda data: _peak(data).maser.m_l - data.maser.peak_m_c,
-    "signed",
-    of_spectrum=True,
-    circular=True,
-)
-# What takes the place of each quantity of line centre, for a line that may peak elsewhere.
-AT_THE_PEAK = {
-    LINEAR: _PEAK_LINEAR,
-    EVPA: _PEAK_EVPA,
-    CENTRE_LINEAR: _PEAK_LINEAR,
-    CENTRE_EVPA: _PEAK_EVPA,
-    LINEAR_EXCESS: _PEAK_EXCESS,
-}
+# What takes the place of each quantity of one bin, where no bin is chosen.
+AT_THE_PEAK = {LINEAR: PEAK_LINEAR, EVPA: PEAK_EVPA}
 
 
 @dataclass(frozen=True)
@@ -124,41 +108,15 @@ class Axis:
     may_be_log: bool = False
 
 
+def _log_saturation(data: xr.Dataset) -> xr.DataArray:
+    warn_of_rates_at_rest(data)
+    return xr.DataArray(np.log10(2 * np.pi * data["peak_rate"] / data.maser.g_omega))
+
+
 THETA = Axis("theta", "θ [deg]", lambda data: data["theta"])
 COS_THETA = Axis("theta", "cos θ", lambda data: xr.DataArray(np.cos(np.radians(data["theta"]))))
 FREQUENCY = Axis("varpi", "frequency from line centre [kHz]", lambda data: data.maser.frequency_offset / 1000)
+VELOCITY = Axis("varpi", "radio velocity [km/s]", lambda data: data.maser.velocity)
 TOTAL_DEPTH = Axis("tau_f", r"total optical depth $\tau_f$", lambda data: data["tau_f"], may_be_log=True)
 DEPTH = Axis("tau", "optical depth τ", lambda data: data["tau"] * data["tau_f"])
-SATURATION = Axis(
-    "tau_f",
-    r"log$_{10}$ [$R_0$ / ($g\Omega/2\pi$)]",
-    lambda data: xr.DataArray(np.log10(2 * np.pi * data["peak_rate"] / data.maser.g_omega)),
-)
-
-_SYMBOLS = {
-    "B": "B = {} G",
-    "n_e": "$n_e$ = {} cm$^{{-3}}$",
-    "theta": "θ = {}°",
-    "phi": "φ = {}°",
-    "field_angle": "field at {}°",
-    "velocity_change_kms": "Δv = {} km/s",
-    "field_angle_change": "Δχ = {}°",
-    "splitting": "Δω/W = {}",
-    "tau_f": r"$\tau_f$ = {}",
-    "tau": r"$\tau/\tau_f$ = {}",
-}
-
-
-def caption(dim: str, value: float | str) -> str:
-    """One value of an axis, with its unit."""
-    if dim == "rays":
-        if value == 1:
-            return "1 ray"
-        return "2 rays"
-    if dim == "varpi":
-        if value:
-            return f"{float(value) / (2e3 * np.pi):+.4g} kHz"
-        return "line centre"
-    if not isinstance(value, str):
-        value = f"{value:.6g}"
-    return _SYMBOLS.get(dim, dim + " = {}").format(value)
+SATURATION = Axis("tau_f", r"log$_{10}$ [$R_0$ / ($g\Omega/2\pi$)]", _log_saturation)

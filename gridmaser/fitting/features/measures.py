@@ -59,7 +59,7 @@ def _rise_and_fall(light: Light, leak: bool) -> np.ndarray:
     p_c is the larger, and its sign says which. Where v reverses, signed p_c jumps and these do not.
     """
     i, _, _, v = light.stokes
-    peak = np.exp(profiles.at_peak(np.log(i), np.log(i)))[:, None]
+    peak = profiles.peak_height(i)[:, None]
     _require_both_lobes(v / peak)
     if leak:
         widths = np.gradient(light.varpi)
@@ -119,7 +119,7 @@ def measure(light: Light, gain: Gain, quantities: Collection[str], leak: bool, s
     numbers |= describe_peak(light, gain)
     i, _, _, v = light.stokes
     if "m_c_ipeak" in quantities:
-        numbers["m_c_ipeak"] = profiles.at_peak(v / i, np.log(i))[:, None]
+        numbers["m_c_ipeak"] = profiles.at_peak(v / i, i)[:, None]
     if "p_c" in quantities or "signed_p_c" in quantities:
         numbers["rise_and_fall"] = _rise_and_fall(light, leak)
     if "m_c_vpeak" in quantities:

@@ -7,11 +7,14 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from gridmaser.analysis.plots import marks
+from gridmaser.analysis.plots.captions import listing
 from gridmaser.analysis.plots.quantities import THETA as THETA_AXIS
-from gridmaser.analysis.plots.quantities import TOTAL_DEPTH, caption
+from gridmaser.analysis.plots.quantities import TOTAL_DEPTH
 from gridmaser.analysis.plots.saving import Picture
+from gridmaser.analysis.plots.titles import set_title
 from gridmaser.fitting.features.problem import FeatureProblem
 from gridmaser.fitting.model.families import TAU_F, THETA
+from gridmaser.fitting.reporting import shared_description
 from gridmaser.fitting.search.descent import descend
 from gridmaser.fitting.search.outcome import Outcome
 from gridmaser.fitting.search.starts import spread_points
@@ -50,30 +53,29 @@ def draw_likelihood(name: str, problems: Sequence[FeatureProblem], outcome: Outc
     columns = min(len(problems), 3)
     rows = math.ceil(len(problems) / columns)
     figure = Picture(figsize=(4.6 * columns + 1.4, 3.6 * rows + 0.5), layout="constrained")
+    shades = marks.colour_scale([np.array([0.0, 1.0])], "linear")
+    shared = shared_description([problem.family for problem in problems])
     for number, problem in enumerate(problems, 1):
         axes = figure.add_subplot(rows, columns, number)
         with np.errstate(all="ignore"):
             theta, tau_f, likelihood = _likelihood(problem)
         # The two directions of the field may leave a gap about 90°.
-        swept = problem.family.ranges[THETA]
-        if problem.space.has_both_directions and not swept.low <= 90 <= swept.high:
-            halves = [theta < 90, theta > 90]
-        else:
-            halves = [np.ones(theta.size, bool)]
-        for half in halves:
+        for low, high in problem.space.angles.spans:
+            half = (theta >= low) & (theta <= high)
+            if not half.any():
+                continue
             angles, distinct = np.unique(theta[half], return_index=True)
             values = likelihood[:, half][:, distinct]
-            cells = marks.draw_map(axes, angles, tau_f, values, "linear", marks.spans_decades(tau_f))
-            cells.set_clim(0, 1)
+            marks.draw_map(axes, angles, tau_f, values, shades, marks.spans_decades(tau_f))
         solutions = [one.solution for one in outcome.found if one.solution.problem is problem]
         for solution in solutions:
             place = problem.space.places(solution.best[None])[0]
             axes.plot(place[THETA], place[TAU_F], "wP", markeredgecolor="crimson", markersize=11, clip_on=False)
-        title = ", ".join(caption(axis, value) for axis, value in problem.family.held.items())
+        title = listing({axis: value for axis, value in problem.family.held.items() if axis not in shared}, 50)
         axes.set(xlabel=THETA_AXIS.label, ylabel=TOTAL_DEPTH.label)
         if not solutions:
-            title += ": nothing fits"
+            title = f"{title}: nothing fits".removeprefix(": ")
         axes.set_title(title, fontsize="medium")
-    figure.colorbar(cells, ax=figure.axes, label=r"exp($-\chi^2/2$) at the best B")
-    figure.suptitle(name, parse_math=False)
+    figure.colorbar(shades, ax=figure.axes, label=r"exp($-\chi^2/2$) at the best B")
+    set_title(figure, shared, heading=name)
     return figure

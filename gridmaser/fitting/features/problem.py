@@ -10,6 +10,7 @@ from scipy import special
 from gridmaser.analysis.components import may_be_resolved
 from gridmaser.analysis.observed.measurement import Feature, Measurement
 from gridmaser.fitting.features.measures import measure
+from gridmaser.fitting.model.angles import Angles
 from gridmaser.fitting.model.emulator import Emulator, Numbers
 from gridmaser.fitting.model.families import Family
 from gridmaser.fitting.model.gain import Gain
@@ -71,18 +72,18 @@ class FeatureModel:
         )
         self.emulator = Emulator(family, self.describe)
         self.may_be_resolved = any(map(may_be_resolved, family.corners))
-        self._pools: dict[bool, StartingPoints] = {}
+        self._pools: dict[Angles, StartingPoints] = {}
 
     def pool(self, space: Space) -> StartingPoints:
-        if space.has_both_directions not in self._pools:
+        if space.angles not in self._pools:
             points = spread_points(space.size, _POOL_POWER)
             points = points[self.emulator.covers(space.folded(points).places)]
             folded = space.folded(points)
             numbers = self.emulator.numbers(folded.places)
             numbers["i"] = self.gain.intensity(numbers["gain"], folded.places)
             regions = regions_of(space, points, numbers["p"][:, 0])
-            self._pools[space.has_both_directions] = StartingPoints(points, regions, folded, numbers)
-        return self._pools[space.has_both_directions]
+            self._pools[space.angles] = StartingPoints(points, regions, folded, numbers)
+        return self._pools[space.angles]
 
 
 def has_a_sign(family: Family, measured: Collection[str]) -> bool:

@@ -56,7 +56,7 @@ def _notes(solution: FitSolution, feature: Feature, problems: Sequence[FeaturePr
         yield _NO_V_AT_THE_PEAK
     measured = constraints(feature)
     detections = sum(not seen.side for seen in measured.values())
-    if detections < sum(axis.is_free for axis in problem.family.ranges):
+    if detections < bool(problem.space.angles.length) + sum(axis.is_free for axis in problem.family.wanted[1:]):
         yield "underdetermined (fewer measurements than parameters, so the intervals depend on the priors)"
     if "evpa" in feature.measured and "m_l" in measured and not _is_detected(measured["m_l"]):
         yield "the field's angle is unsure (m_l is not detected, and so weak a polarization may lie at any angle to it)"

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,18 +11,22 @@ import xarray as xr
 from gridmaser.analysis.context import select, with_all_axes
 from gridmaser.analysis.origins import Value
 from gridmaser.analysis.setting import Setting
+from gridmaser.analysis.validity import warn_of_rates_at_rest
 from gridmaser.errors import BadInput, suggestion
+from gridmaser.fitting.model.angles import ALL_ANGLES, stored_span
 from gridmaser.fitting.model.ranges import FittedRange, OutOfRange, Wanted, ends_of, swept_range, unswept_range
 from gridmaser.job.document import Document, with_keys
 from gridmaser.job.job import Job
-from gridmaser.job.parameters import Parameters, parameters_of
+from gridmaser.job.parameters import NEGLIGIBLE, Parameters, parameters_of
 from gridmaser.job.sections import EXTRA_AXES
 from gridmaser.physics.polarization import to_field_frame
 from gridmaser.store.format.schema import Status
+from gridmaser.store.selection import in_axis_units
 
 # Every family's axes start with these, and a place's columns likewise.
 ALWAYS_FITTED = ("theta", "tau_f", "B")
 THETA, TAU_F, FIELD = range(3)
+TURN = "field_angle_change"
 _NEVER_FITTED = ("rays", "upper", "lower", "preferred", "phi", "field_angle")
 _MOST_FREE_AXES = 6
 # An axis with a larger ratio between two neighbours is fitted only if it is freed.
@@ -34,17 +38,16 @@ class Family:
     """The solutions that share one value of each axis that is not fitted.
 
     A *place* is a row with a value for each of the `ranges`. `data` spans their nodes, and `held` has the values of
-    the other axes. `keys` are the `job`'s at the first node. If it `is_reversed`, the angles that were asked for are
-    180° less those of its range.
+    the other axes. `keys` are the `job`'s at the first node. The `wanted` ranges are the user's. They differ from the
+    store's `ranges` in θ and in the field's turn, where mirror images supply the field's other direction.
     """
 
     held: dict[str, Value]
     data: xr.Dataset
     ranges: list[FittedRange]
-    angle_is_bounded: bool
+    wanted: list[FittedRange]
     job: Job
     keys: dict[str, Value]
-    is_reversed: bool = False
 
     @property
     def names(self) -> list[str]:
@@ -99,25 +102,21 @@ class Family:
     @cached_property
     def is_symmetric(self) -> bool:
         """Whether i is even in ϖ, and v odd."""
-        return all(chain.is_symmetric for chain in self.corners)
+        return all(chain.simplified.is_symmetric for chain in self.corners)
 
     @cached_property
     def mirrors_itself(self) -> bool:
         """Whether 180° − θ follows from θ, by reversing w, v and any turn of the field."""
-        turns = {chain.field_angle_change for chain in self.corners}
-        return min(turns) == -max(turns) and all(map(_mirrors_with_the_field, self.corners))
-
-    @property
-    def can_reverse(self) -> bool:
-        """Whether the fit may try both θ and 180° − θ."""
-        return self.mirrors_itself and not self.angle_is_bounded
+        chains = [chain.simplified for chain in self.corners]
+        turns = [chain.field_angle_change for chain in chains]
+        return min(turns) == -max(turns) and all(map(_mirrors_with_the_field, chains))
 
 
 def _mirrors_with_the_field(chain: Parameters) -> bool:
     # Ray 2 sees the sky from behind.
     for (i, q, u, v), phi in [(chain.seed, chain.phi), (chain.counter_seed, -chain.phi)][: chain.rays]:
         _, w = to_field_frame(q, u, phi)
-        if abs(w) + abs(v) > 1e-9 * i:
+        if abs(w) + abs(v) > NEGLIGIBLE * i:
             return False
     return chain.pump.theta in (None, 90) and chain.pump.phi % 180 == 0
 
@@ -150,6 +149,8 @@ def _checked_names(free: Collection[str]) -> list[str]:
     known = [key for key in (*ALWAYS_FITTED, *EXTRA_AXES) if key not in _NEVER_FITTED]
     by_folded = {key.lower(): key for key in known}
     for name in free:
+        if name.lower() == "n_e":
+            raise BadInput("n_e cannot be freed, but the rotation that it makes can: --free faraday_coefficient.")
         if name.lower() not in by_folded:
             raise BadInput(f"{name} is no numeric axis that can be fitted. {suggestion(name, known)}")
     names = dict.fromkeys(by_folded[name.lower()] for name in free)
@@ -168,35 +169,56 @@ def _swept_axes(sweep: xr.Dataset, selection: Mapping[str, Wanted], free: Collec
     return fitted
 
 
+def _solved_nodes(data: xr.Dataset, swept: list[str]) -> dict[str, np.ndarray]:
+    """The values of each fitted axis. One that the job skipped throughout is left out, and is no gap in the grid."""
+    done = data["status"] == Status.DONE
+    return {
+        name: data[name].values.astype(float)[done.any([other for other in swept if other != name]).values]
+        for name in swept
+    }
+
+
+def _with_mirror_images(family: Family, nodes: Mapping[str, np.ndarray]) -> Family | None:
+    """The family with the ranges that also serve the field's other direction; None if nothing would be gained."""
+    angles = stored_span(family.wanted[THETA].span, (nodes["theta"][0], nodes["theta"][-1]))
+    if angles is None:
+        return None
+    ranges = [swept_range("theta", nodes["theta"], slice(*angles)), *family.wanted[1:]]
+    if TURN in family.names:
+        number = family.names.index(TURN)
+        most = max(map(abs, ranges[number].span))
+        if ranges[number].is_swept:
+            ranges[number] = swept_range(TURN, nodes[TURN], slice(-most, most))
+        else:
+            ranges[number] = replace(ranges[number], low=-most, high=most)
+    wider = replace(family, ranges=ranges)
+    return wider if wider.mirrors_itself else None
+
+
 def _family(
     data: xr.Dataset, held: dict[str, Value], swept: list[str], unswept: list[str], selection: Mapping[str, Wanted]
 ) -> Family:
-    done = data["status"] == Status.DONE
-    is_reversed = False
-    if "theta" in selection:
-        low, high = ends_of("theta", selection["theta"], 0, 180)
-        is_reversed = bool(high > 90 and low >= 90 >= data["theta"].max())
-        if is_reversed:
-            selection = {**selection, "theta": slice(180 - high, 180 - low)}
-    ranges = []
-    for name in swept:
-        # A value that the job skipped throughout is no gap in the grid.
-        is_used = done.any([other for other in swept if other != name]).values
-        nodes = data[name].values.astype(float)[is_used]
-        ranges.append(swept_range(name, nodes, selection.get(name.lower(), slice(None))))
-    data = data.sel({axis.name: axis.nodes for axis in ranges})
+    nodes = _solved_nodes(data, swept)
+    low, high = ends_of("theta", selection.get("theta", slice(None)), *ALL_ANGLES)
+    wanted = [FittedRange("theta", nodes["theta"], max(low, 0.0), min(high, 180.0))]
+    wanted += [swept_range(name, nodes[name], selection.get(name, slice(None))) for name in swept[1:]]
+    job, keys = Setting(data.sel({axis.name: axis.nodes for axis in wanted})).first_chain()
+    chain = parameters_of(job.fixed | keys)
+    wanted += [unswept_range(name, chain, selection.get(name, slice(None))) for name in unswept]
+    asked = Family(held, data, wanted, wanted, job, keys)
+    family = _with_mirror_images(asked, nodes)
+    if family is None:
+        if low > nodes["theta"][-1] and not asked.mirrors_itself and 180 - high <= nodes["theta"][-1]:
+            raise OutOfRange("This model does not mirror itself, so θ above 90° needs a sweep that has those angles.")
+        family = replace(asked, ranges=[swept_range("theta", nodes["theta"], slice(low, high)), *wanted[1:]])
+
+    data = data.sel({axis.name: axis.nodes for axis in family.ranges if axis.name in swept})
     if not (data["status"] == Status.DONE).any():
         raise OutOfRange("No solved points surround the selection.")
-    data = data.assign({name: data[name].compute() for name in ("peak_i", "peak_rate")})
-    job, keys = Setting(data).first_chain()
-    chain = parameters_of(job.fixed | keys)
-    ranges += [unswept_range(name, chain, selection.get(name, slice(None))) for name in unswept]
-    free = [axis.name for axis in ranges if axis.is_free]
+    family = replace(family, data=data.assign(peak_i=data["peak_i"].compute(), peak_rate=data["peak_rate"].compute()))
+    free = [axis.name for axis in family.ranges if axis.is_free]
     if len(free) > _MOST_FREE_AXES:
         raise BadInput(f"A fit takes at most {_MOST_FREE_AXES} free axes; fix some of {', '.join(free)} with --sel.")
-    family = Family(held, data, ranges, "theta" in selection, job, keys, is_reversed)
-    if is_reversed and not family.mirrors_itself:
-        raise OutOfRange("This model does not mirror itself, so θ above 90° needs a sweep that has those angles.")
     if unswept:
         _check_ranges(family)
     return family
@@ -215,17 +237,14 @@ def _check_ranges(family: Family) -> None:
 def families(sweep: xr.Dataset, selection: Mapping[str, Wanted], free: Collection[str] = ()) -> list[Family]:
     """One for each solved combination of the axes that are not fitted. `free` keys are fitted, swept or not."""
     sweep = with_all_axes(sweep)
-    selection = {key.lower(): value for key, value in selection.items()}
+    selection = in_axis_units(selection)
     if "B" not in sweep.dims:
         raise BadInput("A fit needs the coordinate B; select it without drop=True.")
     free = _checked_names(free)
     swept = _swept_axes(sweep, selection, free)
     unswept = [name for name in free if name not in _numeric_axes(sweep)]
-    fitted = {name.lower() for name in (*swept, *unswept)}
-    sweep, _ = select(sweep, {key: value for key, value in selection.items() if key not in fitted})
-    if sweep.sizes.get("name", 1) > 1:
-        lines = sweep["name"].values.tolist()
-        raise BadInput(f"The sweep has the lines {', '.join(lines)}; say which was observed: --sel name={lines[0]}.")
+    sweep, _ = select(sweep, {key: value for key, value in selection.items() if key not in (*swept, *unswept)})
+    warn_of_rates_at_rest(sweep)
     others = [str(dim) for dim in sweep["status"].dims if dim not in swept]
     found = []
     obstacle = BadInput("No point of this selection is solved.")

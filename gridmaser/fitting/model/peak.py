@@ -28,12 +28,11 @@ class Peak(NamedTuple):
 
 def describe_peak(light: Light, gain: Gain) -> Numbers:
     i, p, w, _ = light.stokes
-    log_i = np.log(i)
-    peak = np.exp(profiles.at_peak(log_i, log_i))
+    peak = profiles.peak_height(i)
     return {
         "gain": gain.of(peak[:, None], light.places),
-        "p": profiles.at_peak(p / i, log_i)[:, None],
-        "w": profiles.at_peak(w / i, log_i)[:, None],
+        "p": profiles.at_peak(p / i, i)[:, None],
+        "w": profiles.at_peak(w / i, i)[:, None],
         "records": np.log(np.column_stack([light.peak_i, light.peak_rate]) / peak[:, None]),
     }
 

@@ -18,6 +18,7 @@ _SCALES = (
     "loss_rate",
     "pump_rate",
     "seed_intensity",
+    "counter_seed_ratio",
     "einstein_a",
     "preferred_pump",
 )
@@ -38,6 +39,10 @@ class FittedRange:
     nodes: np.ndarray
     low: float
     high: float
+
+    @property
+    def span(self) -> tuple[float, float]:
+        return self.low, self.high
 
     @property
     def is_free(self) -> bool:
@@ -85,9 +90,9 @@ class FittedRange:
             return np.asarray(np.log(values))
         return values
 
-    def is_open_at(self, end: float) -> bool:
-        """Whether an end merely stops. The model mirrors itself at some angles, so nothing new lies beyond them."""
-        return self.name != "theta" or end not in (0, 90, 180)
+    def is_open_at(self, ends: np.ndarray) -> np.ndarray:
+        """Whether each end merely stops. The model mirrors itself at some angles, and nothing new lies beyond those."""
+        return ~np.isin(ends, (0, 90, 180)) | (self.name != "theta")
 
 
 def ends_of(name: str, wanted: Wanted, least: float, most: float) -> tuple[float, float]:
@@ -105,6 +110,8 @@ def ends_of(name: str, wanted: Wanted, least: float, most: float) -> tuple[float
             high = float(wanted.stop)
     except (TypeError, ValueError):
         raise BadInput(f"A fit takes one number for {name}, or a range: {name}=1:5, in Python slice(1, 5).") from None
+    if low > high and wanted.start is not None and wanted.stop is not None:
+        raise BadInput(f"The range of {name} runs from {low:g} down to {high:g}; give its lower end first.")
     return low, high
 
 
@@ -134,10 +141,10 @@ def swept_range(name: str, nodes: np.ndarray, wanted: Wanted) -> FittedRange:
 def value_in(chain: Parameters, name: str) -> float | None:
     """Of a job's key; None if the chain has no single number for it."""
     if name == "seed_intensity":
-        is_plain = not any(chain.seed[1:]) and chain.counter_seed == chain.seed
-        if is_plain:
-            return chain.seed[0]
-        return None
+        is_plain = not any(chain.seed[1:]) and (chain.counter_seed == chain.seed or chain.counter_seed_ratio)
+        return chain.seed[0] if is_plain else None
+    if name == "counter_seed_ratio" and chain.counter_seed == chain.seed:
+        return 1.0
     value = getattr(chain, name, None)
     if isinstance(value, int | float):
         return float(value)
@@ -148,6 +155,7 @@ def _usual_ends(name: str, value: float, chain: Parameters) -> tuple[float, floa
     """For a key that the sweep holds at `value`; NaN if nothing is usual."""
     usual = {
         "seed_intensity": (value / 1000, value * 1000),
+        "counter_seed_ratio": (value / 100, value * 100),
         "loss_rate": (value / 10, value * 10),
         "doppler_width": (value / 2, value * 2),
         "doppler_width_kms": (value / 2, value * 2),

@@ -72,7 +72,7 @@ def solved_light(trial: Trial) -> Light | None:
     varpi = numerics.kept_bins * grid.varpi_step
     bins = sound_bins(varpi, chain, grid)
     stokes = in_field_frame(solution.stokes[:, -1:, bins], chain)
-    peak_rate = solution.centre_rate * chain.loss_rate
+    peak_rate = solution.peak_rate * chain.loss_rate
     return Light(chain, place[None], varpi[bins], stokes, np.array([solution.peak_i]), np.array([peak_rate]))
 
 

@@ -17,12 +17,9 @@ _SIDE_BY_SIDE = 0.05
 
 def along_the_valley(problem: Problem, point: np.ndarray) -> np.ndarray:
     """The best points at some angles on each side of this one. There is none if θ is fixed."""
-    angles = problem.family.ranges[THETA]
-    if not angles.is_free:
+    span = problem.space.angles.length
+    if not span:
         return np.empty((0, problem.size))
-    span = angles.high - angles.low
-    if problem.space.has_both_directions:
-        span *= 2
     column = problem.space.free.index(THETA)
     shares = point[column] + _DEGREES_ASIDE / span
     shares = shares[(shares > 0) & (shares < 1)]

@@ -84,7 +84,7 @@ def _are_connected(problem: Problem, one: np.ndarray, other: np.ndarray, ceiling
         is_connected[rest] = (chi2 <= ceiling[rest]) & (toward_an_end < (move**2).sum(axis=1))
         middle[rest] = relaxed
     # Far apart in θ, the middle may lie in a third solution, so each half is tested too.
-    if problem.family.ranges[THETA].is_free:
+    if problem.space.angles.length:
         ends = [problem.space.places(points)[:, THETA] for points in (one, middle, other)]
         span = abs(ends[2] - ends[0])
         is_between = np.maximum(abs(ends[1] - ends[0]), abs(ends[2] - ends[1])) < _MOST_OF_A_SPAN * span

@@ -1,15 +1,19 @@
 """An observed spectrum made ready to fit: its range, its line's channels, and its noise."""
 
 import operator
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
+from gridmaser.analysis.observed.channels import SPEED_OF_LIGHT_KMS
 from gridmaser.analysis.observed.spectrum import PARAMETERS, Spectrum
 from gridmaser.errors import BadInput
 from gridmaser.fitting.spectra.emission import Emission, baseline_through, find_emission
 from gridmaser.fitting.spectra.response import HANNING, Smoothing, smoothing_called
+from gridmaser.job.presets import SAME_SOURCE, preset_near
+from gridmaser.units import in_unit
 
 VelocityRange = str | slice | tuple[float | None, float | None] | None
 
@@ -50,23 +54,16 @@ def _ends(velocity_range: VelocityRange) -> tuple[float, float]:
     refusal = BadInput(f"--range {velocity_range} should be LOW:HIGH, two velocities in km/s.")
     if velocity_range is None:
         return -np.inf, np.inf
-    ends: list[str | float | None]
+    ends: object = velocity_range
+    if isinstance(velocity_range, str):
+        ends = [text.strip() or None for text in velocity_range.replace("−", "-").split(":")]
+    elif isinstance(velocity_range, slice):
+        ends = [velocity_range.start, velocity_range.stop]
+    in_kms = cast(Sequence[float | None], in_unit(ends, "km/s", "--range"))
     try:
-        if isinstance(velocity_range, str):
-            ends = [text.strip() or None for text in velocity_range.replace("−", "-").split(":")]
-        elif isinstance(velocity_range, slice):
-            ends = [velocity_range.start, velocity_range.stop]
-        else:
-            ends = list(velocity_range)
-        first, second = ends
-        if first is None:
-            low = -np.inf
-        else:
-            low = float(first)
-        if second is None:
-            high = np.inf
-        else:
-            high = float(second)
+        first, second = in_kms
+        low = -np.inf if first is None else float(first)
+        high = np.inf if second is None else float(second)
     except (TypeError, ValueError):
         raise refusal from None
     if np.isnan(low) or np.isnan(high):
@@ -170,6 +167,11 @@ def _frequency_notes(spectrum: Spectrum, rest_frequency: float) -> Iterator[str]
         stated = spectrum.rest_frequency / 1e9
         own = rest_frequency / 1e9
         yield f"the file may be of another line (its rest frequency is {stated:.6f} GHz, and the sweep's {own:.6f})"
+    elif spectrum.is_frequency and not spectrum.rest_frequency:
+        shifts = 1 - spectrum.velocities(rest_frequency) / SPEED_OF_LIGHT_KMS
+        other = preset_near(float(np.median(shifts)) * rest_frequency, SAME_SOURCE)
+        if other and abs(shifts - 1).min() > SAME_SOURCE:
+            yield f"the file may be of another line (its frequencies are those of {other})"
 
 
 def prepared(

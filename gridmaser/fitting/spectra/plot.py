@@ -1,5 +1,6 @@
 """An observed spectrum, its fitted models and the residuals."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,9 @@ from matplotlib.figure import Figure
 
 from gridmaser.analysis.observed.spectrum import PARAMETERS
 from gridmaser.analysis.plots.saving import Picture
+from gridmaser.analysis.plots.titles import set_title
+from gridmaser.fitting.model.families import Family
+from gridmaser.fitting.reporting import shared_description
 from gridmaser.fitting.search.outcome import Outcome
 from gridmaser.fitting.spectra.observation import Observation
 from gridmaser.fitting.spectra.problem import SpectrumProblem
@@ -55,12 +59,12 @@ def _shown_channels(observation: Observation, curves: list[_Curve], fits: bool) 
     return slice(max(first - margin, 0), last + margin + 1)
 
 
-def draw_spectrum(observation: Observation, outcome: Outcome | None) -> Figure:
+def draw_spectrum(observation: Observation, outcome: Outcome | None, families: Sequence[Family]) -> Figure:
     """A column for each measured parameter, with the likeliest solutions over it and their residuals below."""
     curves = _curves(outcome)
     shown = _shown_channels(observation, curves, fits=bool(outcome and outcome.found))
     rows = np.flatnonzero(observation.has)
-    figure = Picture(figsize=(max(3.6 * rows.size, 6), 5.2), layout="constrained")
+    figure = Picture(figsize=(max(3.6 * rows.size, 6), 5.5), layout="constrained")
     grid = figure.subplots(2, rows.size, sharex=True, squeeze=False, height_ratios=(3, 1))
     velocities = observation.velocities[shown]
     for (top, bottom), row in zip(grid.T, rows, strict=True):
@@ -82,5 +86,6 @@ def draw_spectrum(observation: Observation, outcome: Outcome | None) -> Figure:
             unit = ""
         top.set_ylabel(PARAMETERS[row] + unit, parse_math=False)
         bottom.set(xlabel="radio velocity [km/s]", ylabel="residual [σ]")
-    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", frameon=False, fontsize="small")
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", frameon=False, fontsize="small")
+    set_title(figure, shared_description(families))
     return figure

@@ -156,7 +156,7 @@ def solve_newton_krylov(cloud: Cloud, numerics: Numerics, guess: Guess | None) -
         residual=abs(equations.residual(found)).max(),
         iterations=equations.calls,
         peak_i=np.sum([ray.stokes[0, [0, -1]] for ray in rays], axis=0).max(),
-        centre_rate=equations.rates(rays)[:, [0, -1], centre].sum(axis=0).max(),
+        peak_rate=equations.rates(rays)[:, [0, -1], centre].sum(axis=0).max(),
         series_convergence=last_term,
         guess=Guess(_KIND, cloud.tau_f, equations.varpi, delta.transpose(1, 0, 2)),
     )

@@ -127,8 +127,8 @@ class Band(ABC):
         """δ as (depths, 3, velocities) under `light`, (rays, depths, 4, bins), at these fractions of τ_f."""
 
     @abstractmethod
-    def _centre_rate(self, light: np.ndarray) -> float:
-        """R₀/Γ under `light`, (rays, 4, bins): the largest over velocities, if the cloud is off centre."""
+    def _peak_rate(self, light: np.ndarray) -> float:
+        """R₀/Γ under `light`, (rays, 4, bins): the stimulated rate of the most saturated molecules."""
 
     @abstractmethod
     def _kept_light(self, ray: np.ndarray) -> np.ndarray:
@@ -157,5 +157,5 @@ class Band(ABC):
             residual=residual,
             iterations=iterations,
             peak_i=light[:, [0, -1], 0].sum(axis=0).max(),
-            centre_rate=max(self._centre_rate(light[:, face]) for face in (0, -1)),
+            peak_rate=max(self._peak_rate(light[:, face]) for face in (0, -1)),
         )

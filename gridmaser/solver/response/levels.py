@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from gridmaser.physics.levels import GROUPS, transitions
 from gridmaser.physics.levels import reach as line_reach
 from gridmaser.physics.line import pump_profile
 from gridmaser.physics.resolution import edge_steepness
@@ -19,6 +18,7 @@ from gridmaser.solver.response.band import Band, Probe
 from gridmaser.solver.response.hilbert import hilbert_weights
 from gridmaser.solver.response.level_equations import group_mixing
 from gridmaser.solver.response.level_kernels import LevelMedium, Shifts, levels_at_depths
+from gridmaser.solver.response.rates import StimulatedRates
 from gridmaser.solver.response.tables import aligned_zeros
 from gridmaser.solver.response.tiers import FIRST_EMISSION, FIRST_TIER, LineEquations, line_equations
 
@@ -55,12 +55,6 @@ def _resampled(matrix: sparse.csr_array, table: np.ndarray) -> np.ndarray:
     """(depths, rows, bins) as (rows, depths, places)."""
     flat = table.transpose(2, 1, 0).reshape(table.shape[2], -1)
     return np.ascontiguousarray((matrix @ flat).T).reshape(table.shape[1], table.shape[0], -1)
-
-
-def _sliding_sum(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Σ_m weights[m] · values[m + n] for every shift n, which is 0 in the middle."""
-    size = 2 * values.size - 1
-    return np.fft.irfft(np.fft.rfft(values, size) * np.fft.rfft(weights[::-1], size), size)
 
 
 def _smoothed(light: np.ndarray) -> np.ndarray:
@@ -248,27 +242,11 @@ class LevelBand(Band):
         return _resampled(self._to_wanted[1], delta) * (abs(self._wanted) <= self.velocities)
 
     @cached_property
-    def _resonances(self) -> tuple[sparse.csr_array, np.ndarray]:
-        """Interpolation to each transition of molecules at rest, and its share of R₀/Γ for each Stokes parameter."""
-        rows = [
-            (resonance / self.step, *(share * mixing))
-            for group, mixing in zip(GROUPS, group_mixing(self.cloud.theta), strict=True)
-            for resonance, share in transitions(self.levels.line, group)
-        ]
-        places, *shares = np.array(rows).T
-        return _interpolation(places, self.upper.size - 1), np.array(shares)
+    def _rates(self) -> StimulatedRates:
+        return StimulatedRates(self.cloud, self.levels.line, self.step, self.upper.size - 1)
 
-    def _centre_rate(self, light: np.ndarray) -> float:
-        matrix, shares = self._resonances
-        # What each Stokes parameter of each bin adds to the rate of molecules at rest.
-        weights = shares @ matrix
-        rays = self._unfolded(light)
-        if not self.cloud.is_off_centre:
-            return float((weights * rays).sum())
-        by_velocity = np.array([sum(map(_sliding_sum, ray, weights)) for ray in rays])
-        if self.cloud.opposite:
-            by_velocity[1] = by_velocity[1, ::-1]
-        return float(by_velocity.sum(axis=0).max())
+    def _peak_rate(self, light: np.ndarray) -> float:
+        return self._rates.largest(self._unfolded(light))
 
     def resolution_error(self, light: np.ndarray, fractions: np.ndarray, coarser: Probe | None) -> float:
         """From the change since the coarser band, where both have a bin, and from interpolating to the user's."""

@@ -127,12 +127,11 @@ class TripletBand(Band):
             return error / 8
         return error
 
-    def _centre_rate(self, light: np.ndarray) -> float:
+    def _peak_rate(self, light: np.ndarray) -> float:
         self.inversions(light[:, None], np.zeros(1))
         rates = self.medium.rates.sum(axis=0)
-        if self.cloud.is_off_centre:
-            return float(rates.max())
-        return float(rates[self.centre])
+        # The largest of published transfer is at rest, but for spurious ones beside the band's empty ends.
+        return float(rates[self.centre] if self.numerics.transfer == "published" else rates.max())
 
     def _kept_light(self, ray: np.ndarray) -> np.ndarray:
         stokes = self._kept(ray, mirror_rows=(0, 1, 2, 3))

@@ -11,6 +11,7 @@ from fractions import Fraction
 
 import numpy as np
 
+from gridmaser.physics.resolution import BLENDED_WIDTHS
 from gridmaser.physics.saturation import SATURATION
 from gridmaser.physics.shift import is_whole
 from gridmaser.solver import scalar_model
@@ -23,6 +24,10 @@ _HOP_DECAY = 0.7
 _MOST_REFINEMENTS = 10
 # Enough to find the brightest light to about 1%.
 _BINS_PER_WIDTH_FOR_A_PEAK = 16
+
+
+def _may_peak_off_centre(cloud: Cloud) -> bool:
+    return cloud.doppler_change != 0 or cloud.zeeman_shift > BLENDED_WIDTHS * cloud.doppler_width
 
 
 def _expected_error(cloud: Cloud, step: float) -> float:
@@ -40,7 +45,7 @@ def _extent(cloud: Cloud, numerics: Numerics, edge: float, hop: float) -> float:
     # Beyond this no transition is pumped enough to matter.
     outermost = cloud.zeeman_shift + abs(cloud.doppler_change) / 2
     dark = outermost + widths * cloud.doppler_width
-    if cloud.is_off_centre:
+    if _may_peak_off_centre(cloud):
         # Saturation is judged at the line's peak, wherever the user's band ends.
         edge = max(edge, outermost + cloud.doppler_width / 2)
     return max(edge, min(edge + hop * _hops_to_fade(cloud, numerics, edge, hop), dark))
@@ -48,7 +53,7 @@ def _extent(cloud: Cloud, numerics: Numerics, edge: float, hop: float) -> float:
 
 def _subdivisions(cloud: Cloud, numerics: Numerics) -> int:
     """The fewest bins into which each of the user's must be cut, so that the line's peak is found."""
-    if not cloud.is_off_centre:
+    if not _may_peak_off_centre(cloud):
         return 1
     return math.ceil(numerics.varpi_step * numerics.varpi_stride * _BINS_PER_WIDTH_FOR_A_PEAK / cloud.doppler_width)
 
@@ -59,7 +64,7 @@ def _comb(cloud: Cloud, numerics: Numerics, most_bins: float) -> TripletBand | N
     step = numerics.varpi_step * numerics.varpi_stride / parts
     kept = np.arange(numerics.kept_bins.size // 2 + 1) * parts
     last = kept[-1]
-    if cloud.is_off_centre:
+    if _may_peak_off_centre(cloud):
         last = max(last, math.ceil((cloud.zeeman_shift + abs(cloud.doppler_change) / 2) / step))
     bins = np.arange(last + 1)
     k = cloud.zeeman_shift / step

@@ -74,7 +74,7 @@ _MEANINGS = {
     "iterations": ("passes or steps (one ray), marches (two rays) or residuals (newton-krylov)", "1"),
     "series_convergence": ("max|delta i|/i of the series' last term (newton-krylov)", "1"),
     "peak_i": ("largest i of both rays together", "I_sat"),
-    "peak_rate": ("line-centre stimulated emission rate R0 at the brighter face", "s^-1"),
+    "peak_rate": ("stimulated emission rate R0 of the most saturated molecules, at the brighter face", "s^-1"),
     "status": ("state of the solution", "1"),
     DIGEST: ("digest of the job's fixed keys, which shows whether joined sweeps share them", "1"),
     CHECK: ("job_digest times a signature of all that decides a solution", "1"),

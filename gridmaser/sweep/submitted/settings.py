@@ -20,7 +20,7 @@ class SweepSettings:
     store: str
     config: BatchConfig
     workers: int
-    reuse: str | None
+    reuse: tuple[str, ...]
     folder: str
     logs: str
     points: int
@@ -32,7 +32,9 @@ class SweepSettings:
     @classmethod
     def read(cls, keys: Path) -> "SweepSettings":
         found = json.loads((keys / _FILE).read_text())
-        return cls(**found | {"config": BatchConfig(**found["config"])})
+        # Jobs that release 0.3 queued name one store, or none.
+        reuse = [found["reuse"]] if isinstance(found["reuse"], str) else found["reuse"] or []
+        return cls(**found | {"config": BatchConfig(**found["config"]), "reuse": tuple(reuse)})
 
     def script(self, keys: Path) -> JobScript:
         program = "gridmaser.cli.submitted_job"

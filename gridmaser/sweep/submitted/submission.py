@@ -6,7 +6,7 @@ A sweep's first job cannot be requeued. Any other works again if it is.
 import os
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -20,6 +20,7 @@ from gridmaser.cluster.jobs.logs import trace_of
 from gridmaser.cluster.settings.config import BatchConfig
 from gridmaser.cluster.settings.driver_room import driver_bytes
 from gridmaser.errors import GridmaserError, warn
+from gridmaser.files import PathLike
 from gridmaser.job.job import Job
 from gridmaser.store.creation import ensure_store, existing_store
 from gridmaser.store.format.schema import Layout, Status
@@ -111,10 +112,10 @@ def _reopen_failed_points(store: Store, states: np.ndarray, record: DriverRecord
 
 
 def prepare_submission(
-    job: Job, path: Path, config: BatchConfig, workers: int | None, reuse: str | None
+    job: Job, path: Path, config: BatchConfig, workers: int | None, reuse: Sequence[PathLike]
 ) -> Submission | None:
     """Check everything and write nothing. None if the store lacks nothing."""
-    points, source = check_run(job, path, reuse, local=False)
+    points, sources = check_run(job, path, reuse, local=False)
     if not points:
         return None
     store = existing_store(path, job)
@@ -126,7 +127,7 @@ def prepare_submission(
         store=str(path.absolute()),
         config=config.on_compute_node(),
         workers=workers or config.options["processes"],
-        reuse=source,
+        reuse=sources,
         folder=os.getcwd(),
         logs=str(log_folder(config, logs_folder(path))),
         points=int(np.prod(layout.shape)),
