@@ -33,6 +33,7 @@ def solve(**keys: object) -> "xr.Dataset":
         Any key of a job by its bare name; docs/job.md lists them all. A list makes a key of [sweep], [model] or
         [line] an axis, and a single value of [sweep] becomes a scalar coordinate. `theta` (degrees) and `tau_f` are
         required. The commonest others are `B` (G), `name` (of a line), `response`, `rays` and `doppler_width_kms`.
+        Any number may be an astropy Quantity, or text such as ``"2 mG"``.
 
     Returns
     -------
@@ -172,7 +173,7 @@ def plot(
     against : xarray.Dataset, str or path, optional
         A second sweep, which is overlaid in dashes.
     **selection
-        A value, a list or a slice of an axis, in its own unit: ``theta=[30, 60]``.
+        A value, a list or a slice of an axis, in its own unit or as a Quantity: ``theta=[30, 60]``.
 
     Returns
     -------
@@ -180,9 +181,9 @@ def plot(
 
     Notes
     -----
-    Where nothing is selected, a figure takes the first chain (or up to four), the exit, line centre, θ near 30° and the
-    deepest τ_f. ``cos-theta`` is at 0.7 of the narrowest Doppler width instead. With a velocity change or unequal
-    pumps, line centre is the peak of i, and ``watson`` and ``rates`` are refused. Unsolved points are hatched in maps.
+    Where nothing is selected, a figure takes the first chain (or up to four), the exit, the peak of i, θ near 30° and
+    the deepest τ_f. ``cos-theta`` is at 0.7 of the narrowest Doppler width instead. With a velocity change, ``watson``
+    and ``rates`` are refused. Unsolved points are hatched in maps.
 
     Examples
     --------
@@ -227,9 +228,9 @@ def fit(
         The 1σ of rows that have none: ``{"m_l": "0.5%"}``.
     free : collection of str
         Keys to fit too, however coarsely they were swept, if at all. One that was not swept needs a slice in
-        `selection`, unless it has a usual range about the sweep's value: a factor of 1000 for `seed_intensity`, 10 for
-        `loss_rate` and `preferred_pump`, and 2 for `doppler_width_kms`; two Doppler widths for `velocity_change_kms`,
-        and 90° for `field_angle_change`.
+        `selection`, unless it has a usual range about the sweep's value: a factor of 1000 for `seed_intensity`, 100
+        for `counter_seed_ratio`, 10 for `loss_rate` and `preferred_pump`, and 2 for `doppler_width_kms`; two Doppler
+        widths for `velocity_change_kms`, and 90° for `field_angle_change`.
     leak : bool
         Whether p_c was measured after the best multiple of I had been removed from V.
     confirm : bool
@@ -237,7 +238,8 @@ def fit(
     workers : int, optional
         How many cores to use; by default, all.
     **selection
-        A value or a slice that fixes or bounds an axis, in its own unit: ``B=slice(1, 5)``.
+        A value or a slice that fixes or bounds an axis, in its own unit or as a Quantity: ``B=slice(1, 5)``. θ runs
+        from 0° to 180°, whatever the sweep holds.
 
     Returns
     -------
@@ -326,8 +328,8 @@ def fit_spectrum(
     spectrum : str, path, table, list or mapping
         A table or a FITS image, or several: a list, or a mapping such as ``{"I": "i.txt", "V": "v.txt"}``.
     noise : float or mapping, optional
-        Each channel's 1σ in the unit of I, for all parameters or by their names. By default it is the file's own,
-        or else measured in the empty channels.
+        Each channel's 1σ in the unit of I or as a Quantity, for all parameters or by their names. By default it is the
+        file's own, or else measured in the empty channels.
     leak : bool
         Whether to fit a share of I in V.
     plot : str or path, optional

@@ -10,7 +10,8 @@ from gridmaser.errors import BadInput
 
 # The slash of "3/2" starts no unit, and nor does the e of "1e3".
 _NUMBER_AND_UNIT = re.compile(
-    r"\s*(?P<number>[+-]?(?>(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?))\s*(?P<unit>(?:[^\W\d_]|[°%]|1?/ ?[^\W\d]).*?)\s*"
+    r"\s*(?P<number>[+-]?(?>(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?))\s*"
+    r"(?P<unit>(?:[^\W\d_]|[°%]|(?:1 ?)?/ ?(?:[^\W\d]|\()).*?)\s*"
 )
 _SPELLINGS = {"°": "deg", "degrees": "deg", "radians": "rad", "gauss": "G", "I_sat": "1"}
 _LONGEST_UNIT = 60

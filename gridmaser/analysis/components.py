@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gridmaser.analysis.profiles import full_width, peak_index
+from gridmaser.analysis.profiles import full_width, on_own_bins, peak_index
 from gridmaser.job.parameters import Parameters
 from gridmaser.physics.resolution import BLENDED_WIDTHS
 
@@ -36,6 +36,9 @@ def brightest_component(profile: np.ndarray) -> np.ndarray:
 
 def component_width(intensity: np.ndarray, x: np.ndarray) -> np.ndarray:
     """The FWHM of the brightest component, along the last axis of any array, in the unit of x."""
-    rows = intensity.reshape(-1, x.size)
-    is_own = brightest_component(np.nan_to_num(rows))
-    return full_width(rows * is_own, x).reshape(intensity.shape[:-1])
+
+    def width(own: np.ndarray, own_x: np.ndarray) -> np.ndarray:
+        rows = own.reshape(-1, own_x.size)
+        return full_width(rows * brightest_component(rows), own_x).reshape(own.shape[:-1])
+
+    return on_own_bins(width, intensity, x)

@@ -11,8 +11,11 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 import gridmaser
 from gridmaser import BadInput
+from gridmaser.analysis.plots.branches import Branches
+from gridmaser.analysis.plots.captions import caption
 from gridmaser.analysis.plots.kinds import KINDS
 from gridmaser.analysis.plots.paper import draw_all
+from gridmaser.job.sections import SECTION_OF, SECTIONS
 from gridmaser.store.reading import small_shards
 
 CHAIN = {"B": 50, "n_e": 0, "rays": 1}
@@ -66,7 +69,7 @@ def test_two_stores_overlaid(small):
     figure = gridmaser.plot(small, "polarization", against=ordered, **CHAIN)
     (dashed,) = (line for line in figure.axes[0].lines if line.get_linestyle() == "--")
     np.testing.assert_array_equal(dashed.get_ydata(), ordered.sel(tau=1, varpi=0).maser.m_l)
-    assert {"transfer = published", "transfer = ordered"} <= {text.get_text() for text in figure.legends[0].texts}
+    assert {"published transfer", "ordered transfer"} <= {text.get_text() for text in figure.legends[0].texts}
 
 
 def test_bad_requests_name_the_cure(small):
@@ -163,3 +166,51 @@ def test_the_papers_figures_name_the_splitting_and_draw_the_zero_contour():
     assert [axes.get_title() for axes in wide["figure-01-splitting-circular"].axes] == ["Δω/W = 0.5", "Δω/W = 1"]
     axes = dict(draw_all(gridmaser.solve(B=10, **keys), {}))["figure-14-linear-less-circular"].axes[0]
     assert [list(drawn.levels) for drawn in axes.collections if hasattr(drawn, "levels")] == [[0]]
+
+
+def test_panels_share_their_scales():
+    sweep = gridmaser.solve(B=[1, 5], theta=[20, 50, 80], tau_f=[5, 10], varpi_step=3e4, varpi_bins=161, tau_points=2)
+    for kind in KINDS:
+        figure = gridmaser.plot(sweep, kind, B=[1, 5])
+        rows = {}
+        for axes in figure.axes:
+            if axes.get_subplotspec() and not hasattr(axes, "_colorbar"):
+                limits = axes.get_ylim(), *(mesh.get_clim() for mesh in axes.collections[:1] if KINDS[kind].y)
+                rows.setdefault(axes.get_subplotspec().rowspan.start, set()).add(limits)
+        assert [len(limits) for limits in rows.values()] == [1] * len(rows), kind
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_evpa_curves_that_nearly_agree_lie_together_whichever_way_they_flip(seed):
+    rng, theta, branches = np.random.default_rng(seed), np.arange(0, 91.0, 3), Branches()
+    base = rng.uniform(-90, 90) + rng.uniform(-1, 1) * theta
+    flips = [rng.choice([-90, 90]) / (1 + np.exp((theta - rng.uniform(50, 60)) / 0.5)) for _ in range(4)]
+    curves = [(base + flip + rng.uniform(-8, 8) + 90) % 180 - 90 for flip in flips]
+    placed = np.array([branches.placed(theta, curve, anchor=30) for curve in curves])
+    np.testing.assert_allclose((placed - curves + 90) % 180, 90)
+    assert np.ptp(placed[:, abs(theta - 55) > 9], axis=0).max() < 17
+
+
+def test_a_title_names_each_changed_key_by_its_symbol():
+    keys = {"name": "sio-2-1", "theta": [20, 70], "tau_f": 2, "varpi_bins": 3, "tau_points": 2}
+    plain = gridmaser.plot(gridmaser.solve(**keys), "polarization").get_suptitle()
+    assert plain.replace("\n", " ").startswith("SiO v=1 J=2-1, populations, B = 1 G")
+    changes = {"loss_rate": 2, "field_angle": 20, "doppler_width_kms": 0.5, "counter_seed_ratio": 0.1, "rays": 2}
+    title = gridmaser.plot(gridmaser.solve(**keys | changes), "polarization").get_suptitle()
+    for words in ("Γ = 2 s", "field at 20°", "W = 0.5 km/s", "i_{0,1}$ = 0.1", "2 rays"):
+        assert (words in title, words in plain) == (True, False)
+    for key in {*SECTION_OF} - {key for name in ("grid", "solver", "output") for key in SECTIONS[name].model_fields}:
+        value = {"name": "oh-1665", "response": "populations", "faraday": "si"}.get(key, 1)
+        assert f"{key} =" not in caption(key, value) or key in ("B", "seed")
+
+
+def test_spectra_against_velocity_have_each_lines_own():
+    sweep = gridmaser.solve(name=["sio-1-0", "sio-2-1"], theta=30, tau_f=8, tau_points=2)
+    top = gridmaser.plot(sweep, "spectra-velocity").axes[0]
+    assert top.get_yscale() == "linear"
+    for line, frequency in zip(top.lines, (43.122e9, 86.24337e9), strict=True):
+        velocity, intensity = line.get_data()
+        assert velocity[1] - velocity[0] == pytest.approx(
+            -299_792.458 * float(sweep.varpi.diff("varpi")[0]) / (2 * np.pi * frequency)
+        )
+        assert velocity[intensity.argmax()] == 0

@@ -1,13 +1,14 @@
 """Symmetries that hold for any cloud."""
 
 import numpy as np
+from everything import draw_line
 from helpers import largest_difference
 from hypothesis import given
 from hypothesis import strategies as st
 
 from gridmaser import solve
 
-CLOUDS = st.fixed_dictionaries(
+TRIPLETS = st.fixed_dictionaries(
     {
         "theta": st.floats(0, 180),
         "tau_f": st.floats(0.1, 15),
@@ -22,12 +23,30 @@ CLOUDS = st.fixed_dictionaries(
         "tau_points": st.just(21),
     }
 )
+
+
+def _of_any_line(seed, theta, tau_f, rays, faraday):
+    keys = draw_line(seed, most_j=5) | {"theta": theta, "tau_f": tau_f, "rays": rays, "faraday_coefficient": faraday}
+    # The density matrix takes seconds for each unit of saturated depth, above all with hyperfine components.
+    if keys["response"] == "density-matrix":
+        keys["tau_f"] /= 20 if keys["name"].startswith(("h2o", "ch3oh")) else 2
+    return keys | {"varpi_bins": 21, "tau_points": 3, "tolerance": 1e-4}
+
+
+ANY_LINES = st.builds(
+    _of_any_line, st.integers(0, 999), st.floats(0, 180), st.floats(0.1, 6), st.sampled_from([1, 2]), st.floats(0, 1)
+)
+CLOUDS = TRIPLETS | ANY_LINES
 SEEDS = st.builds(
     lambda power, *parts: [10.0**power * part for part in (1, *parts)],
     st.floats(-10, -2),
     *[st.floats(-0.57, 0.57)] * 3,
 )
-CLOSE = 3e-6
+
+
+def close(cloud):
+    """Three times the tolerance."""
+    return 3 * cloud.get("tolerance", 1e-6)
 
 
 @given(CLOUDS, SEEDS)
@@ -41,14 +60,14 @@ def test_polarization_is_at_most_one(cloud, seed):
 def test_turning_phi_turns_the_evpa(cloud, phi):
     straight, turned = solve(**cloud), solve(phi=phi, **cloud)
     linear = (straight.stokes_q + 1j * straight.stokes_u) * np.exp(2j * np.radians(phi))
-    assert (abs(turned.stokes_q + 1j * turned.stokes_u - linear) <= CLOSE * straight.stokes_i).all()
+    assert (abs(turned.stokes_q + 1j * turned.stokes_u - linear) <= close(cloud) * straight.stokes_i).all()
 
 
 @given(CLOUDS)
 def test_reversing_the_field_reverses_u_and_v(cloud):
     toward, away = solve(**cloud), solve(**cloud | {"theta": 180 - cloud["theta"]})
     reversed_names = [name for name in away if name[-2:] in ("_u", "_v")]
-    assert largest_difference(away.assign({name: -away[name] for name in reversed_names}), toward) < CLOSE
+    assert largest_difference(away.assign({name: -away[name] for name in reversed_names}), toward) < close(cloud)
 
 
 @given(CLOUDS, SEEDS, SEEDS)
@@ -60,7 +79,7 @@ def test_swapping_two_rays_mirrors_the_cloud(cloud, seed, other):
     two = solve(seed=flipped(other), counter_seed=flipped(seed), **cloud | {"rays": 2}).isel(tau=slice(None, None, -1))
     for name, sign in zip("iquv", (1, 1, -1, -1), strict=True):
         difference = one[f"stokes_{name}"].values - sign * two[f"counter_{name}"].values
-        assert (abs(difference) <= CLOSE * one.stokes_i.values).all()
+        assert (abs(difference) <= close(cloud) * one.stokes_i.values).all()
     # The inversions are by the Doppler shift toward ray 1.
-    swapped = two.delta_plus.values[:: -1 if cloud["transfer"] == "ordered" else 1]
-    np.testing.assert_allclose(one.delta_plus, swapped, atol=CLOSE)
+    swapped = two.delta_plus.values[:: -1 if cloud.get("transfer") != "published" else 1]
+    np.testing.assert_allclose(one.delta_plus, swapped, atol=close(cloud))

@@ -288,3 +288,19 @@ def test_a_store_with_a_statement_and_both_stamps_stays_our_own(tmp_path):
     fresh = solve(**keys, **{axis: old[axis].values for axis in old.status.dims})
     assert largest_difference(old, fresh) < 1e-4
     xr.testing.assert_equal(old[["job_digest", "job_check"]], fresh[["job_digest", "job_check"]])
+
+
+def test_an_old_store_of_water_keeps_its_rate_at_rest_and_reuse_renews_it(tmp_path):
+    """Every later release must pass this with the same file, which release 0.3 wrote."""
+    shutil.unpack_archive(DATA / "format-2-water.zarr.zip", store := tmp_path / "old.zarr")
+    old = gridmaser.open_sweep(store)
+    xr.testing.assert_equal(old.peak_rate, xr.open_zarr(store).peak_rate)
+    with pytest.warns(GridmaserWarning, match="molecules at rest"):
+        _ = old.maser.valid
+    assert "molecules at rest" in cli("export", store, "-o", tmp_path / "old.csv")
+    assert "reused 2" in cli("run", store, "-o", tmp_path / "new.zarr", "--reuse", store, "--workers", 1)
+    renewed = gridmaser.open_sweep(tmp_path / "new.zarr")
+    assert largest_difference(renewed, old) == 0
+    assert (renewed.peak_rate > 1.2 * old.peak_rate).all()
+    np.testing.assert_allclose(renewed.peak_rate, old.maser.R0.max("tau"), rtol=0.01)
+    assert "Warning" not in cli("export", tmp_path / "new.zarr", "-o", tmp_path / "new.csv")

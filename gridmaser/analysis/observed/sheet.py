@@ -29,7 +29,7 @@ _USUAL_UNIT = re.compile(r"%|°|deg|rad|dex|k?m/s|k?m s.*|m?K(?:.?sr)?|m?Jy(?:/b
 # v_rad is a radial velocity, and no V in radians.
 _UNIT_LAST = re.compile(r"(?!v_?rad$)(?P<name>.+?)(?P<unit>%|°|percent|pct|deg|rad)", re.IGNORECASE)
 # An exported table's fwhm and fwhm_kms differ, and v_kms is no Stokes V.
-_UNIT_AFTER_UNDERSCORE = re.compile(r"(?!fwhm|v_km)(?P<name>.+?)_(?P<unit>kms|km_s|[kMG]?Hz|m?Jy)", re.IGNORECASE)
+_UNIT_AFTER_UNDERSCORE = re.compile(r"(?!fwhm|v_km)(?P<name>.+?)_(?P<unit>kms|km_s|[kMG]?Hz)", re.IGNORECASE)
 
 
 def listed(items: list[str]) -> str:
@@ -84,8 +84,8 @@ class Column:
         suffix = _UNIT_LAST.fullmatch(name) or _UNIT_AFTER_UNDERSCORE.fullmatch(name)
         if suffix:
             name = suffix["name"]
-            # Such headings are in small letters, and nobody means millihertz or megajansky.
-            found.append({"mhz": "MHz", "mjy": "mJy"}.get(suffix["unit"].lower(), suffix["unit"]))
+            # Such headings are often in small letters, and nobody means millihertz.
+            found.append(suffix["unit"].replace("mhz", "MHz"))
         return cls(heading, name.strip(" _") or heading, (*filter(None, found), *units))
 
     @property

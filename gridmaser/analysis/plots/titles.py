@@ -11,7 +11,7 @@ from gridmaser.analysis.setting import Setting
 
 _LETTERS_AN_INCH = 12
 _LETTERS_IN_PANEL = 44
-_LETTERS_IN_KEY = 24
+_LETTERS_IN_KEY = 26
 _INCHES_A_LINE = 0.2
 
 
