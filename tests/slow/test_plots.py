@@ -69,7 +69,8 @@ def test_two_stores_overlaid(small):
     figure = gridmaser.plot(small, "polarization", against=ordered, **CHAIN)
     (dashed,) = (line for line in figure.axes[0].lines if line.get_linestyle() == "--")
     np.testing.assert_array_equal(dashed.get_ydata(), ordered.sel(tau=1, varpi=0).maser.m_l)
-    assert {"published transfer", "ordered transfer"} <= {text.get_text() for text in figure.legends[0].texts}
+    names = {text.get_text().split(",")[0] for text in figure.legends[0].texts}
+    assert {"published transfer", "ordered transfer"} <= names
 
 
 def test_bad_requests_name_the_cure(small):

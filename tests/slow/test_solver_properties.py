@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gridmaser import solve
+from gridmaser.job.presets import PRESETS
 
 TRIPLETS = st.fixed_dictionaries(
     {
@@ -30,6 +31,7 @@ def _of_any_line(seed, theta, tau_f, rays, faraday):
     # The density matrix takes seconds for each unit of saturated depth, above all with hyperfine components.
     if keys["response"] == "density-matrix":
         keys["tau_f"] /= 20 if keys["name"].startswith(("h2o", "ch3oh")) else 2
+        keys["B"] = min(PRESETS[keys["name"]].fields)
     return keys | {"varpi_bins": 21, "tau_points": 3, "tolerance": 1e-4}
 
 

@@ -18,6 +18,7 @@ _FORMS = {
     "theta": "θ = {}°",
     "tau_f": r"$\tau_f$ = {}",
     "tau": r"$\tau/\tau_f$ = {}",
+    "varpi": "{}",
     "splitting": "Δω/W = {}",
     "transfer": "{} transfer",
     "counter_doppler": "{} Doppler shifts",

@@ -18,7 +18,7 @@ from gridmaser.analysis.plots import marks
 from gridmaser.analysis.plots.branches import Branches
 from gridmaser.analysis.plots.captions import caption
 from gridmaser.analysis.plots.panels import Place, choose_panels, solved_values
-from gridmaser.analysis.plots.quantities import AT_THE_PEAK, LINEAR, PEAK_LINEAR, Axis, Drawable
+from gridmaser.analysis.plots.quantities import AT_THE_PEAK, FREQUENCY, LINEAR, Axis, Drawable
 from gridmaser.analysis.plots.saving import Picture
 from gridmaser.analysis.plots.titles import describe_sweeps, panel_title
 from gridmaser.analysis.setting import Setting
@@ -147,13 +147,15 @@ def _stacks(kind: FigureKind, panels: list[Place]) -> tuple[Figure, list[list[Ax
         beside = 0.9
     figure = Picture(figsize=(max(4.0 * columns, 5.2) + beside, tall * rows + 0.8), layout="constrained")
     grid = figure.add_gridspec(rows, columns)
+    # Two lines' widths in frequency may differ a hundredfold.
+    shares_x = kind.x is not FREQUENCY or "name" not in panels[0]
     stacks: list[list[Axes]] = []
     for number in range(count):
         top = number // columns * height
         stack: list[Axes] = []
         for row in range(height):
             beside_it = stacks[0][row] if stacks and kind.shares_scales else None
-            above_it = stack[0] if stack else None
+            above_it = stack[0] if stack else beside_it if shares_x else None
             stack.append(figure.add_subplot(grid[top + row, number % columns], sharex=above_it, sharey=beside_it))
         stacks.append(stack)
     return figure, stacks
@@ -223,7 +225,7 @@ def _draw_curves(
         marks.draw_crosses(axes, x, table, _is_outside(kind, quantity, data, hue, table))
         if kind.x.may_be_log and marks.spans_decades(x):
             axes.set_xscale("log")
-        if kind.with_gkk and quantity in (LINEAR, PEAK_LINEAR) and style == "-":
+        if kind.with_gkk and quantity in (LINEAR, AT_THE_PEAK[LINEAR]) and style == "-":
             theta = np.linspace(x.min(), x.max(), 361)
             axes.plot(theta, abs(gkk_polarization(theta)), **_GKK_STYLE)
 
@@ -286,7 +288,8 @@ def build(
         for axes in stack[:-1]:
             axes.tick_params(labelbottom=False)
     second = None if other is None else _matching(other, data, kind, across)
-    names = describe_sweeps(figure, data, second, kind.by_splitting)
+    is_at_peak = bool(set(AT_THE_PEAK.values()) & set(kind.quantities))
+    names = describe_sweeps(figure, data, second, kind.by_splitting, is_at_peak)
 
     marked = {drawn.get_label() for axes in figure.axes for drawn in axes.collections}
     extra = [Line2D([], [], label=label, **style) for label, style in marks.KEY_STYLES.items() if label in marked]

@@ -95,7 +95,7 @@ V_PEAK_OFFSET = Drawable(
 )
 V_AT_SHIFT = Drawable(r"$v_k\,/\,v_\mathrm{max}$", _v_at_shift, of_spectrum=True, circular=True)
 # What takes the place of each quantity of one bin, where no bin is chosen.
-AT_THE_PEAK = {LINEAR: PEAK_LINEAR, EVPA: PEAK_EVPA}
+AT_THE_PEAK = {LINEAR: replace(PEAK_LINEAR, label=LINEAR.label), EVPA: replace(PEAK_EVPA, label=EVPA.label)}
 
 
 @dataclass(frozen=True)

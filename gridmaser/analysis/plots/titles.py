@@ -45,12 +45,16 @@ def set_title(figure: Figure, keys: Mapping[str, object], heading: str = "") -> 
     figure.suptitle(text, fontsize="medium")
 
 
-def describe_sweeps(figure: Figure, data: xr.Dataset, other: xr.Dataset | None, by_splitting: bool) -> list[str]:
+def describe_sweeps(
+    figure: Figure, data: xr.Dataset, other: xr.Dataset | None, by_splitting: bool, is_at_peak: bool
+) -> list[str]:
     """Title a figure with what its sweeps share, and return a name for each from what else it has."""
     models = [_description(sweep) for sweep in (data, other) if sweep is not None]
     shared = shared_keys(models)
     place = {dim: data[dim].item() for dim in ("theta", "tau_f", "varpi", "tau") if dim in data and not data[dim].ndim}
     keys = shared | {dim: value for dim, value in place.items() if (dim, value) != ("tau", 1)}
+    if is_at_peak:
+        keys["varpi"] = "at the peak of $i$"
     set_title(figure, _with_splitting(data, keys) if by_splitting else keys)
     # Beside published transfer, the default deserves its name too.
     if any("transfer" in model for model in models):
