@@ -8,6 +8,10 @@
 #PBS -l select=3:ncpus=32:mem=64gb
 #PBS -l place=scatter:excl
 #PBS -l walltime=01:00:00
+# Otherwise PBS kills the whole job when it loses one node. Torque has no such option.
+#PBS -W tolerate_node_failures=all
+# Otherwise the store and its logs are private.
+#PBS -W umask=0022
 
 # PBS jobs do not inherit your shell's environment.
 # source ~/gridmaser-env/bin/activate

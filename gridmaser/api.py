@@ -108,7 +108,7 @@ def run(
     >>> int((sweep.status == 1).sum())
     4
     """
-    from gridmaser.cluster.choice import choose_workers, is_local
+    from gridmaser.cluster.choice import choose_workers
     from gridmaser.sweep.progress import Observer
     from gridmaser.sweep.running import run_sweep
 
@@ -122,9 +122,9 @@ def run(
         loaded = job
     else:
         loaded = load_job(job)
-    start_workers = choose_workers(cluster, workers, client)
+    choice = choose_workers(cluster, workers, client)
     sources = [reuse] if isinstance(reuse, str | os.PathLike) else list(reuse or ())
-    progress = run_sweep(loaded, path, start_workers, Observer(), sources, local=is_local(cluster, client))
+    progress = run_sweep(loaded, path, choice, Observer(), sources)
     if progress.tasks_left:
         message = f"The job's time limit came first, so part of {path} reads as NaN; run it again to go on."
         warn(message)

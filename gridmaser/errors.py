@@ -25,6 +25,10 @@ class Unreadable(GridmaserError):
     """Part of a store cannot be read now, and may well be sound."""
 
 
+class DiskFull(GridmaserError):
+    """A disk or a quota has no room for a file. The OSError is its cause."""
+
+
 class GridmaserWarning(UserWarning):
     """A result that was computed but needs care."""
 

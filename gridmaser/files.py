@@ -7,14 +7,16 @@ import os
 import re
 import time
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import BinaryIO
 
 from gridmaser.errors import BadInput
 
 PathLike = str | os.PathLike[str]
 MOST_SETTINGS_BYTES = 1_000_000
 MOST_NESTING = 20
+_BUFFER_BYTES = 65536
 UNREADABLE = "\N{REPLACEMENT CHARACTER}"
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -94,32 +96,60 @@ def write_durably(contents: Iterable[tuple[Path, bytes]], through: Path | None =
     Each is first written beside its place, or in the folder `through`. Once that folder is removed, nothing
     more can arrive, however far the writing had come.
     """
-    with contextlib.ExitStack() as renames:
-        pending = []
+    moves = []
+    try:
         for path, content in contents:
             if through is None:
                 path.parent.mkdir(parents=True, exist_ok=True)
-            scratch = (through or path.parent) / f".{uuid.uuid4().hex}.partial"
-            renames.callback(scratch.unlink, missing_ok=True)
-            scratch.write_bytes(content)
-            # Only now, so that a store that was removed or moved is not made again.
-            path.parent.mkdir(parents=True, exist_ok=True)
-            pending.append((scratch, path))
-        for scratch, _ in pending:
-            _flush(scratch)
-        for scratch, path in pending:
+            moves.append(((through or path.parent) / f".{uuid.uuid4().hex}.partial", path))
+            with open(moves[-1][0], "wb", buffering=_BUFFER_BYTES) as file:
+                file.write(content)
+                flush_file(file)
+        move_into_place(moves)
+    except BaseException:
+        for scratch, _ in moves:
+            with contextlib.suppress(OSError):
+                scratch.unlink()
+        raise
+
+
+def move_into_place(moves: Sequence[tuple[Path, Path]]) -> None:
+    """Rename each flushed scratch file, in order, and return once the new names would survive a power cut."""
+    for scratch, path in moves:
+        try:
             scratch.replace(path)
-    for folder in {path.parent for _, path in pending}:
-        _flush(folder)
+        except FileNotFoundError:
+            # Format 1 has a folder for each index. A store that was removed, with its scratch, is not made again.
+            scratch.stat()
+            path.parent.mkdir(parents=True, exist_ok=True)
+            scratch.replace(path)
+    for folder in {path.parent for _, path in moves}:
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            _flush(descriptor)
+        finally:
+            os.close(descriptor)
 
 
-def _flush(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
+def flush_file(file: BinaryIO) -> None:
+    """Return once an open file's bytes would survive a power cut."""
+    file.flush()
+    _flush(file.fileno())
+
+
+def _flush(descriptor: int) -> None:
     try:
         os.fsync(descriptor)
     except OSError as error:
         # Some file systems cannot flush a folder, or anything.
         if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.EBADF):
             raise
+
+
+def read_small(path: Path) -> bytes:
+    """A file of a few kilobytes at most, in three calls to the file system. Python's own reading takes seven."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        return os.read(descriptor, _BUFFER_BYTES)
     finally:
         os.close(descriptor)

@@ -23,7 +23,7 @@ def _with_its_unit(value: object) -> tuple[object, object] | None:
         found = _NUMBER_AND_UNIT.fullmatch(value.replace("−", "-"))
         return (float(found["number"]), found["unit"]) if found else None
     if hasattr(value, "attrs"):
-        # xarray may wrap a Quantity. Its `units` attribute is only a label, which arithmetic leaves stale.
+        # xarray may wrap a Quantity.
         value = getattr(value, "data", None)
     unit = getattr(value, "unit", getattr(value, "units", None))
     return None if unit is None else (np.asarray(value), unit)
@@ -72,6 +72,22 @@ def _refuse_a_unit_for_all(name: str, items: list[object]) -> None:
         raise BadInput(f"{name} has a unit on its last value, {items[-1]}, and not on every other; give each its unit.")
 
 
+def _refuse_another_label(value: object, unit: str, name: str) -> None:
+    """Arithmetic leaves xarray's `units` attribute stale, so numbers can be neither converted by it nor trusted."""
+    label = getattr(value, "attrs", {}).get("units")
+    if not isinstance(label, str) or label == unit:
+        return
+    try:
+        factor = _converted(1.0, label, unit, is_angular=False)
+    except ValueError:
+        return
+    if factor != 1:
+        raise BadInput(
+            f"{name} is labelled {label}, and should be in {unit or 'no unit'}. If the label is right, multiply its "
+            ".values by that astropy unit; if not, give its .values alone."
+        )
+
+
 def in_unit(value: object, unit: str, name: str, is_angular: bool = False) -> object:
     """The value as plain numbers in `unit`. A list, a slice or a table is converted item by item.
 
@@ -91,6 +107,7 @@ def in_unit(value: object, unit: str, name: str, is_angular: bool = False) -> ob
             return _converted(*found, unit, is_angular)
         except ValueError as error:
             raise BadInput(f"{name} = {value!s:.80}: it {error}.") from None
+    _refuse_another_label(value, unit, name)
     if hasattr(value, "__array__") and np.asarray(value).dtype.kind in "OU":
         return in_unit(np.asarray(value).tolist(), unit, name, is_angular)
     if isinstance(value, list | tuple) and not all(isinstance(item, int | float) for item in value):

@@ -257,10 +257,12 @@ class MaserAccessor:
 
         They rise along the dimension `flip`, which is padded with NaN.
         """
-        fraction = self._along("theta", "Finding where the EVPA flips")._across_the_field()
+        rising_angles = self._along("theta", "Finding where the EVPA flips")
+        fraction = rising_angles._across_the_field()
+        is_absent = rising_angles._data.get("status", xr.zeros_like(fraction)).isnull()
         theta = fraction["theta"].values
         new = {"flip": theta.size - 1}
-        angles = along(profiles.sign_changes, "theta", fraction, new=new, x=theta, zero=_NO_POLARIZATION)
+        angles = along(profiles.sign_changes, "theta", fraction, is_absent, new=new, x=theta, zero=_NO_POLARIZATION)
         return labelled(angles, "flip_angles", "angle at which the EVPA flips", "degree")
 
     def tau_f_at(self, intensity: float) -> xr.DataArray:
@@ -282,7 +284,10 @@ class MaserAccessor:
         >>> round(float(sweep.maser.tau_f_at(1e-8 * numpy.exp(6))), 2)
         1.5
         """
-        intensity = cast(float, in_unit(intensity, "1", "The intensity, in I_sat,"))
+        try:
+            intensity = float(cast(float, in_unit(intensity, "1", "The intensity, in I_sat,")))
+        except (TypeError, ValueError) as error:
+            raise BadInput(f"tau_f_at takes one intensity, in I_sat: {error}") from None
         data = rising(self._data, "tau_f", "The depth for an intensity")
         if self._setting.is_ray_2.all():
             face = data

@@ -155,15 +155,20 @@ def _full_width(values: np.ndarray, x: np.ndarray) -> np.ndarray:
     return np.where((first > 0) & (last < x.size - 1), crossing(last, last + 1) - crossing(first, first - 1), np.nan)
 
 
-def sign_changes(values: np.ndarray, x: np.ndarray, zero: float) -> np.ndarray:
-    """Where values cross zero, linearly interpolated and padded with NaN to one fewer than x."""
-    values = np.where(abs(values) <= zero, 0, values)
+def sign_changes(values: np.ndarray, is_absent: np.ndarray, x: np.ndarray, zero: float) -> np.ndarray:
+    """Where values cross zero, linearly interpolated and padded with NaN to one fewer than x.
+
+    A value `is_absent` where a join has brought in another sweep's x, and is passed over.
+    """
+    values, is_absent = np.broadcast_arrays(values, is_absent)
+    values = np.where(is_absent | (abs(values) <= zero), 0, values)
+    own = np.maximum.accumulate(np.where(is_absent, 0, np.arange(x.size)), axis=-1)[..., :-1]
     # Compare with the latest value that is not zero; an unsolved one hides the crossing.
     latest = np.maximum.accumulate(np.where(values != 0, np.arange(x.size), 0), axis=-1)[..., :-1]
     before = np.take_along_axis(values, latest, -1)
     after = values[..., 1:]
     between = x[latest] + (x[1:] - x[latest]) * before / (before - after)
-    return np.sort(np.where(before * after < 0, np.where(values[..., :-1] == 0, x[:-1], between), np.nan), axis=-1)
+    return np.sort(np.where(before * after < 0, np.where(own > latest, x[own], between), np.nan), axis=-1)
 
 
 def depth_reaching(intensity: np.ndarray, rays: np.ndarray, tau_f: np.ndarray, target: float) -> np.ndarray:

@@ -23,15 +23,16 @@ def plan(job: JobSource, workers: WorkerCount = None, settings: Settings = None)
     from gridmaser.sweep.planning.plan import make_plan
 
     loaded = load_job(job, settings or ())
-    found = make_plan(loaded)
     workers = workers or usable_cores()
+    found = make_plan(loaded, workers)
     solutions = f"{found.solutions:,}"
     if found.skipped:
         solutions += f" ({found.skipped:,} skipped)"
+    busy = counted(round(found.most_workers), "worker")
     rows = {
         "Chains": f"{found.chains:,}",
         "Solutions": solutions,
-        "Tasks": f"{found.tasks:,}, enough to keep {counted(round(found.parallelism), 'worker')} busy",
+        "Tasks": f"{found.tasks:,}; cut finer, the sweep could keep {busy} busy",
         "Disk": size(found.disk_bytes),
         "Files": f"{found.files:,} in {found.folders:,} folders",
         "Memory per worker": size(found.worker_bytes),
@@ -60,7 +61,7 @@ def run(
     """Solve what the store lacks. Run it again to resume."""
     began = time.monotonic()
     from gridmaser.api import default_store, load_job
-    from gridmaser.cluster.choice import choose_workers, is_local
+    from gridmaser.cluster.choice import choose_workers
 
     if successor and cluster:
         # This is a driver's job that version 0.1 queued.
@@ -71,7 +72,7 @@ def run(
         return
     loaded = load_job(job, settings or ())
     store = output or default_store(job)
-    start_workers = choose_workers(cluster, workers)
+    choice = choose_workers(cluster, workers)
     from gridmaser.store.store import Store
     from gridmaser.store.summary import summarize
     from gridmaser.sweep.running import Term, run_sweep
@@ -79,7 +80,7 @@ def run(
     try:
         with progress_display() as observer:
             term = Term(began + time_limit)
-            progress = run_sweep(loaded, store, start_workers, observer, reuse or (), term, is_local(cluster))
+            progress = run_sweep(loaded, store, choice, observer, reuse or (), term)
     except KeyboardInterrupt:
         say("Interrupted. What is solved is kept; run the same command to go on.")
         raise Exit(130) from None

@@ -90,7 +90,7 @@ def share_out(allocation: Allocation, needs: Needs, count: int | None) -> list[S
     shares = []
     for node in allocation.nodes:
         # Where the batch system does not say, the other nodes are taken to be like this one.
-        memory = allocation.system.own_memory(node) or memory_limit()
+        memory = node.memory or memory_limit()
         workers = min(node.cores, max(1, memory // needs.memory), left)
         has_driver = node.name.split(".")[0] == here
         if workers and has_driver:

@@ -5,6 +5,7 @@ python -m gridmaser.cluster.attendant FOLDER CONNECT_SECONDS [OPTIONS] -m distri
 
 import argparse
 import contextlib
+import faulthandler
 import math
 import os
 import signal
@@ -13,6 +14,7 @@ import sys
 import threading
 import time
 import uuid
+from collections.abc import Callable
 from pathlib import Path
 
 from dask.utils import parse_timedelta
@@ -22,9 +24,14 @@ from gridmaser.cluster.jobs import logs
 from gridmaser.cluster.settings.driver_room import Room
 from gridmaser.cluster.systems.lookup import surrounding_system
 from gridmaser.cluster.systems.time_limit import TimeLimit
+from gridmaser.files import look_again, wait_until
 
 DRIVER = "DRIVER"
 LOOK_SECONDS = 0.5
+# Workers end with their driver, so while they run the shared file system is seldom asked about it.
+_CONTENT_SECONDS = 30.0
+# For so long, a network file system may hide a new file or folder from a node.
+_STALE_SECONDS = 40.0
 # Workers that share their cores with the driver give way to it.
 _NICENESS = 5
 _MOST_LEAVING_SECONDS = 15
@@ -82,6 +89,7 @@ class Attendant:
         self.sweep_is_over = False
         self._workers: subprocess.Popen[bytes] | None = None
         self._workers_name = ""
+        self._looked_at = -math.inf
 
     @property
     def job_name(self) -> str:
@@ -105,21 +113,37 @@ class Attendant:
         def stop(*_: object) -> None:
             log(logs.STOPPED)
             if not self.stop.is_set():
-                # dask can hang as it closes, and the standby waits for this job to end. The alarm ends the process.
-                signal.alarm(_MOST_LEAVING_SECONDS)
+                # The standby waits for this job to end. Should it hang, the log shows where.
+                faulthandler.dump_traceback_later(_MOST_LEAVING_SECONDS, exit=True)
             self.stop.set()
 
         for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
             signal.signal(number, stop)
 
-    def step(self) -> bool:
+    @property
+    def has_workers(self) -> bool:
+        return self._workers is not None and self._workers.poll() is None
+
+    def await_sight(self, is_seen: Callable[[], bool], *paths: Path) -> bool:
+        """Do not believe at once that something is missing from these `paths`. False if it stays so."""
+
+        def is_settled() -> bool:
+            for folder in {folder for path in paths for folder in (path, *path.parents[:2])}:
+                look_again(folder)
+            return is_seen() or self.stop.is_set()
+
+        return wait_until(is_settled, _STALE_SECONDS, pause=1) and not self.stop.is_set()
+
+    def step(self, is_in_doubt: bool = False) -> bool:
         """Start or stop the workers as drivers come and go. False once the job should end."""
-        if self.stop.is_set() or time.monotonic() > self.retire_at:
+        now = time.monotonic()
+        if self.stop.is_set() or now > self.retire_at:
             return False
-        try:
-            contact = read_contact(self.folder)
-        except (OSError, ValueError):
-            contact = self.contact
+        contact: Contact | None = self.contact
+        if now - self._looked_at >= (_CONTENT_SECONDS if self.has_workers and not is_in_doubt else LOOK_SECONDS):
+            self._looked_at = now
+            with contextlib.suppress(OSError, ValueError):
+                contact = read_contact(self.folder)
         if contact is None:
             self.sweep_is_over = True
             return False
@@ -187,6 +211,7 @@ class Attendant:
 if __name__ == "__main__":
     attendant = Attendant(sys.argv[1:])
     attendant.stop_on_signals()
+    attendant.await_sight(attendant.folder.is_dir, attendant.folder)
     while attendant.step() and not attendant.is_stranded:
         time.sleep(LOOK_SECONDS)
     attendant.finish()

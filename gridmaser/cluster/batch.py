@@ -33,7 +33,9 @@ class BatchJobs(Launcher):
     def __init__(self, script: JobScript, keeps_standby: bool = False) -> None:
         self.script = script
         self.system = script.config.commands()
-        self.rules = replace(script.config.rules, keeps_standby=keeps_standby)
+        self.rules = replace(
+            script.config.rules, keeps_standby=keeps_standby, holds_dependants=self.system.holds_dependants
+        )
 
     def submit(self, name: str, log: Path, request: Request) -> str:
         path = log.with_suffix(".sh")

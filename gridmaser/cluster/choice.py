@@ -4,15 +4,26 @@ import contextlib
 import functools
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from gridmaser.cluster.connections.workers import Needs, Workers
 from gridmaser.errors import BadInput, warn
+from gridmaser.machine import usable_cores
 
 if TYPE_CHECKING:
     from distributed import Client
 
 StartWorkers = Callable[[Needs], AbstractContextManager[Workers]]
+# For a cluster of the user's own whose size is not known yet.
+_USUAL_COUNT = 64
+
+
+class Choice(NamedTuple):
+    """How to `start` workers, about how many there will be, and whether they run on this machine."""
+
+    start: StartWorkers
+    expected: int
+    is_local: bool = False
 
 
 @contextlib.contextmanager
@@ -32,11 +43,7 @@ def is_address(cluster: str) -> bool:
     return "://" in cluster or (bool(host) and port.isdigit())
 
 
-def is_local(cluster: str | None, client: "Client | None" = None) -> bool:
-    return client is None and cluster in (None, "local")
-
-
-def choose_workers(cluster: str | None, count: int | None, client: "Client | None" = None) -> StartWorkers:
+def choose_workers(cluster: str | None, count: int | None, client: "Client | None" = None) -> Choice:
     """A cluster's settings are checked now, and its workers started later."""
     if count is not None and count < 1:
         raise BadInput(f"The number of workers should be at least 1, not {count}.")
@@ -45,20 +52,23 @@ def choose_workers(cluster: str | None, count: int | None, client: "Client | Non
     if client is not None:
         if cluster is not None:
             raise BadInput("Give a client or a cluster, not both.")
-        return lambda needs: contextlib.nullcontext(Workers(client, needs))
-    if cluster is None or is_local(cluster):
+        threads = sum(client.nthreads().values()) if client.status == "running" else 0
+        return Choice(lambda needs: contextlib.nullcontext(Workers(client, needs)), threads or _USUAL_COUNT)
+    if cluster is None or cluster == "local":
         from gridmaser.cluster.local import local_workers
 
-        return functools.partial(local_workers, count=count)
+        return Choice(functools.partial(local_workers, count=count), count or usable_cores(), is_local=True)
     if is_address(cluster):
-        return functools.partial(_at_address, address=cluster)
+        return Choice(functools.partial(_at_address, address=cluster), _USUAL_COUNT)
     if cluster.lower() == "allocation":
         from gridmaser.cluster.allocation import allocation_workers, own_allocation
 
-        return functools.partial(allocation_workers, allocation=own_allocation(), count=count)
+        allocation = own_allocation()
+        cores = sum(node.cores for node in allocation.nodes)
+        return Choice(functools.partial(allocation_workers, allocation=allocation, count=count), count or cores)
     from gridmaser.cluster.batch import batch_workers
     from gridmaser.cluster.settings.config import load_config
 
     config = load_config(cluster)
     config.commands().require_programs()
-    return functools.partial(batch_workers, config=config, count=count)
+    return Choice(functools.partial(batch_workers, config=config, count=count), count or config.options["processes"])

@@ -30,8 +30,8 @@ def families_of_line(families: Sequence[Family], frequencies: Sequence[float], s
         if stated not in (None, name) or share > _MOST_REDSHIFT:
             own = " or ".join(dict.fromkeys(family.chain.line_name for family in families))
             raise BadInput(
-                f"The line of {source} is {stated or f'at {frequency / 1e9:.6g} GHz'}, and the sweep's {own}. "
-                "Use a sweep of its line, leave it out, or correct what it says of its line."
+                f"The line of {source} is {stated or f'at {frequency / 1e9:.6g} GHz'}, and the fit has only "
+                f"{own}. Use or select a sweep of its line, leave it out, or correct what it says of its line."
             )
         if share > SAME_SOURCE:
             warn(f"An observation at {frequency / 1e9:.6g} GHz is fitted as {name}, {100 * share:.2g}% away.")

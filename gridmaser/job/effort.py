@@ -1,4 +1,4 @@
-"""Rough seconds of a solution. They size and order the tasks and weigh progress.
+"""Rough seconds of a solution. They size the shards and tasks, weigh progress, and say what a fit can afford to solve.
 
 The numbers here were fitted to timings on one machine, and `plan` scales the result to its own.
 """
@@ -18,6 +18,11 @@ _DEPTHS = (0, 2.5, 4.5, 6, 16, 100)
 _SATURATION = (0, 0, 0.3, 0.55, 0.8, 1)
 _WORKERS = 200
 _TASK_SECONDS = (1.2, 60.0)
+_MEAN_TASK_SECONDS = 30.0
+_LONGEST_TASK_SECONDS = 120.0
+_TASKS_A_WORKER = 4
+_SPARE_TASKS = 32
+_SAMPLED_CHAINS = 40
 _SLOW_SECONDS = 120.0
 _MOST_NAMED = 10
 # Each band is checked by a coarser one.
@@ -198,3 +203,26 @@ def most_depths_a_task(job: Job) -> int:
             slowest = np.maximum(slowest, seconds.max(axis=0))
     longest = np.clip(np.mean(totals) * math.prod(job.shape[:-2]) / _WORKERS, *_TASK_SECONDS)
     return max(1, int((np.cumsum(np.sort(slowest)[::-1]) <= longest).sum()))
+
+
+def most_angles_a_task(job: Job, block: int, workers: int) -> int:
+    """How many θ, with `block` values of τ_f each, make a good task for so many workers.
+
+    In a large sweep the mean task takes half a minute, so that its calls to the file system count for little. A
+    small sweep has shorter ones, and enough of them to keep every worker busy to the end.
+    """
+    chains = math.prod(job.shape[:-2])
+    # Evenly over the chains, at a stride that no axis is likely to share.
+    numbers = [int(n * 0.618034 % 1 * chains) for n in range(_SAMPLED_CHAINS)]
+    sample = {tuple(map(int, np.unravel_index(number, job.shape[:-2]))) for number in numbers}
+    starts = np.arange(0, job.shape[-1], block)
+    # Of each angle and block that is not skipped.
+    seconds = np.concatenate(
+        [np.add.reduceat(solve_seconds(job, chain) * ~job.skipped(chain), starts, axis=1).ravel() for chain in sample]
+    )
+    if not seconds.any():
+        return 1
+    total = seconds.sum() / len(sample) * chains
+    mean_task = min(_MEAN_TASK_SECONDS, total / (_SPARE_TASKS + _TASKS_A_WORKER * workers))
+    longest_task = min(_LONGEST_TASK_SECONDS, total / (_TASKS_A_WORKER * workers))
+    return max(1, int(min(mean_task / seconds[seconds > 0].mean(), longest_task / seconds.max())))

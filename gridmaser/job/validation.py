@@ -1,6 +1,7 @@
 """Checking the values of a job's tables, with messages that name the key."""
 
 import contextlib
+import re
 from collections.abc import Iterator, Mapping
 from typing import TypeVar
 
@@ -28,6 +29,8 @@ def _blaming(place: str, known_key: str = "") -> Iterator[None]:
         if first["type"] == "missing":
             raise BadInput(f"{where} is missing.") from None
         cause = first["msg"].removeprefix("Value error, ").removeprefix("Input ")
+        # pydantic writes out every zero of a limit.
+        cause = re.sub(r"[\d.]*0{7}\d*", lambda number: f"{float(number[0]):g}", cause)
         raise BadInput(f"{where} = {first['input']!r:.80}: {cause}.") from None
     except ValueError as error:
         raise BadInput(f"{place}: {error}.") from None

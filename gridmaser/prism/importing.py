@@ -1,7 +1,6 @@
 """Gathering PRISM's FITS files into a store."""
 
 import contextlib
-import itertools
 import math
 import warnings
 from collections.abc import Iterator, Sequence
@@ -12,7 +11,6 @@ import numpy as np
 from astropy.io import fits
 
 from gridmaser.errors import BadInput, counted, warn
-from gridmaser.files import write_durably
 from gridmaser.job.document import from_bare_keys
 from gridmaser.job.job import Job
 from gridmaser.job.parameters import parameters_of
@@ -22,8 +20,9 @@ from gridmaser.solver.published.solving import from_inversions
 from gridmaser.store.creation import ensure_store
 from gridmaser.store.format.schema import Status
 from gridmaser.store.ledger import Ledger
-from gridmaser.store.ownership import owning
+from gridmaser.store.ownership import owners_folder, owning
 from gridmaser.store.store import Store
+from gridmaser.store.writing import writing_shard
 from gridmaser.sweep.clouds import clouds_of, numerics_of, store_solution
 from gridmaser.sweep.planning.checks import check_run
 
@@ -135,30 +134,34 @@ def _places(job: Job, headers: Headers) -> dict[tuple[int, ...], Path]:
     return places
 
 
-def _write(store: Store, places: dict[tuple[int, ...], Path]) -> dict[Path, float]:
+def _write(store: Store, places: dict[tuple[int, ...], Path], through: Path) -> dict[Path, float]:
     """Write the points that the store lacks, a shard at a time, and return their residuals."""
     job = store.job
     layout = store.layout
     ledger = Ledger(store)
+    done = store.read_table("status") == Status.DONE
+    lacking = np.zeros_like(done)
+    lacking[tuple(np.transpose(list(places)))] = True
+    lacking &= ~done
     residuals = {}
-    for (chain, theta, number), points in itertools.groupby(
-        sorted(places), lambda p: (p[:-2], p[-2], p[-1] // layout.block)
-    ):
-        span = layout.blocks[number]
-        done = store.read("status", (*chain, theta)) == Status.DONE
-        if done[span].any():
-            block = store.read_block(chain, theta, span)
-        else:
-            block = layout.empty_block(chain, span.stop - span.start)
-        for point in points:
-            if done[point[-1]]:
-                continue
-            (cloud,) = clouds_of(job, chain, theta, point[-1:])
-            solution = from_inversions(cloud, numerics_of(job, chain), _read(places[point])[1])
-            outcome = store_solution(solution, job.parameters(chain).loss_rate, block[:, :, point[-1] - span.start])
-            ledger.record(chain, theta, point[-1], outcome)
-            residuals[places[point]] = solution.residual
-        write_durably(store.shards(chain, theta, span, block))
+    for shard in (shard for chain in store.chains() for shard in layout.shards(chain)):
+        chain = shard.chain
+        if not lacking[chain][shard.points].any():
+            continue
+        with writing_shard(store, shard, through) as writer:
+            for theta in shard.angles:
+                block = layout.empty_block(chain, len(shard.depths))
+                if done[chain][theta, shard.points[1]].any():
+                    block = store.read_block(chain, theta, shard.points[1])
+                for slot in np.flatnonzero(lacking[chain][theta, shard.points[1]]):
+                    depth = shard.depths[slot]
+                    path = places[(*chain, theta, depth)]
+                    (cloud,) = clouds_of(job, chain, theta, [depth])
+                    solution = from_inversions(cloud, numerics_of(job, chain), _read(path)[1])
+                    outcome = store_solution(solution, job.parameters(chain).loss_rate, block[:, :, slot])
+                    ledger.record(chain, theta, depth, outcome)
+                    residuals[path] = solution.residual
+                writer.add(theta, block)
         ledger.flush()
     return residuals
 
@@ -171,8 +174,8 @@ def import_files(paths: Sequence[Path], target: Path) -> tuple[int, int]:
     places = _places(job, headers)
     check_run(job, target, ())
     store = ensure_store(target, job)
-    with owning(store.path):
-        residuals = _write(store, places)
+    with owning(store.path) as token:
+        residuals = _write(store, places, owners_folder(store.path, token))
     large = {path: residual for path, residual in residuals.items() if not residual <= _LARGE_RESIDUAL}
     if large:
         worst = max(large, key=large.__getitem__)

@@ -36,8 +36,8 @@ def existing_store(path: Path, job: Job) -> Store | None:
     return store
 
 
-def ensure_store(path: Path, job: Job) -> Store:
-    """Open this job's store, or create it. It appears whole, so a kill leaves no half-made store."""
+def ensure_store(path: Path, job: Job, workers: int = 1) -> Store:
+    """Open this job's store, or create it for so many workers. A kill leaves no half-made store."""
     store = existing_store(path, job)
     if store:
         if not store.holds(ATTRIBUTES_KEY):
@@ -53,7 +53,8 @@ def ensure_store(path: Path, job: Job) -> Store:
             shutil.rmtree(other, ignore_errors=True)
     try:
         attributes = dataset_attributes(job)
-        status = every_chunk_written(create_arrays(scratch, Layout.of(job), attributes, job_stamps(job)), "status")
+        layout = Layout.for_new_store(job, workers)
+        status = every_chunk_written(create_arrays(scratch, layout, attributes, job_stamps(job)), "status")
         write_second_copy(scratch, attributes)
         states = np.zeros(job.shape, np.int8)
         if job.skips:

@@ -15,6 +15,11 @@ from gridmaser.store.format.schema import RECORDS, Outcome, Status
 from gridmaser.store.store import Piece, Store
 
 _FLUSH_SECONDS = 0.5
+# Rewriting a chunk of every record takes some 60 calls to the file system. So after the first few, the flushes pause
+# for this long a chunk, though never for longer than a task or two takes.
+_SECONDS_A_PIECE = 6.0
+_PROMPT_PIECES = 6
+_LONGEST_PAUSE = 60.0
 _PATIENCE_SECONDS = 600.0
 _PASSING = (errno.ESTALE, errno.EIO, errno.ETIMEDOUT, errno.EAGAIN, errno.EBUSY)
 
@@ -31,21 +36,25 @@ class Ledger:
         self.reasons = store.read_reasons()
         self.waiting: list[tuple[tuple[int, ...], Outcome]] = []
         self.turn = threading.Lock()
+        self._latest: dict[Piece, dict[str, np.ndarray]] = {}  # as the last flush wrote them
 
     def record(self, chain: Chain, theta: int, tau_f: int, outcome: Outcome) -> None:
         self.waiting.append(((*chain, theta, tau_f), outcome))
 
-    def flush(self) -> None:
-        """If this raises, the outcomes wait for the next try."""
+    def flush(self) -> int:
+        """Returns how many chunks of each record were written. If it raises, the outcomes wait for the next try."""
         with self.turn:
             entries = self.waiting[:]
             reasons = self._reasons_after(entries)
             if reasons != self.reasons:
                 self.store.write_reasons(reasons, self.through)
                 self.reasons = reasons
-            if entries:
-                self.store.write_pieces(self._pieces_after(entries), self.through)
+            if not entries:
+                return 0
+            self._latest = self._pieces_after(entries)
+            self.store.write_pieces(self._latest, self.through)
             del self.waiting[: len(entries)]
+            return len(self._latest)
 
     @contextlib.contextmanager
     def flushing(self) -> Iterator[Callable[[], None]]:
@@ -55,9 +64,15 @@ class Ledger:
 
         def keep_flushing() -> None:
             flushed = time.monotonic()
-            while not stopped.wait(_FLUSH_SECONDS):
+            pause = _FLUSH_SECONDS
+            written = 0
+            while not stopped.wait(pause):
+                pause = _FLUSH_SECONDS
                 try:
-                    self.flush()
+                    pieces = self.flush()
+                    written += pieces
+                    if pieces and written > _PROMPT_PIECES:
+                        pause = min(pieces * _SECONDS_A_PIECE, _LONGEST_PAUSE)
                     flushed = time.monotonic()
                 except Exception as error:
                     passes = isinstance(error, Unreadable) or getattr(error, "errno", None) in _PASSING
@@ -104,7 +119,7 @@ class Ledger:
         pieces = {}
         for number, piece in enumerate(map(tuple, distinct.tolist())):
             members = groups.ravel() == number
-            pieces[piece] = {name: self.store.read_piece(name, piece) for name in RECORDS}
+            pieces[piece] = self._latest.get(piece) or {name: self.store.read_piece(name, piece) for name in RECORDS}
             for name, table in pieces[piece].items():
                 table[tuple(places[members].T)] = columns[name][members]
         return pieces

@@ -20,7 +20,7 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 from gridmaser.errors import BadInput, GridmaserError
-from gridmaser.files import look_again, wait_until
+from gridmaser.files import look_again, read_small, wait_until
 from gridmaser.store.format.schema import RECORDS, RUN_FOLDER
 
 BEAT_SECONDS = 3.0
@@ -98,9 +98,12 @@ def _latest_term(store: Path) -> int:
 
 def current_owner(store: Path) -> Owner:
     """As far as this host can see. A store that nobody ever owned has an owner of term 0 who has left."""
-    term = _latest_term(store)
+    return owner_of_term(store, _latest_term(store))
+
+
+def owner_of_term(store: Path, term: int) -> Owner:
     try:
-        fields = json.loads(_term_file(store, term).read_text())
+        fields = json.loads(read_small(_term_file(store, term)))
         if term == 0:
             return Owner(0, fields["host"], fields["pid"], has_lock=True, beat=fields.get("beat", 0))
         return Owner(**fields)

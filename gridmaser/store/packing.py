@@ -4,10 +4,10 @@ import json
 import stat
 import time
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, BinaryIO, Literal, cast
 
 import numpy as np
 from zarr.core.buffer import Buffer, default_buffer_prototype
@@ -25,12 +25,14 @@ from gridmaser.store.format.schema import (
     REASONS_KEY,
     RECORDS,
     Layout,
+    Shard,
     Status,
     field_names,
     fits,
 )
+from gridmaser.store.format.shards import ShardEncoder
 from gridmaser.store.reading.metadata import encoded_attributes
-from gridmaser.store.repair.verification import require_records, sound_points
+from gridmaser.store.repair.verification import require_records
 from gridmaser.store.selection import Wanted, selected_indices
 from gridmaser.store.store import Store
 
@@ -66,6 +68,7 @@ def pack(
         tau=kept.pop("tau"),
         axes=kept,
         dtype=dtype,
+        angles=min(source.angles, kept["theta"].size) if zarr_format == 3 else 1,
         block=min(source.block, kept["tau_f"].size),
     )
     changes = [f"part of {name}" for name, axis in source.coordinates.items() if chosen[name].size < axis.size]
@@ -77,6 +80,8 @@ def pack(
         changes.append(store.attributes["packed_as"])
     if store.kind is StoreKind.COPY:
         changes.append(PACKED_FROM_A_COPY)
+    if store.attributes["format_version"] < 3:
+        layout = replace(layout, angles=1)
     attributes = dict(store.attributes)
     if changes:
         attributes["packed_as"] = ", ".join(changes)
@@ -93,11 +98,35 @@ def pack(
         return _copy(store, layout, chosen, attributes, zarr_format, archive, written)
 
 
-def _add(archive: zipfile.ZipFile, key: str, content: bytes) -> None:
+def _member(key: str) -> zipfile.ZipInfo:
     member = zipfile.ZipInfo(key, time.localtime()[:6])
     # unzip restores the mode, and zipfile's own would shut the group out.
     member.external_attr = (stat.S_IFREG | 0o644) << 16
-    archive.writestr(member, content)
+    return member
+
+
+def _add(archive: zipfile.ZipFile, key: str, content: bytes) -> None:
+    archive.writestr(_member(key), content)
+
+
+def _checked_angles(
+    store: Store, layout: Layout, chosen: dict[str, np.ndarray], shard: Shard, done: np.ndarray, name: str
+) -> Iterator[tuple[int, np.ndarray]]:
+    """Each angle of a pack's shard that has a point `done`, and its values of one array as (τ_f, ϖ, τ)."""
+    origin = tuple(int(chosen[axis][n]) for axis, n in zip(layout.axes, shard.chain, strict=False))
+    rest = chosen["tau_f"][shard.points[1]], chosen["varpi"], chosen["tau"]
+    for row in np.flatnonzero(done.any(axis=1)):
+        theta = shard.angles[row]
+        values = store.read_field(name, (*origin, int(chosen["theta"][theta]), *rest)).copy()
+        if not np.isfinite(values[done[row]]).all():
+            raise Damaged(
+                f"{store.name} lacks data at {layout.label((*shard.chain, theta))}; nothing was packed. "
+                "Run gridmaser verify --repair, then the job."
+            )
+        values[~done[row]] = np.nan
+        if name == "stokes_i" and not fits(values, layout.dtype):
+            raise BadInput("Some intensities lie outside the range of float32; pack without --float32.")
+        yield theta, values.astype(layout.dtype, copy=False)
 
 
 def _copy(
@@ -125,28 +154,23 @@ def _copy(
     for name in RECORDS:
         arrays[name][...] = store.read_table(name)[points]
     status = store.read_table("status")[points]
-    solved = 0
-    for chain in np.ndindex(layout.shape[:-2]):
-        origin = tuple(int(chosen[name][n]) for name, n in zip(layout.axes, chain, strict=False))
-        for theta, done in enumerate(status[chain] == Status.DONE):
-            for span in layout.blocks:
-                if not done[span].any():
-                    continue
-                angle = int(chosen["theta"][theta])
-                block = store.read_block(origin, angle, chosen["tau_f"][span], chosen["varpi"], chosen["tau"])
-                if not sound_points(block)[done[span]].all():
-                    raise Damaged(
-                        f"{store.name} lacks data at {layout.label((*chain, theta))}; nothing was packed. "
-                        "Run gridmaser verify --repair, then the job."
-                    )
-                block[:, :, ~done[span]] = np.nan
-                if not fits(block[0], layout.dtype):
-                    raise BadInput("Some intensities lie outside the range of float32; pack without --float32.")
-                for name, field in zip(field_names(layout.rays(chain)), block, strict=True):
-                    arrays[name][(*chain, theta, span)] = field.transpose(1, 2, 0).astype(layout.dtype, copy=False)
-                solved += int(done[span].sum())
+    for shard in (shard for chain in np.ndindex(layout.shape[:-2]) for shard in layout.shards(chain)):
+        done = status[shard.chain][shard.points] == Status.DONE
+        for name in field_names(layout.rays(shard.chain)) if done.any() else ():
+            angles = _checked_angles(store, layout, chosen, shard, done, name)
+            if zarr_format == 2:
+                for theta, values in angles:
+                    place: tuple[int | slice, ...] = (*shard.chain, theta, shard.points[1])
+                    arrays[name][place] = values
                 drain()
+                continue
+            key = f"{name}/{arrays[name].metadata.encode_chunk_key((*layout.shard_index(shard), 0, 0))}"
+            with archive.open(_member(key), "w") as member:
+                encoder = ShardEncoder(cast(BinaryIO, member), layout.angles, layout.chunk_shape, layout.tau.size)
+                for theta, values in angles:
+                    encoder.add(theta - shard.angles.start, values.transpose(2, 0, 1))
+                encoder.finish()
     drain()
     _add(archive, REASONS_KEY, json.dumps(store.read_reasons()).encode())
     _add(archive, ATTRIBUTES_KEY, encoded_attributes(attributes))
-    return solved
+    return int((status == Status.DONE).sum())

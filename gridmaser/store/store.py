@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 from types import EllipsisType
 from typing import TYPE_CHECKING, Any
@@ -18,13 +18,12 @@ from gridmaser.job.recorded import recorded_job
 from gridmaser.store.format.arrays import array_options
 from gridmaser.store.format.digest import DIGEST, job_stamps
 from gridmaser.store.format.recognition import StoreKind, first_foreign_array
-from gridmaser.store.format.schema import PACKED_FROM_A_COPY, REASONS_KEY, RECORDS, Layout, field_names
-from gridmaser.store.format.shards import decode_chunk, encode_chunk, encode_shard
-from gridmaser.store.reading import small_shards
+from gridmaser.store.format.schema import PACKED_FROM_A_COPY, REASONS_KEY, RECORDS, Layout, Shard, field_names
+from gridmaser.store.format.shards import decode_chunk, encode_chunk
 from gridmaser.store.reading.decoding import decoding, file_bytes
 from gridmaser.store.reading.location import locate, resolved
 from gridmaser.store.reading.metadata import read_metadata, stored_bytes
-from gridmaser.store.reading.small_shards import Index, SmallShards
+from gridmaser.store.reading.shard_files import Index, ShardFiles
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -47,6 +46,7 @@ class Store:
         self.metadata = read_metadata(self.backend, self.name, self.path.is_dir(), assumed_attributes)
         self.arrays: dict[str, Any] = self.metadata.arrays
         self.attributes = self.metadata.attributes
+        self._recent_piece = lru_cache(2 * len(RECORDS))(self.read_piece)
         if writable and self.kind is StoreKind.PACKED:
             raise BadInput(
                 f"{self.name} is {self.kind.value}, which gridmaser reads but never changes; "
@@ -81,7 +81,7 @@ class Store:
         if packed_as:
             layout = self._packed_layout()
         else:
-            layout = Layout.of(self.job, field.chunks[-3])
+            layout = Layout.of(self.job, self.shard_shape)
         if layout is None:
             return "its coordinates are not as gridmaser writes them"
         stamps = {name: stamp for name, stamp in job_stamps(self.job).items() if name in self.arrays}
@@ -100,20 +100,31 @@ class Store:
             return "other values were saved over its own"
         return None
 
+    @property
+    def shard_shape(self) -> tuple[int, int]:
+        """How many θ and τ_f a shard holds. Before format 3, and in Zarr's format 2, a file has one angle."""
+        field = self.arrays["stokes_i"]
+        has_angles = field.shards and self.attributes["format_version"] >= 3
+        return field.shards[-4] if has_angles else 1, field.chunks[-3]
+
+    @property
+    def chunk_shape(self) -> tuple[int, ...]:
+        """Over (τ_f, ϖ, τ). Format 1 may have another than its layout's."""
+        return tuple(self.arrays["stokes_i"].chunks[-3:])
+
     def _packed_layout(self) -> Layout | None:
         found = {}
         for name in (*self.job.axes, "varpi", "tau"):
             if name not in self.arrays or self.arrays[name].ndim != 1:
                 return None
             found[name] = _plain(self._read_array(name, ...))
-        field = self.arrays["stokes_i"]
         varpi = found.pop("varpi")
         tau = found.pop("tau")
         if "float32" in self.attributes["packed_as"]:
             dtype = "float32"
         else:
             dtype = self.job.output.dtype
-        return Layout(found, varpi, tau, dtype, field.chunks[-3])
+        return Layout(found, varpi, tau, dtype, *self.shard_shape)
 
     @cached_property
     def kind(self) -> StoreKind:
@@ -151,9 +162,9 @@ class Store:
         found = {name: _plain(self.read(name, ...)) for name in (*self.job.axes, "varpi", "tau")}
         field = self.arrays["stokes_i"]
         if self.kind is StoreKind.COPY:
-            of_job = Layout.of(self.job)
+            of_job = Layout.for_new_store(self.job, workers=1)
         else:
-            of_job = Layout.of(self.job, field.chunks[-3])
+            of_job = Layout.of(self.job, self.shard_shape)
             for name, values in found.items():
                 wanted = of_job.coordinates[name]
                 if self.kind is StoreKind.PACKED:
@@ -164,7 +175,7 @@ class Store:
                     )
         varpi = found.pop("varpi")
         tau = found.pop("tau")
-        return Layout(found, varpi, tau, field.dtype.name, of_job.block)
+        return Layout(found, varpi, tau, field.dtype.name, of_job.angles, of_job.block)
 
     def chains(self) -> Iterator[Chain]:
         return np.ndindex(self.layout.shape[:-2])
@@ -188,8 +199,8 @@ class Store:
     def chunk_key(self, name: str, index: tuple[int, ...]) -> str:
         return f"{name}/{self.arrays[name].metadata.encode_chunk_key(index)}"
 
-    def shard_key(self, name: str, chain: Chain, theta: int, tau_f: slice) -> str:
-        return self.chunk_key(name, (*chain, theta, tau_f.start // self.layout.block, 0, 0))
+    def shard_key(self, name: str, shard: Shard) -> str:
+        return self.chunk_key(name, (*self.layout.shard_index(shard), 0, 0))
 
     def holds(self, key: str) -> bool:
         return stored_bytes(self.backend, key) is not None
@@ -197,7 +208,7 @@ class Store:
     @cached_property
     def record_chunk(self) -> tuple[int, ...]:
         if self.kind is StoreKind.COPY:
-            return self.layout.record_chunk
+            return self.layout.record_chunk()
         return tuple(self.arrays["status"].chunks)
 
     @cached_property
@@ -223,7 +234,7 @@ class Store:
             if encoded is None:
                 return padded
             with decoding(name, self.name):
-                return decode_chunk(encoded, record.dtype, chunk)
+                return decode_chunk(encoded, record.dtype, chunk).copy()
         points = tuple(slice(n * step, (n + 1) * step) for n, step in zip(piece, chunk, strict=True))
         values = self.read(name, points)
         padded[tuple(map(slice, values.shape))] = values
@@ -239,13 +250,13 @@ class Store:
         return table
 
     def read_row(self, name: str, chain: Chain, theta: int) -> np.ndarray:
-        """One record of every τ_f."""
+        """One record of every τ_f. The last few chunks are kept, so this does not show what is written later."""
         if not self._is_plain_folder:
             return self.read(name, (*chain, theta))
         piece, place = zip(*map(divmod, (*chain, theta), self.record_chunk), strict=True)
         depths = self.layout.shape[-1]
         parts = range(math.ceil(depths / self.record_chunk[-1]))
-        return np.concatenate([self.read_piece(name, (*piece, part))[place] for part in parts])[:depths]
+        return np.concatenate([self._recent_piece(name, (*piece, part))[place] for part in parts])[:depths]
 
     def write_pieces(self, pieces: dict[Piece, dict[str, np.ndarray]], through: Path | None = None) -> None:
         files = (
@@ -261,36 +272,29 @@ class Store:
         """(field, τ, τ_f, ϖ)."""
         block = None
         names = field_names(self.layout.rays(chain))
-        selection = (*chain, theta, *map(_as_slice, (tau_f, varpi, tau)))
+        selection = (*chain, theta, tau_f, varpi, tau)
         for number, name in enumerate(names):
-            direct = self._small_shards.get(name)
-            if direct:
-                values = direct.read(selection)
-            else:
-                values = self.read(name, selection)
-            values = values.transpose(2, 0, 1)
+            values = self.read_field(name, selection).transpose(2, 0, 1)
             if block is None:
                 block = np.empty((len(names), *values.shape), values.dtype)
             block[number] = values
         assert block is not None
         return block
 
-    @cached_property
-    def _small_shards(self) -> dict[str, SmallShards]:
-        found = {}
-        if self._is_plain_folder:
-            for name in self.layout.fields:
-                array = self.arrays[name]
-                if math.prod(array.shards) <= small_shards.MOST_VALUES:
-                    layout = array.metadata.chunk_key_encoding, array.shape, array.chunks[-3:], array.dtype.name
-                    found[name] = SmallShards(self.path, self.name, name, *layout)
-        return found
+    def read_field(self, name: str, selection: tuple[Index, ...]) -> np.ndarray:
+        """Part of an array over (ϖ, τ), with an index for each axis."""
+        selection = tuple(map(_as_slice, selection))
+        direct = self._shard_files.get(name)
+        return direct.read(selection) if direct else self.read(name, selection)
 
-    def shards(self, chain: Chain, theta: int, tau_f: slice, block: np.ndarray) -> Iterator[tuple[Path, bytes]]:
-        """The files of a block. Each is written whole: two writers in one shard would lose each other's data."""
-        for name, field in zip(field_names(self.layout.rays(chain)), block, strict=True):
-            encoded = encode_shard(field, self.layout.block, self.arrays[name].chunks[-1])
-            yield self.path / self.shard_key(name, chain, theta, tau_f), encoded
+    @cached_property
+    def _shard_files(self) -> dict[str, ShardFiles]:
+        found = {}
+        for name in self.layout.fields if self._is_plain_folder else ():
+            array = self.arrays[name]
+            layout = array.shape, self.layout.angles, self.chunk_shape, array.dtype.name
+            found[name] = ShardFiles(self.path, self.name, name, array.metadata.chunk_key_encoding, *layout)
+        return found
 
     def read_reasons(self) -> dict[str, str]:
         """Why points failed, by their label."""
@@ -314,7 +318,7 @@ class Store:
         if self.kind is StoreKind.COPY:
             return lazy_dataset(self.backend, self.metadata, self.name, {}, {})
         _ = self.layout  # Checks the coordinates.
-        return lazy_dataset(self.backend, self.metadata, self.name, self._small_shards, job_stamps(self.job))
+        return lazy_dataset(self.backend, self.metadata, self.name, self._shard_files, job_stamps(self.job))
 
 
 def _plain(values: np.ndarray) -> np.ndarray:

@@ -14,14 +14,19 @@ class Progress:
     solved: int = 0
     copied: int = 0
     failed: int = 0
+    unwritten: int = 0
     seconds_done: float = 0.0
     workers: str = ""
     has_workers: bool = False
     first_result: tuple[float, float] | None = None
 
-    def finish_task(self, seconds: float) -> None:
+    def add_unwritten(self, points: int, seconds: float) -> None:
+        """Count points that a worker has solved and not yet written; or, if negative, stop counting them."""
+        self.unwritten += points
+        self.add_work(seconds)
+
+    def add_work(self, seconds: float) -> None:
         self.seconds_done += seconds
-        self.tasks_left -= 1
         if self.first_result is None:
             self.first_result = time.monotonic(), self.seconds_done
 
@@ -38,7 +43,7 @@ class Progress:
 
     @property
     def ended(self) -> int:
-        return self.solved + self.copied + self.failed
+        return self.solved + self.copied + self.failed + self.unwritten
 
 
 class Observer:

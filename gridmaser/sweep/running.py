@@ -1,6 +1,7 @@
 """One run, from the checks before anything is written to the last record."""
 
 import contextlib
+import errno
 import math
 import os
 import threading
@@ -9,9 +10,10 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from gridmaser.cluster.choice import StartWorkers
+from gridmaser.cluster.choice import Choice, StartWorkers
 from gridmaser.cluster.connections.workers import Needs, Workers
-from gridmaser.errors import GridmaserError
+from gridmaser.cluster.systems.lookup import surrounding_system
+from gridmaser.errors import DiskFull, GridmaserError
 from gridmaser.files import PathLike
 from gridmaser.job.job import Job
 from gridmaser.store.creation import ensure_store, existing_store
@@ -26,12 +28,15 @@ from gridmaser.sweep.driving.oversight import clear_earlier_sweep, refuse_if_bus
 from gridmaser.sweep.driving.record import DriverRecord, cancel_marker
 from gridmaser.sweep.driving.signals import stop_requests
 from gridmaser.sweep.driving.tries import forget_tries
+from gridmaser.sweep.orders import Run
 from gridmaser.sweep.planning import cost
 from gridmaser.sweep.planning.checks import check_run
 from gridmaser.sweep.planning.graph import Workload, sweep_roots
 from gridmaser.sweep.progress import Observer, Progress
 
-_RECORD_SECONDS = 2.0
+_RECORD_SECONDS = 4.0
+# The scratch files of the tasks that failed have come free again.
+_FEW_FILES = 100
 
 
 @dataclass(frozen=True)
@@ -45,22 +50,23 @@ class Term:
 def run_sweep(
     job: Job,
     path: Path,
-    start_workers: StartWorkers,
+    workers: Choice,
     observer: Observer,
     reuse: Sequence[PathLike] = (),
     term: Term | None = None,
-    local: bool = True,
 ) -> Progress:
     """Solve what the store at `path` lacks, stopping cleanly at the end of the `term`."""
-    points, sources = check_run(job, path, reuse, local)
+    points, sources = check_run(job, path, reuse, workers.is_local)
     if not points and existing_store(path, job):
         return Progress(0, 0.0, 0)
     with naming_a_full_disk(path):
-        store = ensure_store(path, job)
+        store = ensure_store(path, job, workers.expected)
         with stop_requests() as stop, new_sweep(store.path) as record:
+            system = surrounding_system()
+            record.allocation = system.own_job if system else ""
             record.save("running", "starting")
             try:
-                progress = drive(store, sources, start_workers, observer, record, stop, term or Term())
+                progress = drive(store, sources, workers.start, observer, record, stop, term or Term())
             except Exception as error:
                 record.save("ended", f"it failed: {error}")
                 raise
@@ -83,10 +89,20 @@ def naming_a_full_disk(path: Path) -> Iterator[None]:
     except OSError as error:
         if error.errno not in NO_SPACE:
             raise
-        raise GridmaserError(
-            f"Cannot write to {path}: {os.strerror(error.errno)}. What is solved is kept: free some space on "
-            "the disk, then run the same command again."
+        raise DiskFull(
+            f"Cannot write to {path}: {os.strerror(error.errno)}. What is solved is kept: {_cure(path, error)}, then "
+            "run the same command again."
         ) from error
+
+
+def _cure(path: Path, error: OSError) -> str:
+    with contextlib.suppress(OSError):
+        disk = os.statvfs(path if path.exists() else path.absolute().parent)
+        if disk.f_files and disk.f_favail < _FEW_FILES:
+            return "the disk has run out of inodes, so delete some files, whatever their size"
+    if error.errno == errno.EDQUOT:
+        return "free some space, or delete some files if the quota is on their number"
+    return "free some space on the disk"
 
 
 @contextlib.contextmanager
@@ -147,7 +163,7 @@ def drive(
     )
     try:
         with start_workers(needs) as workers:
-            run = worker.Run(str(store.path), record.token, sources)
+            run = Run(str(store.path), record.token, sources)
             ledger = Ledger(store, owners_folder(store.path, record.token))
             Driver(run, sweep_roots(job, layout, settled), workers, ledger, progress).drive(lambda: keep_going(workers))
             observer.update(progress)

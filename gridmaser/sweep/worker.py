@@ -7,89 +7,35 @@ guesses go to its followers as a file, so a worker that is lost or unreachable t
 import contextlib
 import functools
 import time
-from dataclasses import dataclass
+from collections.abc import Callable
 from pathlib import Path
-from typing import TypedDict
 
 import numpy as np
 from distributed import get_worker
 from threadpoolctl import ThreadpoolController
 
 from gridmaser.errors import Damaged, GridmaserError
-from gridmaser.files import wait_until, write_durably
-from gridmaser.job.job import Chain
+from gridmaser.files import wait_until
 from gridmaser.solver.cache import telling_of_compiling
+from gridmaser.solver.problem import Guess
 from gridmaser.store.format.schema import Outcome
-from gridmaser.store.ownership import owners_folder, still_owns
+from gridmaser.store.ownership import still_owns
 from gridmaser.store.repair.verification import sound_points
 from gridmaser.store.store import Store
+from gridmaser.store.writing import writing_shard
 from gridmaser.sweep.clouds import solve_into
 from gridmaser.sweep.driving.guesses import load_guesses, save_guesses
-from gridmaser.sweep.driving.tries import Try, read_tries, tries_file, write_tries
+from gridmaser.sweep.driving.tries import Point, Try, read_tries, tries_file, weights_of_points, write_tries
+from gridmaser.sweep.orders import Order, Report, Run
 from gridmaser.sweep.reuse import Reuse
 from gridmaser.version import VERSION, code_digest
 
 # A worker imports this module as the last slow step of its start.
 _LOADED_AT = time.time()
+# A task that was cut begins no new point after this long, and writes what it has.
+_STINT_SECONDS = 5.0
 
-
-@dataclass(frozen=True)
-class Run:
-    """What all tasks of a run share: the store, the token that owns it, and the driver's version and code."""
-
-    store: str
-    token: str
-    reuse: tuple[str, ...]
-    version: str = VERSION
-    # Taken on import, so that it describes the code that is running.
-    digest: str = code_digest()
-
-    @property
-    def topic(self) -> str:
-        return f"gridmaser-{self.token}"
-
-    @property
-    def folder(self) -> Path:
-        return owners_folder(Path(self.store), self.token)
-
-    def guess_file(self, order: str) -> Path:
-        return self.folder / f"guesses-{order}.npz"
-
-
-@dataclass(frozen=True)
-class Order:
-    """One attempt at a task. `held` are the τ_f indices in its shard that are done already.
-
-    It starts from the guesses of the order named `after`, if any, and leaves its own if it `hands_on`.
-    The driver knows of so many unfinished `tries` before it.
-    """
-
-    name: str
-    chain: Chain
-    theta: int
-    span: slice
-    depths: tuple[int, ...]
-    held: tuple[int, ...]
-    after: str | None
-    hands_on: bool
-    tries: int = 0
-
-
-class Report(TypedDict, total=False):
-    """The `outcomes` by τ_f index, or the `trouble` that this worker had, which another may not have.
-
-    Or else that an earlier try `was_interrupted` unknown to the driver, as when dask moves a task by itself.
-    """
-
-    order: str
-    worker: str
-    outcomes: list[tuple[int, Outcome]]
-    copied: int
-    trouble: str
-    errno: int | None
-    is_unfit: bool  # for any task
-    was_interrupted: bool
-    is_compiling: bool  # sent while the task goes on
+Tell = Callable[[Report], None]
 
 
 @functools.lru_cache(maxsize=2)
@@ -98,79 +44,134 @@ def _opened(run: Run) -> tuple[Store, list[Reuse], ThreadpoolController]:
     return store, [Reuse(store.job, store.layout, Store(old)) for old in run.reuse], ThreadpoolController()
 
 
-def _check_ownership(run: Run) -> None:
-    if not wait_until(lambda: still_owns(Path(run.store), run.token), seconds=10, pause=0.5):
-        raise GridmaserError(f"it cannot see the store {run.store}, or another run has taken that over")
-
-
 def carry_out(order: Order, run: Run) -> None:
     worker = get_worker()
-    this_try = Try(str(worker.name), time.time(), time.time() - _LOADED_AT)
 
-    def tell_of_compiling(is_compiling: bool) -> None:
-        worker.log_event(run.topic, Report(order=order.name, is_compiling=is_compiling))
+    def tell(report: Report) -> None:
+        worker.log_event(run.topic, report | Report(order=order.name, worker=worker.address))
 
     try:
-        with telling_of_compiling(tell_of_compiling):
-            report = _try(order, run, this_try)
+        with telling_of_compiling(lambda is_compiling: tell(Report(is_compiling=is_compiling))):
+            report = _try(order, run, str(worker.name), tell)
     except OSError as error:
         report = Report(trouble=f"{error.filename or run.store}: {error.strerror or error}", errno=error.errno)
     except GridmaserError as error:
         report = Report(trouble=str(error).rstrip("."), errno=None)
-    worker.log_event(run.topic, report | Report(order=order.name, worker=worker.address))
+    tell(report)
 
 
-def _try(order: Order, run: Run, this_try: Try) -> Report:
+def _try(order: Order, run: Run, worker: str, tell: Tell) -> Report:
     if run.version != VERSION:
         return Report(trouble=f"it has gridmaser version {VERSION}, and the driver has {run.version}", is_unfit=True)
     if run.digest != code_digest():
         trouble = f"it has other code than the driver (digest {code_digest()}, not {run.digest})"
         return Report(trouble=trouble, is_unfit=True)
-    _check_ownership(run)
-    path = tries_file(Path(run.store), order.chain, order.theta, order.span)
+    if not wait_until(lambda: still_owns(Path(run.store), run.token), seconds=10, pause=0.5):
+        raise GridmaserError(f"it cannot see the store {run.store}, or another run has taken that over")
+    path = tries_file(Path(run.store), order.shard)
     tries = read_tries(path)
     if len(tries) > order.tries:
         return Report(was_interrupted=True)
-    write_tries(path, [*tries, this_try])
+
+    def note_try(point: Point | None) -> None:
+        write_tries(path, [*tries, Try(worker, time.time(), time.time() - _LOADED_AT, point)])
+
+    note_try(None)
     try:
-        return _solve(order, run)
+        return _Work(order, run, tell, note_try, weights_of_points(tries)).done()
     finally:
         with contextlib.suppress(OSError):
-            path.unlink()
+            # The rest of a task that was cut still needs its earlier tries.
+            write_tries(path, tries if order.is_cut else [])
 
 
-def _solve(order: Order, run: Run) -> Report:
-    store, sources, threads = _opened(run)
-    block = store.layout.empty_block(order.chain, order.span.stop - order.span.start)
-    lost = _load_held(store, order, block)
-    slots = {depth: block[:, :, depth - order.span.start] for depth in (*order.depths, *lost)}
-    outcomes: dict[int, Outcome] = {}
-    unsolved = slots
-    for source in sources:
-        outcomes |= source.copy(order.chain, order.theta, unsolved)
-        unsolved = {depth: slot for depth, slot in slots.items() if depth not in outcomes}
-    if order.after and unsolved:
-        guesses = load_guesses(run.guess_file(order.after))
-    else:
-        guesses = {}
-    with threads.limit(limits=1):
-        outcomes.update(solve_into(store.job, order.chain, order.theta, unsolved, guesses))
-    write_durably(store.shards(order.chain, order.theta, order.span, block), through=run.folder)
-    if order.hands_on:
-        own = store.job.axes["tau_f"][order.span]
-        save_guesses(run.guess_file(order.name), [guess for tau_f, guess in guesses.items() if tau_f in own])
-    return Report(outcomes=list(outcomes.items()), copied=len(slots) - len(unsolved))
+class _Work:
+    """One order, an angle at a time. `suspects` are the points that were under way when earlier tries ended."""
 
+    def __init__(
+        self, order: Order, run: Run, tell: Tell, note_try: Callable[[Point], None], suspects: dict[Point, float]
+    ) -> None:
+        self.order = order
+        self.run = run
+        self.tell = tell
+        self.note_try = note_try
+        self.store, self.sources, self.threads = _opened(run)
+        self.guesses: dict[float, Guess] = load_guesses(run.guess_file(order.after)) if order.after else {}
+        self.outcomes: dict[Point, Outcome] = {}
+        self.copied = 0
+        self.began = self.told = time.monotonic()
+        # A suspect waits until all the others are safe, and then has a stint to itself.
+        wanted = order.shard.points_of(order.wanted)
+        self.wanted = set(wanted) - suspects.keys() or set(wanted[:1])
 
-def _load_held(store: Store, order: Order, block: np.ndarray) -> list[int]:
-    """Put the shard's solved points into `block`, and return those that turn out to be lost."""
-    if not order.held:
-        return []
-    held = np.array(order.held)
-    try:
-        stored = store.read_block(order.chain, order.theta, held)
-    except Damaged:
-        return list(order.held)
-    sound = sound_points(stored)
-    block[:, :, held[sound] - order.span.start] = stored[:, :, sound]
-    return held[~sound].tolist()
+    def done(self) -> Report:
+        order = self.order
+        shard = order.shard
+        with writing_shard(self.store, shard, self.run.folder, order.name) as writer, self.threads.limit(limits=1):
+            for theta in shard.angles[:: -1 if order.is_backward else 1]:
+                block = self._solved_angle(theta)
+                if block is not None:
+                    writer.add(theta, block)
+        if order.hands_on:
+            own = [self.store.job.axes["tau_f"][depth] for depth in shard.depths]
+            save_guesses(
+                self.run.guess_file(order.name), [self.guesses[tau_f] for tau_f in own if tau_f in self.guesses]
+            )
+        return Report(outcomes=list(self.outcomes.items()), copied=self.copied)
+
+    def _solved_angle(self, theta: int) -> np.ndarray | None:
+        """All that the shard should hold at one angle, as (field, τ, τ_f, ϖ). None if that is nothing."""
+        shard = self.order.shard
+        held = self.order.held[theta - shard.angles.start]
+        depths = [depth for depth in shard.depths if (theta, depth) in self.wanted]
+        if not depths and not held.any():
+            return None
+        block = self.store.layout.empty_block(shard.chain, len(shard.depths))
+        depths += self._load_held(theta, np.array(shard.depths)[held], block)
+        slots = {depth: block[:, :, depth - shard.depths.start] for depth in sorted(depths)}
+        for source in self.sources:
+            copied = source.copy(shard.chain, theta, slots)
+            self.copied += len(copied)
+            for depth, outcome in copied.items():
+                del slots[depth]
+                self._record(theta, depth, outcome)
+        if self.order.is_cut:
+            self._solve_one_by_one(theta, slots)
+        elif slots:
+            for depth, outcome in solve_into(self.store.job, shard.chain, theta, slots, self.guesses):
+                self._record(theta, depth, outcome)
+        return block
+
+    def _solve_one_by_one(self, theta: int, slots: dict[int, np.ndarray]) -> None:
+        for depth, slot in slots.items():
+            # A point that was marked done and is lost cannot wait for another stint.
+            if self.outcomes and time.monotonic() - self.began > _STINT_SECONDS and (theta, depth) in self.wanted:
+                continue
+            self.note_try((theta, depth))
+            try:
+                ((_, outcome),) = solve_into(self.store.job, self.order.shard.chain, theta, {depth: slot}, self.guesses)
+            except (OSError, ImportError, GridmaserError):
+                raise
+            except Exception as error:
+                slot[...] = np.nan
+                outcome = f"solving it raised {error!r}"
+            self._record(theta, depth, outcome)
+
+    def _record(self, theta: int, depth: int, outcome: Outcome) -> None:
+        self.outcomes[theta, depth] = outcome
+        if time.monotonic() - self.told > self.order.quiet_seconds:
+            self.tell(Report(points_solved=len(self.outcomes)))
+            self.told = time.monotonic()
+
+    def _load_held(self, theta: int, held: np.ndarray, block: np.ndarray) -> list[int]:
+        """Put an angle's solved points into `block`, and return the τ_f indices of those that turn out to be lost."""
+        if not held.size:
+            return []
+        shard = self.order.shard
+        try:
+            stored = self.store.read_block(shard.chain, theta, held)
+        except Damaged:
+            return list(held.tolist())
+        sound = sound_points(stored)
+        block[:, :, held[sound] - shard.depths.start] = stored[:, :, sound]
+        return list(held[~sound].tolist())

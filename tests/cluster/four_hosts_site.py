@@ -16,21 +16,21 @@ from gridmaser.store.creation import ensure_store
 
 JOB = changed(SMALL_JOB, sweep={"theta": {"start": 0, "stop": 90, "step": 10}})
 THREE_TASKS = changed(SMALL_JOB, sweep={"n_e": 0, "rays": 1, "theta": [0, 10, 20]})
-# Loaded by workers: each task is listed, and waits while the gate is shut. Those of the first angle make trouble.
+# Loaded by workers: each task is listed, and waits while the gate is shut. One point makes trouble.
 GATED_TASKS = """
 import os, socket, time
 from gridmaser.sweep import clouds
 from gridmaser.sweep import worker
 
-def gated(job, chain, theta, *rest):
-    print(chain, theta, file=open("{folder}/started", "a"))
+def gated(job, chain, theta, slots, *rest):
+    print(chain, theta, list(slots), file=open("{folder}/started", "a"))
     print(socket.gethostname(), file=open("{folder}/nodes", "a"))
     while len(open("{folder}/started").readlines()) > 6 and not os.path.exists("{folder}/open"):
         time.sleep(0.2)
-    if theta == 0:
+    if theta == 0 and 1 in slots:
         {trouble}
     time.sleep({seconds})
-    return clouds.solve_into(job, chain, theta, *rest)
+    return clouds.solve_into(job, chain, theta, slots, *rest)
 
 worker.solve_into = gated
 """
@@ -95,7 +95,7 @@ class Site:
         self.hosts.environment["PATH"] = f"{self.folder}/bin:{self.hosts.environment['PATH']}"
 
     def hide_store_from(self, *nodes):
-        ensure_store(self.store, gridmaser.Job(JOB))
+        ensure_store(self.store, gridmaser.Job(JOB), workers=3)
         for node in nodes:
             self.hosts.on(node, "mount", "-t", "tmpfs", "tmpfs", self.store)
 
@@ -133,9 +133,9 @@ class Site:
         assert largest_difference(gridmaser.open_sweep(self.store), self.wanted) < 6e-10
         assert not list(self.folder.rglob("*.pem"))
 
-    def check_one_task_failed(self, cause):
+    def check_one_point_failed(self, cause):
         self.await_no_jobs()
         status = self.status()
-        assert (status["done"], status["failed"], status["driver"]) == (6, 3, None)
+        assert (status["done"], status["failed"], status["driver"]) == (8, 1, None)
         assert re.match(f"3 times, .*{cause}", status["failures"][0]["reason"]), status["failures"][0]
-        assert (self.folder / "started").read_text().count(") 0\n") == 3
+        assert (self.folder / "started").read_text().count(") 0 [1]\n") == 2

@@ -104,10 +104,10 @@ def test_a_closed_queue_is_waited_out_for_longer_than_an_outage(site):
 
 
 @pytest.mark.drill
-def test_a_task_that_outlasts_workers_that_start_at_once_fails(site):
+def test_a_point_that_outlasts_workers_that_start_at_once_fails(site):
     run = site.start(1, small=True, trouble="time.sleep(600)", walltime="00:01:00")
     assert run.wait(400) == 1
-    site.check_one_task_failed("outlasted its worker's time limit")
+    site.check_one_point_failed("outlasted its worker's time limit")
 
 
 @pytest.mark.drill

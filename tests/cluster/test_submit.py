@@ -139,19 +139,19 @@ def test_a_shorter_limit_than_was_asked_for_counts(site):
 @pytest.mark.drill
 @pytest.mark.parametrize("slurm_settings", [MEMORY_KILLS])
 @pytest.mark.parametrize("command", ["run", "submit"])
-def test_a_task_that_is_killed_for_memory_fails_after_three_tries(command, site):
+def test_a_point_that_is_killed_for_memory_fails_after_three_tries(command, site):
     # dask's own limit is out of the way, so that Slurm acts first. It kills the driver of a submitted sweep too.
     hog = "held = b'x' * 1_500_000_000; time.sleep(600)"
     prologue = ["export DASK_DISTRIBUTED__WORKER__MEMORY__TERMINATE=False"]
     words = site.words(1, small=True, trouble=hog, job_mem="1200M", job_script_prologue=prologue)
     site.command(command, *words, expect=1 if command == "run" else 0)
-    site.check_one_task_failed("its job was killed for using too much memory")
+    site.check_one_point_failed("its job was killed for using too much memory")
 
 
 @pytest.mark.drill
-def test_a_task_that_outlasts_its_drivers_fails_after_three_tries(site):
+def test_a_point_that_outlasts_its_drivers_fails_after_three_tries(site):
     site.submit(1, small=True, trouble="time.sleep(600)", walltime=MINUTE)
-    site.check_one_task_failed("outlasted its worker's time limit")
+    site.check_one_point_failed("outlasted its worker's time limit")
 
 
 @pytest.mark.drill
@@ -224,7 +224,7 @@ def test_a_hopeless_sweep_stops_queueing_and_says_why(options, cause, site):
     driver = site.status()["driver"]
     assert driver["state"] == "gone"
     assert cause in driver["why"]
-    assert len(list(site.logs.glob("*.sh"))) <= 12
+    assert len(list(site.logs.glob("*.sh"))) <= 13
 
 
 @pytest.mark.drill

@@ -1,7 +1,7 @@
 """A whole submitted sweep on a simulated clock.
 
 The real `Fleet` commands a simulated batch system, and the real `Candidate` of each job decides its elections.
-Workers, the store's files and their caches are simulated.
+Workers, the store's files and their caches are simulated. PBS behaves as OpenPBS 23.06 did when it was recorded.
 """
 
 import copy
@@ -14,7 +14,7 @@ from gridmaser.cluster.jobs.fleet import Fleet, Rules
 from gridmaser.cluster.jobs.lifecycle import State, Trace
 from gridmaser.cluster.jobs.roster import Roster
 from gridmaser.cluster.systems.messages import Sighting
-from gridmaser.cluster.systems.retrying import Outage, QueueFull
+from gridmaser.cluster.systems.retrying import JobLimit, Outage, QueueFull
 from gridmaser.cluster.systems.time_limit import TimeLimit
 from gridmaser.store.ownership import Owner
 from gridmaser.sweep.submitted.election import Candidate, Decision
@@ -38,6 +38,9 @@ class Job:
     connects_at: float = math.inf
     has_connected: bool = False
     retired: bool = False
+    is_held: bool = False
+    suspended_until: float = 0
+    fails_at: float = math.inf  # as a driver
 
 
 class Driver:
@@ -48,7 +51,14 @@ class Driver:
         roster = copy.deepcopy(site.roster)
         if job:
             roster.jobs[job.name] = job.id
-        self.fleet = Fleet(roster, RULES, site.notes.append, site.now, term, job.name if job else "")
+        self.fleet = Fleet(
+            roster,
+            replace(RULES, holds_dependants=site.is_pbs),
+            site.notes.append,
+            site.now,
+            term,
+            job.name if job else "",
+        )
         self.answer, self.answer_at = None, 0
 
     @property
@@ -77,7 +87,7 @@ class Driver:
 
 @dataclass
 class Site:
-    """`work` is in seconds of one worker. Each of `down`, `closed` and `swallows` is the time until which it lasts."""
+    """`work` is in seconds of one worker. `down`, `closed`, `swallows` and `blank` are times until which each lasts."""
 
     workers: int = 3
     work: float = 3000
@@ -93,6 +103,8 @@ class Site:
     down: float = 0
     closed: float = 0
     swallows: float = 0
+    blank: float = 0
+    is_pbs: bool = False
     seed: int = 0
     now: int = 0
     jobs: list = field(default_factory=list)
@@ -120,27 +132,55 @@ class Site:
             job_id = self._take(command.jobs[0], on_node)
             return lambda: fleet.submitted(job_id, self.now)
         if command.verb == "find":
-            ids = {job.name: job.id for job in self.in_state("waiting", "running")}
+            ids = {job.name: job.id for job in self.in_state("waiting", "running") if self.now >= self.blank}
             return lambda: fleet.found(ids, self.now)
         jobs = [self.jobs[int(job.id)] for job in command.jobs]
         if command.verb == "cancel":
             for job in jobs:
                 self.kill(job)
             return lambda: fleet.cancelled(self.now)
-        seen = {job.id: Sighting(job.state, "CANCELLED" if job.state == "ended" else "Priority") for job in jobs}
+        # PBS forgets a job as it ends.
+        listed = [job for job in jobs if self.now >= self.blank and not (self.is_pbs and job.state == "ended")]
+        seen = {job.id: self._sighting(job) for job in listed}
         traces = {job.name: Trace(connected=job.has_connected, retired=job.retired) for job in jobs}
         return lambda: fleet.polled(seen, traces, self.now)
+
+    def _sighting(self, job):
+        if job.state == "ended":
+            return Sighting("ended", "CANCELLED")
+        if self.now < job.suspended_until:
+            return Sighting("waiting", "suspended")
+        is_held = job.state == "waiting" and (job.is_held or (self.is_pbs and not self._is_released(job)))
+        return Sighting(job.state, "Priority", is_held=is_held)
+
+    def _is_released(self, job):
+        """PBS never releases one whose parent was deleted before it ran."""
+        return job.after is None or (job.after.state == "ended" and bool(job.after.limit or not self.is_pbs))
+
+    def can_start(self):
+        """The waiting jobs that would start if all running ones ended."""
+        waiting = [job for job in self.in_state("waiting") if not job.is_held]
+        return [job for job in waiting if self._is_released(job) or self.is_awake(job.after)]
+
+    def is_awake(self, job):
+        return job.state == "running" and self.now >= job.suspended_until
+
+    def suspend(self, job, seconds):
+        job.frozen_until = job.suspended_until = self.now + seconds
+        job.limit.ends_at += seconds
 
     def _take(self, job, on_node):
         if on_node and not self.nodes_may_submit:
             raise BadInput("sbatch rejected the job: Access/permission denied")
         if job.request.after and not self.takes_dependencies:
             raise BadInput("sbatch rejected the job: Job dependency problem")
-        if self.now < self.closed or len(self.in_state("waiting", "running")) >= self.most_jobs:
+        if self.now < self.closed:
             raise QueueFull("The queue takes no more jobs.")
+        if len(self.in_state("waiting", "running")) >= self.most_jobs:
+            raise JobLimit("That would exceed the user's limit.")
         after = self.jobs[int(job.request.after)] if job.request.after else None
         self.jobs.append(Job(str(len(self.jobs)), job.name, after, self.random.uniform(*self.waits)))
-        if self.now < self.swallows:
+        if self.now < max(self.swallows, self.blank):
             raise Outage("sbatch gave no answer.")
         return self.jobs[-1].id
 
@@ -149,7 +189,7 @@ class Site:
 
     def _start_jobs(self):
         for job in self.in_state("waiting"):
-            if job.after is None or job.after.state == "ended":
+            if self._is_released(job) and not job.is_held:
                 job.wait -= STEP
                 if job.wait <= 0 and len(self.in_state("running")) < self.most_running and self.now >= self.down:
                     job.state, job.limit, job.candidate = "running", TimeLimit(self.walltime, self.now), Candidate(self)
@@ -215,7 +255,11 @@ class Site:
             fleet.disband(self.now)
         driver.steer(self.workers)
         self.is_over = fleet.is_disbanded and (not fleet.has_strays or self.now >= job.limit.step_down_at)
-        if self.is_over or self.now >= job.limit.step_down_at:
+        if self.now >= job.fails_at and not fleet.is_disbanded:
+            fleet.drop(job.name, "", "The driver failed.", self.now, unfit=True)
+            fleet.submitting.succeed()
+            driver.steer(self.workers)
+        if self.is_over or fleet.own_fault or self.now >= job.limit.step_down_at:
             self.roster, self.owner = fleet.roster, replace(self.owner, has_left=True)
             job.retired = True
             self.kill(job)

@@ -84,7 +84,9 @@ def test_unwrapped_evpa_follows_faraday_rotation():
 
 def test_sign_changes_pass_zeros_and_stop_at_gaps():
     values = np.array([0, 1, -3, 0, 2, np.nan, -1.0])
-    np.testing.assert_array_equal(profiles.sign_changes(values, np.arange(7.0), 0)[:3], [1.25, 3, np.nan])
+    np.testing.assert_array_equal(profiles.sign_changes(values, False, np.arange(7.0), 0)[:3], [1.25, 3, np.nan])
+    joined = profiles.sign_changes(values, np.isnan(values), np.arange(7.0), 0)
+    np.testing.assert_allclose(joined[:4], [1.25, 3, 4 + 4 / 3, np.nan])
 
 
 def test_unsaturated_line_shape():

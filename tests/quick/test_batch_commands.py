@@ -13,7 +13,8 @@ from gridmaser.cluster.systems import commands as queues
 from gridmaser.cluster.systems.commands import Node
 from gridmaser.cluster.systems.lookup import batch_system
 from gridmaser.cluster.systems.messages import Request, Sighting
-from gridmaser.cluster.systems.retrying import Outage, QueueFull
+from gridmaser.cluster.systems.pbs import parse_memory
+from gridmaser.cluster.systems.retrying import JobLimit, Outage, QueueFull
 
 TRANSCRIPT = (DATA / "openpbs-23.06-replies.txt").read_text()
 
@@ -49,7 +50,7 @@ def test_pbs_states(program):
     }
     for job, reason in (("2.head", "held"), ("3.head", "suspended")):
         program("qstat", recorded(f"qstat {job}"))
-        assert batch_system("pbs").sightings([job]) == {job: Sighting("waiting", reason)}
+        assert batch_system("pbs").sightings([job]) == {job: Sighting("waiting", reason, is_held=reason == "held")}
 
 
 @pytest.mark.parametrize(
@@ -57,7 +58,7 @@ def test_pbs_states(program):
     [
         (recorded("qsub -q nosuch s.sh"), BadInput),
         (recorded("qsub -l nodes=1:ppn=16,mem=32gb s.sh"), BadInput),
-        (recorded("qsub s.sh", "exceed"), QueueFull),
+        (recorded("qsub s.sh", "exceed"), JobLimit),
         ("echo 'qsub: Queue is not enabled' >&2; exit 1", QueueFull),
         (recorded("qsub po/s.sh"), Outage),
     ],
@@ -92,6 +93,18 @@ def test_a_qdel_that_fails_in_silence_is_an_outage_only_if_the_job_is_still_ther
         batch_system("pbs").cancel(["0.head"])
 
 
+def test_pbs_gives_each_nodes_memory():
+    recorded_chunks = "(n1:ncpus=2:mem=1048576kb)+(n2:ncpus=2:mem=1048576kb)+(n3:ncpus=1:mem=1048576kb)"
+    assert parse_memory(recorded_chunks) == dict.fromkeys(["n1", "n2", "n3"], 2**30)
+    assert parse_memory("(a-1[0]:mem=1gb:ncpus=2+a-1[1]:vmem=9gb:mem=2gb)+(b.site:ncpus=1)") == {"a-1": 3 * 2**30}
+
+
+def test_a_reply_needs_no_room_on_a_disk(program, monkeypatch):
+    program("squeue", "echo '7|RUNNING|None'")
+    monkeypatch.setattr("tempfile.tempdir", "/dev/full")
+    assert batch_system("slurm").sightings(["7"]) == {"7": Sighting("running")}
+
+
 def test_slurm_follows_a_job_to_another_cluster(program, tmp_path, monkeypatch):
     monkeypatch.setenv("SBATCH_TIMELIMIT", "5")
     submitted = program("sbatch", '[ -z "$SBATCH_TIMELIMIT" ] && echo "41;far"')
@@ -118,9 +131,9 @@ def test_a_submission_that_hangs_is_an_outage_and_can_be_found(program, tmp_path
 @pytest.mark.parametrize(
     ("complaint", "error"),
     [
-        ("QOSGrpSubmitJobsLimit", QueueFull),
-        ("AssocGrpSubmitJobsLimit", QueueFull),
-        ("AssocMaxSubmitJobLimit", QueueFull),
+        ("QOSGrpSubmitJobsLimit", JobLimit),
+        ("AssocGrpSubmitJobsLimit", JobLimit),
+        ("AssocMaxSubmitJobLimit", JobLimit),
         ("Required partition not available (inactive or drain)", QueueFull),
         ("Temporary disk specification can not be satisfied", BadInput),
         ("QOSMaxWallDurationPerJobLimit", BadInput),
@@ -138,6 +151,12 @@ def test_slurm_refusals(complaint, error, program, tmp_path):
     ("rows", "state"),
     [
         (["PENDING|launch failed requeued held"], "stuck"),
+        (["RESV_DEL_HOLD|ReservationDeleted"], "stuck"),
+        (["PENDING|QOSMinCpuNotSatisfied"], "impossible"),
+        (["PENDING|QOSMaxMemoryPerNode"], "impossible"),
+        (["PENDING|PartitionNodeLimit"], "impossible"),
+        (["PENDING|MaxMemPerLimit"], "impossible"),
+        (["PENDING|InvalidAccount"], "impossible"),
         (["REQUEUE_HOLD|job requeued in held state"], "stuck"),
         (["SPECIAL_EXIT|None"], "stuck"),
         (["PENDING|JobHeldUser"], "waiting"),

@@ -181,7 +181,7 @@ def test_tables_plots_and_depths_follow_the_peak(lopsided, tmp_path):
     write_csv(lopsided, {}, tmp_path / "exit.csv")
     np.testing.assert_allclose(pd.read_csv(tmp_path / "exit.csv").m_c, peak.maser.m_c.values.ravel(), atol=0.03)
     drawn = gridmaser.plot(lopsided, "polarization").axes[0]
-    assert "peak" in drawn.get_ylabel()
+    assert "peak" in drawn.figure.get_suptitle()
     np.testing.assert_allclose(drawn.lines[0].get_ydata(), peak.maser.m_l.sel(tau_f=10), atol=0.01)
     brightness = float(peak.stokes_i.sel(theta=35, tau_f=11))
     assert float(lopsided.sel(theta=35).maser.tau_f_at(brightness)) == pytest.approx(11)

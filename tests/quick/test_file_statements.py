@@ -1,6 +1,7 @@
 """What a file states beside its numbers is honoured, refused or warned of."""
 
 import io
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -26,9 +27,8 @@ def read(tmp_path, content, **options):
     "words", ["two sigma", "2σ", "95% confidence", "half width", "HWHM", "upper limit", "variance"]
 )
 @pytest.mark.parametrize("header", ["m_l (%),m_l_err (%) ({})", "m_l (%) [{}],m_l_err (%)", "m_l,m_l_err\n%,% ({})"])
-@pytest.mark.filterwarnings("ignore:.*full width at half maximum")
 def test_words_that_change_the_numbers_are_refused(words, header, tmp_path):
-    with pytest.raises(BadInput, match="is no unit"):
+    with pytest.raises(BadInput, match="is no unit"), warnings.catch_warnings(action="ignore"):
         read(tmp_path, header.format(words) + "\n16.3,1.0\n")
 
 
@@ -41,7 +41,16 @@ def test_other_words_are_named_unless_they_are_harmless(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "note", ["Errors are 2 sigma.", "3σ uncertainties", "V = LCP - RCP", "Widths are HWHM", "EVPA is west of north"]
+    "note",
+    [
+        "Errors are 2 sigma.",
+        "3σ uncertainties",
+        "V = LCP - RCP",
+        "Widths are HWHM",
+        "EVPA is west of north",
+        "EVPA measured clockwise from north",
+        "EVPAs have been rotated by 90 deg",
+    ],
 )
 def test_a_note_of_another_convention_gets_a_warning(note, tmp_path):
     for content in (f"# {note}\nID,m_l\nA,0.2 ± 0.01\n", f"ID,m_l\nA,0.2 ± 0.01\n# {note}\n"):
@@ -54,6 +63,7 @@ def test_a_note_of_another_convention_gets_a_warning(note, tmp_path):
 
 def test_notes_of_the_usual_conventions_get_none(tmp_path):
     notes = "# Errors are 1σ, and upper limits 3σ.\n# V = RCP - LCP; full width at half maximum; EVPA east of north\n"
+    notes += "# Angles run counter-clockwise, or anticlockwise\n"
     assert len(read(tmp_path, notes + "ID,m_l\nA,0.2 ± 0.01\n")) == 1
 
 
@@ -64,6 +74,7 @@ def test_notes_of_the_usual_conventions_get_none(tmp_path):
         "ID,m_l,Transition\nA,0.2 ± 0.01,SiO v=1 J=2-1\n",
         "ID,m_l,freq_ghz\nA,0.2 ± 0.01,86.243\n",
         "ID,m_l,frequency\nA,0.2 ± 0.01,86243.4\n",
+        "# SiO v=1 J=2-1 masers in R Cas\nID,m_l\nA,0.2 ± 0.01\n",
         "# line: sio-2-1\nID,m_l\nA,0.2 ± 0.01\n",
         "# rest frequency = 86.2434 GHz\nID,m_l\nA,0.2 ± 0.01\n",
     ],

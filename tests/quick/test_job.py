@@ -138,10 +138,10 @@ def test_the_template_states_the_true_defaults(tmp_path):
 
 def test_the_papers_sweep_and_its_task_graph():
     job = Job.from_file(ROOT / "jobs" / "paper.toml", ["output.tau_stride=1"])
-    layout = Layout.of(job)
+    layout = Layout.for_new_store(job, workers=100)
     work = Workload.of(sweep_roots(job, layout))
     assert (work.points, sum(not job.skipped(chain).all() for chain in job.chains())) == (14_872, 16)
-    assert work.tasks * len(layout.fields) < 50_000
+    assert work.tasks * len(layout.fields) < 20_000
     assert cost.worker_bytes(job, layout) < 2e9
     assert work.seconds / work.longest_path > 100
 
@@ -149,10 +149,10 @@ def test_the_papers_sweep_and_its_task_graph():
 def test_only_methods_that_use_a_guess_have_dependencies():
     def roots(**sections):
         job = Job(changed(SMALL_JOB, **sections))
-        return [(task.theta, len(list(task.family()))) for task in sweep_roots(job, Layout.of(job))]
+        layout = Layout.of(job, (1, job.shape[-1]))
+        return [(task.shard.angles.start, len(list(task.family()))) for task in sweep_roots(job, layout)]
 
-    assert roots(sweep={"rays": 1, "n_e": 0}) == [(0, 1), (1, 1), (2, 1), (3, 1)]
-    assert roots(sweep={"rays": 2, "n_e": 0}) == [(0, 2), (3, 2)]
+    assert roots(sweep={"rays": 2, "n_e": 0}) == [(0, 1), (1, 1), (2, 1), (3, 1)]
     assert roots(sweep={"rays": 1, "n_e": 0}, solver={"method": "newton-krylov"}) == [(0, 2), (3, 2)]
 
 

@@ -328,7 +328,7 @@ def test_every_command_works_on_a_sweep_of_lines_and_responses(tmp_path, client)
 
 def test_costly_solutions_get_tasks_of_their_own():
     water = {"name": "h2o-22", "theta": 30, "tau_f": [5, 10, 20, 40], "B": 0.1} | MATRIX
-    assert [Layout.of(Job(from_bare_keys(water | {"rays": rays}))).block for rays in (1, 2)] == [4, 1]
+    assert [Layout.for_new_store(Job(from_bare_keys(water | {"rays": rays})), 2).block for rays in (1, 2)] == [4, 1]
 
 
 @pytest.mark.parametrize(

@@ -1,12 +1,12 @@
 """The life of a submitted sweep, elections included, on a simulated clock."""
 
 import math
+import os
 import random
 
 import pytest
 from simulated_site import RULES, Site
 
-from gridmaser import BadInput
 from gridmaser.cluster.jobs.fleet import Fleet
 from gridmaser.cluster.jobs.roster import Roster
 from gridmaser.cluster.jobs.waiting import describe
@@ -107,15 +107,64 @@ def test_where_nodes_may_not_submit_the_queued_jobs_do_what_they_can():
     site.submit().check_finished()
 
 
-def test_drivers_whose_workers_never_start_give_up():
+def test_a_driver_whose_workers_never_start_still_queues_a_standby_elsewhere():
     roster = Roster(sweep="abc123")
-    with pytest.raises(BadInput, match="no module"):
-        for term in range(1, 6):
-            roster.jobs = {"own": str(term)}
-            fleet = Fleet(roster, RULES, print, 0, term, own="own")
-            fleet.drop("own", f"n{term}", "no module", 0, unfit=True)
-            assert fleet.next_command(1, 0) is None or term < 4
-            assert fleet.own_fault
+    for term in range(1, 12):
+        roster.jobs = {"own": str(term)}
+        fleet = Fleet(roster, RULES, print, 0, term, own="own")
+        fleet.drop("own", f"n{term}", "no module", 0, unfit=True)
+        (standby,) = fleet.next_command(1, 60).jobs
+        fleet.update_roster()
+        assert (fleet.own_fault, standby.request.after, len(standby.request.avoid)) == ("no module", str(term), term)
+
+
+@pytest.mark.parametrize("is_pbs", [False, True])
+def test_a_job_without_a_time_limit_drives(is_pbs):
+    assert len(Site(walltime=math.inf, is_pbs=is_pbs).submit().check_finished().drivers) == 1
+
+
+@pytest.mark.parametrize("workers", [1, 3])
+def test_on_pbs_a_sweep_outlives_a_first_job_that_is_deleted_in_the_queue(workers):
+    site = Site(workers=workers, is_pbs=True, waits=(100, 100)).submit()
+    site.kill(site.jobs[0])
+    site.check_finished()
+
+
+def test_on_pbs_the_spare_job_does_not_run_beside_the_first():
+    site = Site(workers=1, is_pbs=True).submit().run(30)
+    (running,), (standby,) = site.in_state("running"), site.in_state("waiting")
+    assert standby.after is running
+
+
+@pytest.mark.parametrize("most_jobs", [3, math.inf])
+@pytest.mark.parametrize("is_pbs", [False, True])
+def test_the_standby_waits_for_the_present_driver_when_the_last_is_suspended(is_pbs, most_jobs):
+    site = Site(workers=2, work=math.inf, is_pbs=is_pbs, most_jobs=most_jobs).submit().run(60)
+    site.suspend(site.drivers[0], 100_000)
+    site.run(240)
+    assert [job.after for job in site.in_state("waiting")] == [site.drivers[1]]
+    assert len(site.run(3000).drivers) > 4
+
+
+def test_a_held_job_is_replaced_once_the_sweep_has_begun():
+    site = Site(workers=1, work=math.inf, waits=(50, 50)).submit()
+    site.jobs[0].is_held = True
+    assert len(site.run(1000).jobs) == 2
+    site.jobs[0].is_held = False
+    site.run(100).jobs[1].is_held = True
+    assert (site.run(200).jobs[1].state, len(site.can_start())) == ("ended", 1)
+
+
+@pytest.mark.parametrize("is_pbs", [False, True])
+def test_answers_that_list_nothing_cancel_no_job_and_queue_no_copies(is_pbs):
+    site = Site(work=math.inf, walltime=3600, is_pbs=is_pbs).submit().run(100)
+    (standby,) = site.in_state("waiting")
+    site.kill(next(job for job in site.in_state("running") if not job.driver))
+    site.blank, jobs = site.now + 280, len(site.jobs)
+    site.run(270)
+    assert standby.state == "waiting"
+    assert len(site.jobs) <= jobs + 1
+    assert len(site.run(400).in_state("running")) == 3
 
 
 @pytest.mark.parametrize(("is_cut_off", "decision"), [(True, Decision.CLAIM), (False, Decision.END_JOB)])
@@ -134,7 +183,8 @@ def test_a_job_that_cannot_work_for_a_living_driver_does_not_sit_idle(is_cut_off
     assert decisions[-1] is decision
 
 
-@pytest.mark.parametrize("seed", range(100))
+# 1257 once stalled.
+@pytest.mark.parametrize("seed", [*range(int(os.environ.get("GRIDMASER_SITES", 100))), 1257])
 def test_a_random_site_finishes_the_sweep_and_leaves_no_job(seed):
     rng = random.Random(seed)
     walltime, workers = rng.choice([300, 600, 1200]), rng.randint(1, 6)
@@ -147,22 +197,38 @@ def test_a_random_site_finishes_the_sweep_and_leaves_no_job(seed):
         most_jobs=rng.choice([2, 4, math.inf]),
         reply_seconds=rng.choice([0, 0, 9, 30]),
         cache_seconds=rng.choice([0, 30, 60]),
+        is_pbs=seed % 3 == 1,
         seed=seed,
     ).submit()
+    faults = ["down", "closed", "swallows", "kill", "kill all", "freeze", "cancel"]
+    if seed != 1257:
+        faults += ["blank", "suspend", "hold", "error"]
     while site.run(rng.randint(10, 500)).work > 0:
         assert site.in_state("waiting", "running"), site.notes
-        running, waiting = site.in_state("running"), site.in_state("waiting")
-        fault = rng.choice(["down", "closed", "swallows", "kill", "kill all", "freeze", "cancel"])
-        if fault in ("down", "closed", "swallows"):
-            # Nothing can carry a sweep over a queue that stays closed for the whole life of its last job.
-            setattr(site, fault, site.now + rng.randint(1, walltime // 5))
-        elif fault == "cancel" and waiting and any(job.limit.retire_at > site.now + 280 for job in running):
-            site.kill(rng.choice(waiting))
-        elif running and waiting:
-            # Nor over the death of its last job, before that could queue another.
-            for job in running if fault == "kill all" else [rng.choice(running)]:
-                if fault == "freeze":
-                    job.frozen_until = site.now + rng.randint(10, 300)
-                else:
-                    site.kill(job)
+        assert site.now < 200_000, site.notes
+        cause_trouble(site, rng.choice(faults), rng)
     site.check_finished()
+
+
+def cause_trouble(site, fault, rng):
+    running, waiting = list(filter(site.is_awake, site.in_state("running"))), site.in_state("waiting")
+    if fault in ("down", "closed", "swallows", "blank"):
+        # Nothing can carry a sweep over a queue that stays closed for the whole life of its last job.
+        setattr(site, fault, site.now + rng.randint(1, site.walltime // 5))
+    elif fault in ("cancel", "hold"):
+        # Nor over the loss of its last job, before another could take that one's place.
+        has_time = any(job.limit.retire_at > max(site.now, job.frozen_until) + 280 for job in running)
+        if waiting and has_time and fault == "cancel":
+            site.kill(rng.choice(waiting))
+        elif waiting and has_time and not site.is_pbs:
+            rng.choice(waiting).is_held = True
+    elif running and site.can_start():
+        for job in running if fault == "kill all" else [rng.choice(running)]:
+            if fault == "freeze":
+                job.frozen_until = site.now + rng.randint(10, 300)
+            elif fault == "suspend":
+                site.suspend(job, rng.randint(10, 3000))
+            elif fault == "error":
+                job.fails_at = site.now
+            else:
+                site.kill(job)

@@ -137,6 +137,40 @@ def test_a_range_that_the_model_cannot_mirror_is_said_to_be_untried():
         assert found.notes.str.contains("other direction").all() == is_noted
 
 
+def test_a_range_beyond_the_sweep_is_not_cut_in_silence():
+    store, (table, _) = store_of(0).sel(theta=slice(12, 78)), observed(0, 70)
+    for selection, words in [
+        ({"theta": slice(0, 180)}, "only 12 to 78 and 102 to 168"),
+        ({"tau_f": slice(1, 8)}, "only 5 to 8"),
+    ]:
+        with pytest.warns(GridmaserWarning, match=words):
+            gridmaser.fit(store, table, confirm=False, workers=1, **selection)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        gridmaser.fit(store, table, confirm=False, workers=1, theta=slice(110, 150), tau_f=slice(6, None))
+    assert not [one for one in caught if "not searched" in str(one.message)]
+
+
+def test_turned_copies_of_a_sweep_add_no_solution():
+    copies, data = store_of(0, field_angle=(20, 90)), observed(0, 70)
+    for one, other in zip(both_fits(copies, data), both_fits(store_of(0), data), strict=True):
+        assert one.probability.values == pytest.approx(other.probability.values, abs=0.02)
+    with pytest.warns(GridmaserWarning, match="always frees the field's position angle"):
+        gridmaser.fit(copies, data[0], confirm=False, workers=1, field_angle=90)
+
+
+def test_a_second_seed_is_not_taken_in_silence_by_one_ray():
+    with pytest.warns(GridmaserWarning, match="no effect on one ray"):
+        solve(theta=30, tau_f=1, counter_seed_ratio=0.1)
+    with pytest.raises(BadInput, match="no second ray"):
+        gridmaser.fit(store_of(0), observed(0, 70)[0], free=["counter_seed_ratio"])
+
+
+def test_a_label_of_another_unit_is_refused():
+    with pytest.raises(BadInput, match="labelled mG"):
+        solve(theta=30, tau_f=1, B=xr.DataArray([500.0], attrs={"units": "mG"}))
+    assert solve(theta=sweep_of(0).theta[:1], tau_f=1, B=sweep_of(0).B).B == sweep_of(0).B
+
+
 OTHER_UNITS = {
     "G": ["mG", "uG", "T"],
     "cm^-3": ["m^-3"],
@@ -328,7 +362,7 @@ def test_a_row_is_fitted_as_the_line_that_it_states_or_is_refused(seed, tmp_path
         assert (
             differing(fitted(found[wanted.columns].drop(columns="name")), fitted(wanted.drop(columns="name")), 0) == []
         )
-        with pytest.raises(BadInput, match=f"is sio-2-1, and the sweep's {names[0]}"):
+        with pytest.raises(BadInput, match=f"is sio-2-1, and the fit has only {names[0]}"):
             gridmaser.fit(both.sel(name=names[0]), table.assign(**mark), confirm=False)
     two_rows = pd.concat([table.assign(ID=name, line_name=name) for name in names]).assign(ID=["a", "b"])
     assert gridmaser.fit(both, two_rows, confirm=False).groupby("name").line_name.first().tolist() == names
@@ -375,6 +409,21 @@ def test_an_outer_join_keeps_each_sweeps_own_numbers(seed, tmp_path):
             assert differing(columns(joined.sel({dim: keys[dim]}), tmp_path), columns(alone, tmp_path), 1e-9) == []
 
 
+def test_an_outer_join_of_other_angles_keeps_flips_and_curves():
+    keys = NUMERICS | {"tau_f": 6}
+    parts = [solve(theta=[20, 40, 60, 80], B=1, **keys), solve(theta=[30, 50, 70], B=2, **keys)]
+    joined = xr.concat(parts, "B", data_vars="all", join="outer", coords="different", compat="equals")
+    flips = [
+        sweep.maser.exit().sel(varpi=0).maser.flip_angles.isel(flip=0).values.ravel() for sweep in (joined, *parts)
+    ]
+    assert flips[0] == pytest.approx(np.concatenate(flips[1:]), abs=1e-9)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        figure = gridmaser.plot(joined, "polarization")
+    assert not [one for one in caught if "interpolated" in str(one.message)]
+    curves = [line for axes in figure.axes for line in axes.lines if line.get_marker() == "."]
+    assert {tuple(line.get_xdata()) for line in curves} == {(20, 40, 60, 80), (30, 50, 70)}
+
+
 @pytest.mark.parametrize("seed", range(2))
 def test_all_that_is_given_is_reused_recorded_and_packed(seed, tmp_path, client):
     rng = np.random.default_rng(seed)
@@ -419,7 +468,7 @@ def test_what_is_given_twice_is_not_dropped_in_silence(small_store, tmp_path):
     assert "replaces --set B=1" in cli("init", tmp_path / "job.toml", "--set", "B=1", "--set", "sweep.B=2")
     with pytest.raises(BadInput, match="names B twice"):
         gridmaser.plot(small_store, "spectra", B=50, b=1)
-    with pytest.raises(BadInput, match="one for each parameter"):
+    with pytest.raises(BadInput, match="names a parameter twice"):
         read_spectrum(observed(1, 35)[1], "I=0.1,I=0.2")
     with pytest.warns(GridmaserWarning, match="takes no step"):
         gridmaser.plot(small_store, "spectra", theta=slice(0, 90, 45))

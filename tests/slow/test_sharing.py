@@ -135,7 +135,7 @@ def test_a_printed_job_runs_again(small_store, tmp_path):
 
 
 def test_a_newer_format_is_refused(small_copy):
-    edit_metadata(small_copy, lambda metadata: metadata["attributes"].update(format_version=3))
+    edit_metadata(small_copy, lambda metadata: metadata["attributes"].update(format_version=4))
     assert "Upgrade gridmaser" in cli("status", small_copy, expect=2)
 
 

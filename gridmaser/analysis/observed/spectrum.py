@@ -91,7 +91,9 @@ def _given_noise(noise: Noise) -> dict[str, object]:
     elif isinstance(noise, str) and "=" in noise:
         given = [part.partition("=")[::2] for part in noise.split(",")]
     levels = {parameter_called(name) or "": written for name, written in given}
-    if "" in levels or len(levels) < len(given):
+    if "" not in levels and len(levels) < len(given):
+        raise BadInput(f"--noise {noise} names a parameter twice; keep one.")
+    if "" in levels:
         raise BadInput(f"--noise {noise} should be a positive number, or one for each parameter: I=0.1,V=0.02.")
     return levels
 

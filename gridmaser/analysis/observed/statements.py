@@ -13,6 +13,10 @@ from gridmaser.job.presets import PRESETS, SAME_SOURCE, preset_near
 _LINE_HEADINGS = ("linename", "line", "transition", "trans", "maserline", "molecule", "species")
 _FREQUENCY_HEADINGS = ("frequency", "freq", "nu", "nu0", "restfrequency", "restfreq", "restfrq", "nurest")
 _PRESET_BY_WORDS = {folded(words): name for name, preset in PRESETS.items() for words in (name, preset.title)}
+_MENTIONS = {
+    name: re.compile(rf"(?<![\w-]){re.escape(preset.title)}(?![\w-])", re.IGNORECASE)
+    for name, preset in PRESETS.items()
+}
 _LINE_COMMENT = re.compile(r"\b(?:line(?:[ _]name)?|transition)\s*[:=]\s*(?P<words>.+)", re.IGNORECASE)
 _REST_FREQUENCY = re.compile(
     r"rest[ _]?fr(?:equency|eq|q)\s*(?:\((?P<before>[kMG]?Hz)\))?\s*[:=]?\s*(?P<number>\d+\.?\d*(?:e[+-]?\d+)?)"
@@ -31,7 +35,10 @@ _OTHER_CONVENTIONS = {
     rf"^(?!.*limit)(?=.*{_ERRORS}).*{_NOT_ONE_SIGMA}": "errors are read as 1σ",
     r"\bV ?= ?\(? ?L(?:H?CP?|L)? ?- ?R|left minus right": "V is read as right minus left, in the IEEE sense",
     r"HWHM|half[ -]width": "a width is read as the full width at half maximum",
-    r"west of north|north (?:through|to) west": "angles are read from north through east",
+    r"west of north|north (?:through|to) west|(?<![a-z-])(?<!counter )(?<!anti )clockwise": (
+        "angles are read from north through east"
+    ),
+    r"(?:EVPA|angle|\bPA|vector)s?\b.* rotated (?:by|through) 90": "angles are read as those of the electric vector",
     r"SPECSYS\W+TOPOCENT|topocentric velocit": "velocities stay in that frame, and are not the LSR's",
 }
 _LINES_OF_NOTES = 200
@@ -78,7 +85,9 @@ def frequency_in_comments(comments: Sequence[str]) -> float | None:
         if frequency > LEAST_FREQUENCY_HZ:
             return frequency
     named = (_frequency_of_line(found["words"]) for found in map(_LINE_COMMENT.search, comments) if found)
-    return next(filter(None, named), None)
+    mentioned = {name for name, pattern in _MENTIONS.items() if any(map(pattern.search, comments))}
+    in_passing = PRESETS[mentioned.pop()].rest_frequency if len(mentioned) == 1 else None
+    return next(filter(None, named), in_passing)
 
 
 def _frequency_in_cell(content: Content, column: Column) -> float | None:

@@ -7,7 +7,7 @@ from collections.abc import Collection, Mapping
 from gridmaser.job.axes import rounded
 from gridmaser.job.job import Job
 from gridmaser.job.parameters import Parameters, parameters_of
-from gridmaser.job.presets import PRESETS, line_name
+from gridmaser.job.presets import PRESETS, Preset, line_name
 from gridmaser.job.sections import SHORTHANDS
 from gridmaser.physics.polarization import FIELD_FROM_PHI
 
@@ -55,11 +55,19 @@ _FORMS = {
     "preferred": "component {} preferred",
     "preferred_pump": "preferred pump × {}",
 }
+
+
+def _line_caption(preset: Preset) -> str:
+    # OH's lines are known by their frequencies.
+    frequency = f", {preset.rest_frequency / 1e6:.1f} MHz" if preset.title.startswith("OH") else ""
+    return re.sub(r"(?<=H)(\d)(?=O)", r"$_\1$", preset.title) + frequency
+
+
 _WORDS: dict[str, Mapping[object, str]] = {
     "rays": {1: "1 ray", 2: "2 rays"},
     "response": {"populations": "populations", "density-matrix": "density matrix"},
     "faraday": {"si": "SI Faraday rotation", "published": "published Faraday rotation"},
-    "name": {name: re.sub(r"(?<=H)(\d)(?=O)", r"$_\1$", preset.title) for name, preset in PRESETS.items()},
+    "name": {name: _line_caption(preset) for name, preset in PRESETS.items()},
 }
 
 

@@ -212,6 +212,11 @@ def _draw_curves(
     kind: FigureKind, stack: list[Axes], panel: _Panel, hue: str, shades: Shades, style: str, branches: Branches
 ) -> None:
     data, x, values, tables = panel
+    if kind.x.dim in data["status"].dims and data["status"].isnull().any():
+        # A curve runs on across the points that only another sweep of a join has.
+        is_own = data["status"].notnull().broadcast_like(data[hue])
+        is_own = is_own.any([dim for dim in is_own.dims if dim not in (hue, kind.x.dim)])
+        x = np.where(is_own.transpose(hue, kind.x.dim).values, x, np.nan)
     for axes, quantity in zip(stack, kind.quantities, strict=True):
         table = tables[quantity]
         if quantity.scale == "angle":

@@ -10,6 +10,8 @@ from matplotlib.axes import Axes
 _COLOUR_MAPS = {"linear": "viridis", "log": "viridis", "signed": "RdBu_r", "angle": "twilight"}
 _GAP = "0.8"
 _MOST_MARKED_POINTS = 40
+# More would bury the curve.
+_MOST_CROSSES = 20
 # On a linear scale, a map would look blank below this share of another's largest value.
 _FAINT_SHARE = 1 / 30
 _OUTSIDE = "model does not hold"
@@ -44,7 +46,7 @@ def draw_curves(
 
 def draw_crosses(axes: Axes, x: np.ndarray, y: np.ndarray, outside: np.ndarray) -> None:
     """Mark the points, (row, x), where the model does not hold; of many, an even sample."""
-    sample = tuple(slice(None, None, 1 + size // (_MOST_MARKED_POINTS + 1)) for size in outside.shape)
+    sample = tuple(slice(None, None, 1 + size // (_MOST_CROSSES + 1)) for size in outside.shape)
     x, y, outside = (values[sample] for values in np.broadcast_arrays(x, y, outside))
     if outside.any():
         axes.scatter(x[outside], y[outside], s=14, marker="x", color=_CROSS, linewidths=0.8, label=_OUTSIDE, zorder=3)

@@ -7,7 +7,7 @@ import socket
 from dataclasses import dataclass
 from pathlib import Path
 
-from gridmaser.files import written_whole
+from gridmaser.files import read_small, written_whole
 
 _CONNECT_SECONDS = 3.0
 
@@ -47,4 +47,4 @@ def read_contact(folder: Path) -> Contact | None:
     if not files:
         return Contact()
     term = max(files)
-    return Contact(term, json.loads((folder / files[term]).read_text())["address"])
+    return Contact(term, json.loads(read_small(folder / files[term]))["address"])

@@ -10,7 +10,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, TypedDict
+from typing import TYPE_CHECKING, TypedDict, cast
 
 from gridmaser.cluster.jobs.roster import Roster
 from gridmaser.errors import BadInput, GridmaserError, counted
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 _LOOK_SECONDS = 0.3
 _LOOK_SECONDS_PER_WORKER = 0.02
+_SCHEDULER_TRIES = 3
 _PROBE_SECONDS = 2.0
 _CONNECT_SECONDS = 5.0
 # Evaluated on workers that may have no gridmaser at all, so it cannot be one of our functions.
@@ -116,16 +117,19 @@ class Workers:
 
     def look(self) -> None:
         """See who is connected, and have newcomers checked."""
-        try:
-            if self.client.status != "running":
-                raise OSError(self.client.status)
-            identity = self.client.sync(self.client.scheduler.identity, n_workers=-1, callback_timeout=45)
-        except OSError as error:
-            raise GridmaserError("The dask scheduler has gone away; run the same command to go on.") from error
-        self.connected = identity["workers"]
+        self.connected = self._ask_scheduler()
         for address in self.connected.keys() - self._probed:
             threading.Thread(target=self._probe, args=(address,), daemon=True).start()
         self._probed = set(self.connected)
+
+    def _ask_scheduler(self) -> dict[str, WorkerInfo]:
+        # More than once, since time also runs out while this process is stopped.
+        for _ in range(_SCHEDULER_TRIES):
+            with contextlib.suppress(OSError):
+                if self.client.status == "running":
+                    identity = self.client.sync(self.client.scheduler.identity, n_workers=-1, callback_timeout=20)
+                    return cast(dict[str, WorkerInfo], identity["workers"])
+        raise GridmaserError("The dask scheduler has gone away; run the same command to go on.")
 
     def _probe(self, address: str) -> None:
         answered = threading.Event()

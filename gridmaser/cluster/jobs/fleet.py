@@ -1,6 +1,7 @@
 """Which batch command keeps the wanted number of worker jobs alive. Time is an argument, and nothing here runs one.
 
-While any progress is possible the fleet goes on. It raises only what waiting cannot cure.
+While any progress is possible the fleet goes on. It raises only what waiting cannot cure, and never for a driver that
+is one of its jobs, since the next driver may fare better.
 """
 
 import math
@@ -9,10 +10,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Literal
 
-from gridmaser.cluster.jobs.lifecycle import State, Trace, WorkerJob
+from gridmaser.cluster.jobs.lifecycle import UNSEEN_SECONDS, State, Trace, WorkerJob
 from gridmaser.cluster.jobs.roster import Roster
 from gridmaser.cluster.systems.messages import Request, Sighting
-from gridmaser.cluster.systems.retrying import DEFAULT_PATIENCE, Backoff, Outage, QueueFull
+from gridmaser.cluster.systems.retrying import DEFAULT_PATIENCE, Backoff, JobLimit, Outage, QueueFull
 from gridmaser.errors import BadInput, GridmaserError
 
 # A controller may act on a submission some time after its sender has given up.
@@ -20,6 +21,9 @@ _LATE_SUBMISSION_SECONDS = 10.0
 _FIND_SECONDS = 300.0
 # Long enough for dask to restart a worker that died. A batch system takes minutes to give up a node.
 _LOST_SECONDS = 90.0
+# Time for a job to be released once the one that it waited for has ended, or by whoever held it by mistake.
+_HELD_SECONDS = 60.0
+_CROWDED_SECONDS = 20.0
 _HOPELESS_FALSE_STARTS = 10
 _NOT_THE_JOBS_FAULT = ("CANCELLED", "PREEMPTED", "NODE_FAIL")
 _NOT_STARTED = (State.NEW, State.UNCONFIRMED, State.QUEUED)
@@ -29,7 +33,8 @@ _NOT_STARTED = (State.NEW, State.UNCONFIRMED, State.QUEUED)
 class Rules:
     """Times are in seconds. The queue is asked ever more rarely, from the first of `poll` to the second.
 
-    A *standby* is one more job, which starts only when another ends. An allocation has one job on each of its `nodes`.
+    A *standby* is one more job, which starts only when another ends. `holds_dependants` is the batch system's. An
+    allocation has one job on each of its `nodes`.
     """
 
     processes: int = 1
@@ -38,6 +43,7 @@ class Rules:
     poll: tuple[float, float] = (2.5, 60.0)
     patience: float = DEFAULT_PATIENCE
     keeps_standby: bool = False
+    holds_dependants: bool = False
     nodes: frozenset[str] = frozenset()
 
 
@@ -81,6 +87,8 @@ class Fleet:
         self.is_disbanded = False
         self.was_accepted = False
         self.can_depend = True
+        self.crowded_since = math.inf  # since when a limit on jobs has kept the standby out
+        self.has_made_room = False
         self.bad_nodes = set(roster.bad_nodes)
         self.troubles: Counter[str] = Counter()
         self.past_ids: set[str] = set()
@@ -115,11 +123,13 @@ class Fleet:
 
     @property
     def standby(self) -> WorkerJob | None:
-        """Once the job that it waits for has gone, it is a job like any other."""
-        for job in self.live(*_NOT_STARTED):
-            if job.waits_for in self.jobs and self.jobs[job.waits_for].is_live:
-                return job
-        return None
+        """The job that waits for the driver's own; before there is a driver, for any."""
+        return next((job for job in self._dependants() if self.own in ("", job.waits_for)), None)
+
+    def _dependants(self) -> list[WorkerJob]:
+        """Once the job that one waits for has gone, it is a job like any other."""
+        alive = {job.name for job in self.live()}
+        return [job for job in self.live(*_NOT_STARTED) if job.waits_for in alive]
 
     @property
     def outlives_its_running_jobs(self) -> bool:
@@ -176,7 +186,7 @@ class Fleet:
         return self.under_way
 
     def _raise_if_hopeless(self, now: float) -> None:
-        if any(job.workers for job in self.live()):
+        if self.own or any(job.workers for job in self.live()):
             return
         roster = self.roster
         if roster.has_worked:
@@ -187,11 +197,6 @@ class Fleet:
             raise BadInput(roster.last_fault)
         if self.rules.nodes and self.rules.nodes <= self.bad_nodes:
             raise BadInput(roster.last_fault)
-        if self.own:
-            # The driver's own job is always starting, and can work without the batch system.
-            if roster.false_starts > most:
-                raise BadInput(roster.last_fault)
-            return
         failing = [self.asking]
         if not self.live(State.QUEUED, State.STARTING):
             failing.append(self.submitting)
@@ -204,24 +209,41 @@ class Fleet:
             target = min(target, len(self.rules.nodes - self.bad_nodes))
         if self.rules.keeps_standby and not self.can_depend:
             target += 1
+        elif self.rules.keeps_standby and self.rules.holds_dependants and not self.own:
+            # Any job may yet be deleted before it runs. So a spare one waits for none, and the first driver ends it.
+            target = max(target, 2)
         elif self.rules.keeps_standby and self.standby is None:
             # Before any other job, since a site may have room for only one more.
-            if self.own:
-                awaited = [self.jobs[self.own]]
-            else:
-                awaited = self.live(State.QUEUED, State.STARTING)
+            awaited = [self.jobs[self.own]] if self.own else self.live(State.QUEUED, State.STARTING)
             if awaited:
                 self._unsent_job().waits_for = awaited[0].name
         standby = self.standby
-        count = len([job for job in self.live() if job is not standby])
-        idle = [job for state in _NOT_STARTED for job in reversed(self.live(state)) if job is not standby]
-        if not all(job.is_understood for job in self.live(State.QUEUED)):
-            # An earlier driver's jobs count as queued until the first poll, though they may run or have ended.
-            idle = [job for job in idle if job.state is State.NEW]
-        for job in idle[: max(0, count - target)]:
+        for job in self._dependants():
+            if self.own and job is not standby and self._is_superseded(job):
+                job.give_up(now)
+        others = [job for job in self.live() if job is not standby]
+        for job in self._dispensable(others)[: max(0, len(others) - target)]:
             job.give_up(now)
-        if count < target:
+        if len(others) < target:
             self._unsent_job()
+
+    def _is_superseded(self, earlier_standby: WorkerJob) -> bool:
+        """Until it has a successor, it is still of use if the job that it waits for runs, or may have ended."""
+        awaited = self.jobs[earlier_standby.waits_for]
+        is_there = awaited.workers > 0 or (awaited.is_understood and awaited.absent_since == math.inf)
+        return is_there and (self.outlives_its_running_jobs or awaited.state is State.QUEUED)
+
+    def _dispensable(self, jobs: list[WorkerJob]) -> list[WorkerJob]:
+        """Those that have done no work, the youngest first."""
+        states = [*_NOT_STARTED, State.STARTING] if self.own else [*_NOT_STARTED]
+        # An earlier driver's jobs count as queued until the first poll, though they may run or have ended.
+        is_unsure = not all(job.is_understood for job in self.live(State.QUEUED))
+        # The site may take no more jobs from this node.
+        may_be_the_last = self.own and not self.outlives_its_running_jobs
+        if is_unsure or may_be_the_last:
+            states = [State.NEW]
+        unused = [job for job in reversed(jobs) if job.name != self.own and not job.has_connected]
+        return [job for state in states for job in unused if job.state is state]
 
     def _unsent_job(self) -> WorkerJob:
         """There is one at most."""
@@ -251,7 +273,8 @@ class Fleet:
                 return Command("find", overdue)
             watched = tuple(job for job in self.jobs.values() if job.is_watched and job.name != self.own)
             if watched and now >= self.poll_at:
-                return Command("poll", watched)
+                # The driver's own job must be listed, which shows whether the answer can be believed.
+                return Command("poll", (*watched, *(job for job in self.live() if job.name == self.own and job.id)))
         if unsent:
             return self._submission(unsent[0], now)
         return None
@@ -308,6 +331,8 @@ class Fleet:
         job.accept(job_id, now)
         self.was_accepted = True
         self.roster.refusal = ""
+        self.crowded_since = math.inf
+        self.has_made_room = False
         self._poll_soon(now)
 
     def found(self, ids: Mapping[str, str], now: float) -> None:
@@ -320,8 +345,11 @@ class Fleet:
                 self.jobs[name].accept(job_id, now)
                 self.was_accepted = True
         for job in sought:
-            # If it still turns up, a later search adopts it.
-            if job.state is State.UNCONFIRMED:
+            if self.own and not ids and now - job.since < UNSEEN_SECONDS:
+                # Not even this job is listed.
+                self.asking.ready_at = now + _LATE_SUBMISSION_SECONDS
+            elif job.state is State.UNCONFIRMED:
+                # If it still turns up, a later search adopts it.
                 job.enter(State.ENDED, now)
         if self.is_disbanded:
             self.find_at = math.inf
@@ -336,7 +364,8 @@ class Fleet:
             trace = traces.get(job.name, Trace())
             if sighting and sighting.state == "impossible" and not self.roster.has_worked and not self.own:
                 raise BadInput(f"The batch system took job {job.id}, but can never start it: {sighting.reason}")
-            self._review(job, sighting, trace, now)
+            if job.name != self.own:
+                self._review(job, sighting, trace, now, is_blank=bool(self.own) and not sightings)
         self.polled_at = now
         watched = [job for job in self.jobs.values() if job.is_watched and job.name != self.own]
         only_waiting = all(job.workers or (job.state is State.QUEUED and job.absent_since > now) for job in watched)
@@ -346,7 +375,7 @@ class Fleet:
             self.poll_pause = self.rules.poll[0]
         self.poll_at = now + self.poll_pause
 
-    def _review(self, job: WorkerJob, sighting: Sighting | None, trace: Trace, now: float) -> None:
+    def _review(self, job: WorkerJob, sighting: Sighting | None, trace: Trace, now: float, is_blank: bool) -> None:
         node = trace.node
         if sighting and not node:
             node = sighting.node
@@ -354,9 +383,9 @@ class Fleet:
             label = f"Worker job {job.id} on {node}"
         else:
             label = f"Worker job {job.id}"
-        if job.has_ended(sighting, trace, now):
+        if job.has_ended(sighting, trace, now, is_blank) or self._stays_held(job, now):
             was_stopped = trace.stopped_from_outside or job.reason in _NOT_THE_JOBS_FAULT
-            if sighting and sighting.state == "stuck":
+            if sighting and (sighting.state == "stuck" or sighting.is_held):
                 self.drop(job.name, "", f"Job {job.id} is held ({job.reason}), and is replaced.", now, unfit=True)
             elif job.has_connected or trace.connected or was_stopped:
                 job.give_up(now)
@@ -368,6 +397,12 @@ class Fleet:
                 self.drop(job.name, node, f"{label} has lost its workers, and is replaced.", now, unfit=False)
             elif idle > self.rules.start_limit:
                 self.drop(job.name, node, f"{label} had no worker for {idle:.0f} s. {trace.tail}", now, unfit=True)
+
+    def _stays_held(self, job: WorkerJob, now: float) -> bool:
+        """A sweep that was submitted on hold waits for its release."""
+        waits_its_turn = self.rules.holds_dependants and job in self._dependants()
+        has_begun = bool(self.own) or self.roster.has_worked
+        return has_begun and not waits_its_turn and job.state is State.QUEUED and now - job.held_since > _HELD_SECONDS
 
     def cancelled(self, now: float) -> None:
         for job in self._answered().jobs:
@@ -386,6 +421,8 @@ class Fleet:
                     job.enter(State.ENDED, now)
             if job.wanted and not isinstance(error, Outage) and self._ask_for_less(job, error):
                 return
+            if isinstance(error, JobLimit) and job is self.standby:
+                self._make_room_for_standby(now)
             self.roster.refusal = str(error).splitlines()[0].rstrip(".")
         if not backoff.cause and (self.own or isinstance(error, QueueFull)):
             self.note(f"{error} Trying again, for as long as that lasts.")
@@ -395,6 +432,16 @@ class Fleet:
         if isinstance(error, QueueFull):
             # That is an answer, so it uses up no patience.
             backoff.failing_since = math.inf
+
+    def _make_room_for_standby(self, now: float) -> None:
+        """Give up one job if they all run, since they may all end at once. The limit may still count an ended one."""
+        self.crowded_since = min(self.crowded_since, now)
+        others = [job for job in self.live(State.STARTING, State.WORKING) if job.name != self.own]
+        waits = any(job.is_understood for job in self.live(State.QUEUED))
+        if self.own and others and not waits and not self.has_made_room and now - self.crowded_since > _CROWDED_SECONDS:
+            self.note(f"Job {others[-1].id} is ended, to make room for a standby within the site's limit on jobs.")
+            others[-1].give_up(now)
+            self.has_made_room = True
 
     def _ask_for_less(self, job: WorkerJob, rejection: GridmaserError) -> bool:
         """Whether a rejected job can be tried again at once, in another way. Raises if it can never be taken."""

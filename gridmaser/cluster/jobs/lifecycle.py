@@ -11,7 +11,7 @@ from enum import Enum
 from gridmaser.cluster.systems.messages import Request, Sighting
 
 # A cached qstat may not know a new job for minutes, and can lose sight of an older one briefly.
-_UNSEEN_SECONDS = 300.0
+UNSEEN_SECONDS = 300.0
 _ABSENT_SECONDS = 20.0
 
 
@@ -68,6 +68,7 @@ class WorkerJob:
     was_listed: bool = False
     is_understood: bool = False  # the queue has been asked about it, and had a firm answer
     absent_since: float = math.inf
+    held_since: float = math.inf
 
     @property
     def is_live(self) -> bool:
@@ -114,8 +115,11 @@ class WorkerJob:
             self.is_lost = not workers
         self.workers = workers
 
-    def has_ended(self, sighting: Sighting | None, trace: Trace, now: float) -> bool:
-        """Take in one look at the queue. A connected worker outweighs it, and one absence is not an end."""
+    def has_ended(self, sighting: Sighting | None, trace: Trace, now: float, is_blank: bool = False) -> bool:
+        """Take in one look at the queue. A connected worker outweighs it, and one absence is not an end.
+
+        An answer `is_blank` if it lacks even a job that is known to run, and then says next to nothing.
+        """
         if not self.is_watched or self.workers:
             return False
         self.is_understood = sighting is None or not sighting.is_provisional
@@ -123,13 +127,14 @@ class WorkerJob:
             return True
         if sighting is None:
             self.absent_since = min(self.absent_since, now)
-            patience = _UNSEEN_SECONDS
-            if self.was_listed or self.has_connected:
+            patience = UNSEEN_SECONDS
+            if (self.was_listed or self.has_connected) and not is_blank:
                 patience = _ABSENT_SECONDS
             return trace.finished or now - self.absent_since >= patience
         self.was_listed = True
         self.absent_since = math.inf
         self.reason = sighting.reason
+        self.held_since = min(self.held_since, now) if sighting.is_held else math.inf
         if sighting.state in ("ended", "stuck"):
             return True
         if sighting.state == "running":

@@ -9,9 +9,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
+from typing import IO
 
 from gridmaser.cluster.systems.messages import Request, Sighting
-from gridmaser.cluster.systems.retrying import Outage, QueueFull
+from gridmaser.cluster.systems.retrying import JobLimit, Outage, QueueFull
 from gridmaser.errors import BadInput
 
 # sbatch itself tries a full controller for 120 s.
@@ -22,10 +23,11 @@ _NO_ANSWER = re.compile(
     r"end of file|server.*(busy|down|shutting)|munge|\bsocket\b",
     re.IGNORECASE,
 )
+_JOB_LIMIT = re.compile(
+    r"MaxSubmit|GrpSubmit|would exceed .*(limit|jobs)|maximum number of jobs|too many .*jobs", re.IGNORECASE
+)
 _FULL_OR_CLOSED = re.compile(
-    r"MaxSubmit|GrpSubmit|would exceed .*(limit|jobs)|maximum number of jobs|queue full|too many .*jobs|"
-    r"unable to accept job|partition not available|queue is not enabled|submissions disabled",
-    re.IGNORECASE,
+    r"queue full|unable to accept job|partition not available|queue is not enabled|submissions disabled", re.IGNORECASE
 )
 # The name of one of our scripts. Version 0.1 had a driver's too.
 SCRIPT_NAME = re.compile(r"\b((?:worker|driver)-[0-9a-f]{6}[-\d]*)\.sh\b")
@@ -35,11 +37,15 @@ _OVERRIDES = ("SBATCH_TIMELIMIT", "SBATCH_WAIT", "SBATCH_ARRAY_INX", "SBATCH_OUT
 
 @dataclass(frozen=True)
 class Node:
-    """A node of the job that this process is in, with the job's `cores` on it. `number` is pbsdsh's for it."""
+    """A node of the job that this process is in, with the job's `cores` and bytes of `memory` on it.
+
+    `memory` is 0 if the batch system does not say. `number` is pbsdsh's for the node.
+    """
 
     name: str
     cores: int
     number: int = 0
+    memory: int = 0
 
 
 def clock_seconds(text: str) -> float | None:
@@ -58,6 +64,13 @@ def outside_environment() -> dict[str, str]:
         if name.startswith(("SLURM_CONF", "SLURM_CLUSTERS", "SLURM_JWT"))
         or not (name.startswith(("SLURM_", "SLURMD_", "SQUEUE_", "SCANCEL_")) or name in _OVERRIDES)
     }
+
+
+def _file_in_memory() -> IO[bytes]:
+    """On a full disk, a command would seem to print nothing."""
+    if hasattr(os, "memfd_create"):
+        return open(os.memfd_create("reply"), "w+b")
+    return tempfile.TemporaryFile()
 
 
 @dataclass(frozen=True)
@@ -79,6 +92,8 @@ class BatchSystem(ABC):
     programs: tuple[str, str, str]
     node_program: str
     own_job_variable: str
+    # Whether a job that waits for another is shown as held, and stays so if that one is deleted before it runs.
+    holds_dependants = False
 
     def __init__(self, seconds: float = 60.0, clusters: str = "") -> None:
         self.seconds = seconds
@@ -105,7 +120,7 @@ class BatchSystem(ABC):
         else:
             seconds = self.seconds
         # Files, since a wrapper's children could hold a pipe open. Its own session, so that Ctrl-C spares it.
-        with tempfile.TemporaryFile() as output, tempfile.TemporaryFile() as errors:
+        with _file_in_memory() as output, _file_in_memory() as errors:
             try:
                 process = subprocess.Popen(
                     command,
@@ -143,8 +158,9 @@ class BatchSystem(ABC):
         found = re.search(r"^\d+(\.[\w.-]+|;\S+)?\s*$", reply.output, re.MULTILINE)
         if found:
             return found[0].strip()
-        if _FULL_OR_CLOSED.search(reply.complaint):
-            raise QueueFull(f"{reply.program} takes no more jobs for now: {reply.complaint}.")
+        for words, refusal in ((_JOB_LIMIT, JobLimit), (_FULL_OR_CLOSED, QueueFull)):
+            if words.search(reply.complaint):
+                raise refusal(f"{reply.program} takes no more jobs for now: {reply.complaint}.")
         if reply.code <= 0 or _NO_ANSWER.search(reply.complaint):
             raise Outage(f"{reply.program} failed: {reply.complaint or 'it gave no job id'}.")
         with open(log, "a") as file:
@@ -185,10 +201,6 @@ class BatchSystem(ABC):
     @abstractmethod
     def own_nodes(self) -> list[Node]:
         """Those of the job that this process is in."""
-
-    def own_memory(self, node: Node) -> int | None:
-        """The bytes that this job may use on one of its nodes, if that is known."""
-        return None
 
     @abstractmethod
     def node_command(self, node: Node, script: Path) -> list[str]:

@@ -35,7 +35,7 @@ def parse_states(reply: Reply) -> dict[str, Sighting]:
         elif letter in ("R", "E", "B"):
             found[_number(row[0])] = Sighting("running")
         else:
-            found[_number(row[0])] = Sighting("waiting", _WAITING.get(letter, "queued"))
+            found[_number(row[0])] = Sighting("waiting", _WAITING.get(letter, "queued"), is_held=letter == "H")
     return found
 
 
@@ -65,6 +65,16 @@ def parse_cores(exec_host: str) -> Counter[str]:
     return cores
 
 
+def parse_memory(exec_vnode: str) -> Counter[str]:
+    """Bytes by short host name, from PBS Pro's "(n1:ncpus=2:mem=1048576kb)+(n2[0]:mem=1gb+n2[1]:mem=1gb)"."""
+    memory: Counter[str] = Counter()
+    for host, size, prefix in re.findall(
+        r"([\w-]+)[^:()+]*:(?:[^()+]*:)?mem=(\d+)([kmgt]?)b", exec_vnode, re.IGNORECASE
+    ):
+        memory[host] += int(size) * 1024 ** " kmgt".index(prefix.lower() or " ")
+    return memory
+
+
 def _explained(sighting: Sighting, comment: str | None) -> Sighting:
     if comment and "too many failed attempts" in comment:
         return Sighting("stuck", comment)
@@ -80,6 +90,7 @@ class Pbs(BatchSystem):
     programs = ("qsub", "qstat", "qdel")
     node_program = "pbsdsh"
     own_job_variable = "PBS_JOBID"
+    holds_dependants = True
 
     def _submit_command(self, script: Path, log: Path, request: Request) -> list[str]:
         """PBS has no way to avoid a node. It tries a failed launch again by itself."""
@@ -156,11 +167,14 @@ class Pbs(BatchSystem):
             return []
         # Torque's file has a line for each core, but PBS Pro's only one for each MPI process.
         try:
-            cores = parse_cores(_attribute(self._listing([self.own_job]), "exec_host"))
+            listing = self._listing([self.own_job])
         except Outage:
-            cores = Counter()
+            listing = ""
+        cores = parse_cores(_attribute(listing, "exec_host"))
+        memory = parse_memory(_attribute(listing, "exec_vnode"))
         return [
-            Node(name, cores[name.split(".")[0]] or count, lines.index(name)) for name, count in Counter(lines).items()
+            Node(name, cores[name.split(".")[0]] or count, lines.index(name), memory[name.split(".")[0]])
+            for name, count in Counter(lines).items()
         ]
 
     def node_command(self, node: Node, script: Path) -> list[str]:

@@ -17,6 +17,10 @@ class QueueFull(Outage):
     """The batch system takes no more jobs for now: its queue is full or closed."""
 
 
+class JobLimit(QueueFull):
+    """The user has as many jobs as the site allows, so ending one makes room for another."""
+
+
 @dataclass
 class Backoff:
     """Pauses that double, up to `longest` seconds."""

@@ -23,9 +23,14 @@ _ENDED = (
     "DEADLINE",
 )
 # States and reasons of a job that waits until somebody releases it, though nobody asked for that.
-_STUCK = re.compile(r"REQUEUE_HOLD|SPECIAL_EXIT|requeued.held|requeued.in.held|JobHoldMaxRequeue|DependencyNever")
+_STUCK = re.compile(
+    r"REQUEUE_HOLD|RESV_DEL_HOLD|SPECIAL_EXIT|requeued.held|requeued.in.held|JobHoldMaxRequeue|DependencyNever"
+)
 # Unless a site enforces its limits at submission, Slurm takes such a job and lets it wait for ever.
-_IMPOSSIBLE = re.compile(r"PartitionTimeLimit|BadConstraints|(QOS|Assoc)Max\w+PerJob")
+_IMPOSSIBLE = re.compile(
+    r"Partition(Time|Node)Limit|BadConstraints|(QOS|Assoc)Max\w+Per(Job|Node)|QOSMin|MaxMemPerLimit|InvalidAccount"
+)
+_TOO_LONG = re.compile(r"Time|Wall|Minutes")
 
 
 def _sighting(state: str, reason: str) -> Sighting:
@@ -39,7 +44,7 @@ def _sighting(state: str, reason: str) -> Sighting:
         return Sighting("stuck", reason)
     if _IMPOSSIBLE.search(reason):
         return Sighting("impossible", reason)
-    return Sighting("waiting", reason, is_provisional=reason == "PartitionConfig")
+    return Sighting("waiting", reason, is_provisional=reason == "PartitionConfig", is_held="JobHeld" in reason)
 
 
 def _by_cluster(ids: Collection[str]) -> dict[str, list[str]]:
@@ -110,9 +115,9 @@ class Slurm(BatchSystem):
             for job, state, reason in self._rows(cluster, "%r"):
                 if job in ids:
                     found[job] = _sighting(state, reason)
-        impossible = [job for job in found if found[job].state == "impossible"]
-        if impossible and self._may_be_shortened(impossible[0]):
-            found |= {job: Sighting("waiting", found[job].reason) for job in impossible}
+        too_long = [job for job, seen in found.items() if seen.state == "impossible" and _TOO_LONG.search(seen.reason)]
+        if too_long and self._may_be_shortened(too_long[0]):
+            found |= {job: Sighting("waiting", found[job].reason) for job in too_long}
         return found
 
     def _may_be_shortened(self, job: str) -> bool:
@@ -150,12 +155,8 @@ class Slurm(BatchSystem):
         # As in "8(x2),4".
         for count, repeats in re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_JOB_CPUS_PER_NODE", "")):
             cores += [int(count)] * int(repeats or 1)
-        return [Node(name, count) for name, count in zip(names, cores, strict=False)]
-
-    def own_memory(self, node: Node) -> int | None:
-        mebibytes = int(os.environ.get("SLURM_MEM_PER_NODE", 0))
-        mebibytes = mebibytes or int(os.environ.get("SLURM_MEM_PER_CPU", 0)) * node.cores
-        return mebibytes * 2**20 or None
+        of_node, of_core = (int(os.environ.get(f"SLURM_MEM_PER_{part}", 0)) * 2**20 for part in ("NODE", "CPU"))
+        return [Node(name, count, memory=of_node or of_core * count) for name, count in zip(names, cores, strict=False)]
 
     def node_command(self, node: Node, script: Path) -> list[str]:
         # A step for each node, so that losing one ends no other. It may overlap what is left of an earlier one.

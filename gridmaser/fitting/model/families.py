@@ -1,7 +1,7 @@
 """A sweep as families: a fit moves freely along the fitted axes, and takes each value of the others on its own."""
 
 import itertools
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,8 +12,8 @@ from gridmaser.analysis.context import select, with_all_axes
 from gridmaser.analysis.origins import Value
 from gridmaser.analysis.setting import Setting
 from gridmaser.analysis.validity import warn_of_rates_at_rest
-from gridmaser.errors import BadInput, suggestion
-from gridmaser.fitting.model.angles import ALL_ANGLES, stored_span
+from gridmaser.errors import BadInput, suggestion, warn
+from gridmaser.fitting.model.angles import ALL_ANGLES, Angles, Span, mirrored, stored_span
 from gridmaser.fitting.model.ranges import FittedRange, OutOfRange, Wanted, ends_of, swept_range, unswept_range
 from gridmaser.job.document import Document, with_keys
 from gridmaser.job.job import Job
@@ -27,7 +27,8 @@ from gridmaser.store.selection import in_axis_units
 ALWAYS_FITTED = ("theta", "tau_f", "B")
 THETA, TAU_F, FIELD = range(3)
 TURN = "field_angle_change"
-_NEVER_FITTED = ("rays", "upper", "lower", "preferred", "phi", "field_angle")
+_ORIENTATIONS = ("phi", "field_angle")
+_NEVER_FITTED = ("rays", "upper", "lower", "preferred", *_ORIENTATIONS)
 _MOST_FREE_AXES = 6
 # An axis with a larger ratio between two neighbours is fitted only if it is freed.
 _WIDEST_STEP = 5.0
@@ -234,6 +235,45 @@ def _check_ranges(family: Family) -> None:
         Job.exactly(family.document_at(place))
 
 
+def _without_turned_copies(found: list[Family]) -> list[Family]:
+    """Of the families that differ only by a turn on the sky, the most complete. A fit turns it to suit the data."""
+    kept: dict[object, Family] = {}
+    for family in found:
+        seeds = (family.chain.seed, family.chain.counter_seed)[: family.chain.rays]
+        seed_has_an_angle = any(q or u for _, q, u, _ in seeds)
+        model = tuple(value for name, value in family.held.items() if seed_has_an_angle or name not in _ORIENTATIONS)
+        kept[model] = max(kept.get(model, family), family, key=lambda one: one.done.sum())
+    return list(kept.values())
+
+
+def _searched_spans(family: Family, number: int) -> tuple[Span, ...]:
+    stored = family.ranges[number].span
+    if number != THETA:
+        return (family.wanted[number].span,)
+    images = [mirrored(stored)] if family.mirrors_itself else []
+    return Angles.within(family.wanted[THETA].span, stored, *images).spans
+
+
+def _unmet_selections(family: Family, selection: Mapping[str, Wanted]) -> Iterator[str]:
+    """Warnings of whatever the user has asked for and the fit cannot give."""
+    for name in selection.keys() & set(_ORIENTATIONS):
+        yield (
+            f"A fit always frees the field's position angle, so selecting {name} only picks that part of the sweep. "
+            "Compare your angle with each solution's field_angle."
+        )
+    for number, name in enumerate(family.names):
+        wanted = selection.get(name)
+        if not isinstance(wanted, slice):
+            continue
+        spans = _searched_spans(family, number)
+        low, high = ends_of(name, wanted, spans[0][0], spans[-1][1])
+        if number == THETA:
+            low, high = max(low, 0.0), min(high, 180.0)
+        if sum(last - first for first, last in spans) < (1 - 1e-6) * (high - low):
+            parts = " and ".join(f"{first:g} to {last:g}" for first, last in spans)
+            yield f"Of {name} from {low:g} to {high:g}, the sweep serves only {parts}, so the rest is not searched."
+
+
 def families(sweep: xr.Dataset, selection: Mapping[str, Wanted], free: Collection[str] = ()) -> list[Family]:
     """One for each solved combination of the axes that are not fitted. `free` keys are fitted, swept or not."""
     sweep = with_all_axes(sweep)
@@ -243,6 +283,9 @@ def families(sweep: xr.Dataset, selection: Mapping[str, Wanted], free: Collectio
     free = _checked_names(free)
     swept = _swept_axes(sweep, selection, free)
     unswept = [name for name in free if name not in _numeric_axes(sweep)]
+    for name in sorted(selection.keys() & set(EXTRA_AXES) - {*sweep.coords, *free, *_NEVER_FITTED}):
+        if isinstance(selection[name], slice):
+            raise BadInput(f"There is no axis {name} to select. To fit it within that range, add --free {name}.")
     sweep, _ = select(sweep, {key: value for key, value in selection.items() if key not in (*swept, *unswept)})
     warn_of_rates_at_rest(sweep)
     others = [str(dim) for dim in sweep["status"].dims if dim not in swept]
@@ -260,4 +303,8 @@ def families(sweep: xr.Dataset, selection: Mapping[str, Wanted], free: Collectio
             obstacle = error
     if not found:
         raise obstacle
-    return found
+    if "counter_seed_ratio" in free and all(family.chain.rays == 1 for family in found):
+        raise BadInput("counter_seed_ratio cannot be fitted, since this sweep has no second ray.")
+    for message in dict.fromkeys(words for family in found for words in _unmet_selections(family, selection)):
+        warn(message)
+    return _without_turned_copies(found)

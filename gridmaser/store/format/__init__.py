@@ -1,11 +1,11 @@
 """What a store holds, down to its bytes, and how one is recognised.
 
-A shard is one file: one array, one chain, one θ and a block of τ_f. Inside it, a chunk is a few depths, so a query of
-one face decodes little else; a small shard's file is still read whole. Chunks are compressed with Blosc lz4 and carry
-a CRC-32C.
+A shard is one file: one array, one chain, a run of θ and a block of τ_f. Inside it, a chunk is one θ and a few depths,
+so a query of one point or one face reads little else. Every other dimension has one value in a shard. Chunks are
+compressed with Blosc lz4 and carry a CRC-32C.
 
-Format 2 records `counter_doppler` and `job_digest`, and keeps each array's files in one folder. Format 1 has a folder
-for every index, and `open_sweep` adds the stamps that it lacks.
+Formats 1 and 2 have one θ in a shard, and smaller chunks of records. Format 1 also has a folder for every index, and
+lacks `counter_doppler` and the stamps, which `open_sweep` adds. A store keeps its format for life.
 
 gridmaser's own files lie under `status/`, where Zarr readers do not look:
 

@@ -64,20 +64,17 @@ def array_options(
         else:
             define(name, dims, values.shape, str, chunks=values.shape, fill_value="")
 
-    one_chain = (1,) * (len(layout.axes) - 2)
-    if format_version == 1:
-        chunk = one_chain + layout.shape[-2:]
-    else:
-        chunk = layout.record_chunk
+    chunk = layout.record_chunk(format_version)
     for name, record in RECORDS.items():
         define(name, list(layout.axes), layout.shape, record.dtype, chunks=chunk, fill_value=record.unsolved)
     for name, stamp in stamps.items():
         define(name, list(layout.axes), layout.shape, "float64", chunks=layout.shape, fill_value=stamp)
 
-    spectra = (*one_chain, 1, layout.block, layout.varpi.size)
-    depths = depths or layout.depths_per_chunk
-    chunks = (*spectra, depths)
-    shards = (*spectra, depths * math.ceil(layout.tau.size / depths))
+    one_chain = (1,) * (len(layout.axes) - 2)
+    spectra = layout.chunk_shape[:2]
+    depths = depths or layout.chunk_shape[2]
+    chunks = (*one_chain, 1, *spectra, depths)
+    shards = (*one_chain, layout.angles, *spectra, depths * math.ceil(layout.tau.size / depths))
     shape = (*layout.shape, layout.varpi.size, layout.tau.size)
     for name in layout.fields:
         define(name, list(layout.coordinates), shape, layout.dtype, fill_value=np.nan, chunks=chunks, shards=shards)

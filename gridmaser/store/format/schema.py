@@ -3,24 +3,23 @@
 import functools
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from enum import IntEnum
-from functools import cached_property
 from importlib import metadata
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gridmaser.job.axes import rounded
-from gridmaser.job.effort import most_depths_a_task
-from gridmaser.job.job import Job
+from gridmaser.job.effort import most_angles_a_task, most_depths_a_task
+from gridmaser.job.job import Chain, Job
 from gridmaser.job.recorded import job_attributes
 from gridmaser.job.sections import describe
 from gridmaser.store.format.digest import CHECK, DIGEST
 from gridmaser.version import VERSION
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 STOKES = ("stokes_i", "stokes_q", "stokes_u", "stokes_v")
 COUNTER = ("counter_i", "counter_q", "counter_u", "counter_v")
 INVERSIONS = ("delta_minus", "delta_pi", "delta_plus")
@@ -82,10 +81,13 @@ _MEANINGS = {
     "tau": ("depth in units of tau_f", "1"),
     "optical_depth": ("optical depth", "1"),
 }
-_RECORD_CHUNK_POINTS = 4096
+# By format: a chunk of records has at most this share of the points, unless that is less than a chain, and this many.
+_RECORD_CHUNK_LIMITS = {2: (1 / 256, 4096), 3: (1 / 32, 65_536)}
 _CHUNK_BYTES = 256e3
 _TASK_BYTES = 600e6
 _TASK_SPECTRUM_BINS = 66_000
+# Each has its records in the task's report, which the driver must take in.
+_TASK_POINTS = 2000
 
 
 def attributes_of(name: str) -> dict[str, Any]:
@@ -133,40 +135,66 @@ def _versions() -> dict[str, str]:
     return {"gridmaser": VERSION} | {name: metadata.version(name) for name in ("numpy", "scipy", "numba", "zarr")}
 
 
-def _best_block(job: Job) -> int:
-    """A task should fit in memory, outweigh its own overhead, and be short enough to lose."""
+def _even_parts(size: int, most: float) -> int:
+    """The least length of parts of which no more are needed than of parts of the length `most`."""
+    return math.ceil(size / math.ceil(size / max(1, int(most))))
+
+
+def _best_shard(job: Job, workers: int) -> tuple[int, int]:
+    """How many θ and τ_f a shard holds. A task should outweigh its own overhead, and be short enough to lose."""
     solution_bytes = 8 * math.prod(job.kept_shape) * len(field_names(max(job.axes["rays"])))
     most = min(_TASK_BYTES / solution_bytes, _TASK_SPECTRUM_BINS / job.grid.varpi_bins, 64)
-    if job.solver.method == "newton-krylov":
-        most = min(most, 4)
-    else:
-        most = min(most, most_depths_a_task(job))
-    depths = len(job.axes["tau_f"])
-    return math.ceil(depths / math.ceil(depths / max(1, int(most))))
+    most = min(most, 4 if job.solver.method == "newton-krylov" else most_depths_a_task(job))
+    block = _even_parts(job.shape[-1], most)
+    most = min(_TASK_BYTES / solution_bytes / block, _TASK_POINTS / block, most_angles_a_task(job, block, workers))
+    return _even_parts(job.shape[-2], most), block
+
+
+class Shard(NamedTuple):
+    """The points that share one file of each array: some of a chain's `angles`, and a block of its τ_f `depths`."""
+
+    chain: Chain
+    angles: range
+    depths: range
+
+    @property
+    def points(self) -> tuple[slice, slice]:
+        """Cuts them out of a chain's table over (θ, τ_f)."""
+        return slice(self.angles.start, self.angles.stop), slice(self.depths.start, self.depths.stop)
+
+    def points_of(self, mask: np.ndarray) -> list[tuple[int, int]]:
+        """The indices of θ and τ_f at which a mask over this shard is true."""
+        return [(self.angles[theta], self.depths[depth]) for theta, depth in np.argwhere(mask).tolist()]
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The shape of a dataset. `axes` ends with θ and τ_f; one shard holds `block` values of τ_f.
+    """The shape of a dataset. `axes` ends with θ and τ_f, of which a shard holds `angles` and `block` values.
 
-    Stores are recognised by their chunks, so `depths_per_chunk` and `record_chunk` are part of the format.
+    Stores are recognised by their chunks, so `chunk_shape` and `record_chunk` are part of the format.
     """
 
     axes: dict[str, np.ndarray]
     varpi: np.ndarray
     tau: np.ndarray
     dtype: str
+    angles: int
     block: int
 
     @classmethod
-    def of(cls, job: Job, block: int | None = None) -> "Layout":
-        """A store keeps the `block` that it was made with."""
+    def of(cls, job: Job, shard_shape: tuple[int, int] = (1, 1)) -> "Layout":
+        """With shards of so many θ and τ_f. A store keeps those that it was made with."""
         reach = job.grid.varpi_bins // 2 // job.output.varpi_stride
         step = job.grid.varpi_step * job.output.varpi_stride
         varpi = _bins(step, reach).copy()
         tau = np.array([rounded(n / (job.grid.tau_points - 1)) for n in job.kept_depths])
         axes = {key: np.array(values) for key, values in job.axes.items()}
-        return cls(axes, varpi, tau, job.output.dtype, block or _best_block(job))
+        return cls(axes, varpi, tau, job.output.dtype, *shard_shape)
+
+    @classmethod
+    def for_new_store(cls, job: Job, workers: int) -> "Layout":
+        """With shards that make good tasks for so many workers."""
+        return cls.of(job, _best_shard(job, workers))
 
     @property
     def coordinates(self) -> dict[str, np.ndarray]:
@@ -184,23 +212,30 @@ class Layout:
     def fields(self) -> tuple[str, ...]:
         return field_names(self.axes["rays"].max())
 
-    @cached_property
-    def blocks(self) -> list[slice]:
-        depths = self.shape[-1]
-        return [slice(start, min(start + self.block, depths)) for start in range(0, depths, self.block)]
+    def shards(self, chain: Chain) -> Iterator[Shard]:
+        angles, depths = map(range, self.shape[-2:])
+        for theta in angles[:: self.angles]:
+            for depth in depths[:: self.block]:
+                yield Shard(chain, angles[theta : theta + self.angles], depths[depth : depth + self.block])
+
+    def shard_index(self, shard: Shard) -> tuple[int, ...]:
+        """Its place among the shards, along each axis."""
+        return (*shard.chain, shard.angles.start // self.angles, shard.depths.start // self.block)
 
     @property
-    def depths_per_chunk(self) -> int:
-        """Few, so that a query of one face decodes little else, but enough for a chunk to compress well."""
-        if self.tau.size == 2:
-            return 1
+    def chunk_shape(self) -> tuple[int, int, int]:
+        """Over (τ_f, ϖ, τ), at one angle. It has few τ, so that a query of one face decodes little else."""
+        # But enough of them to compress well.
         worthwhile = math.ceil(_CHUNK_BYTES / (8 * self.block * self.varpi.size))
-        return min(worthwhile, self.tau.size, max(math.ceil(self.tau.size / 5), 7))
+        depths = 1 if self.tau.size == 2 else min(worthwhile, self.tau.size, max(math.ceil(self.tau.size / 5), 7))
+        return self.block, self.varpi.size, depths
 
-    @property
-    def record_chunk(self) -> tuple[int, ...]:
+    def record_chunk(self, format_version: int = FORMAT_VERSION) -> tuple[int, ...]:
         """One chain, but part of a long one and several of many short ones: a chunk is rewritten as a whole."""
-        room = min(max(math.prod(self.shape[-2:]), math.prod(self.shape) // 256), _RECORD_CHUNK_POINTS)
+        if format_version == 1:
+            return (1,) * (len(self.axes) - 2) + self.shape[-2:]
+        share, most = _RECORD_CHUNK_LIMITS[format_version]
+        room = min(max(math.prod(self.shape[-2:]), int(math.prod(self.shape) * share)), most)
         chunk: list[int] = []
         for size in reversed(self.shape):
             chunk.insert(0, max(1, min(size, room)))

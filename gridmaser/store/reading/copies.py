@@ -22,7 +22,7 @@ def stamp_arrays(dataset: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
 
 def value_off_the_grid(dataset: xr.Dataset, job: Job, names: list[str]) -> str | None:
     """'theta = 50' for a value of one of these coordinates that the job does not have."""
-    solved = Layout.of(job, block=1).coordinates
+    solved = Layout.of(job).coordinates
     for name in names:
         if name in dataset.coords:
             unsolved = set(np.ravel(dataset[name].values).tolist()) - set(solved[name].tolist())
@@ -49,7 +49,8 @@ def sign_of_interpolation(dataset: xr.Dataset, job: Job) -> str | None:
     """
     is_one_sweep = Stamps(*(values.values for values in stamp_arrays(dataset))).are_all_of(Stamps.of(job))
     is_averaged = dataset["status"].dtype.kind == "f"
-    if is_one_sweep or is_averaged:
+    # An outer join makes `status` a float too, for the points that no sweep has.
+    if is_one_sweep or (is_averaged and not dataset["status"].isnull().any()):
         unsolved = value_off_the_grid(dataset, job, list(job.axes))
         if unsolved:
             return f"its job did not solve {unsolved}"

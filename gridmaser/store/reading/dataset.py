@@ -15,7 +15,7 @@ from gridmaser.store.format.digest import CHECK, DIGEST
 from gridmaser.store.format.schema import SIGN_CONVENTIONS, attributes_of
 from gridmaser.store.reading.decoding import decoding
 from gridmaser.store.reading.metadata import Metadata
-from gridmaser.store.reading.small_shards import SmallShards
+from gridmaser.store.reading.shard_files import ShardFiles
 
 _TASK_BYTES = 4e6
 _MOST_TASK_BYTES = 200e6
@@ -35,7 +35,7 @@ os.register_at_fork(after_in_child=_forget_dask_threads)
 class _Source:
     """One variable for dask, whose errors say what is wrong with the store."""
 
-    def __init__(self, variable: xr.Variable, name: str, store: str, direct: SmallShards | None) -> None:
+    def __init__(self, variable: xr.Variable, name: str, store: str, direct: ShardFiles | None) -> None:
         self.variable = variable
         self.name = name
         self.store = store
@@ -73,7 +73,7 @@ def _whole_dimensions(field: xr.Variable) -> Iterator[str]:
 
 
 def lazy_dataset(
-    backend: Store, metadata: Metadata, store: str, direct: Mapping[str, SmallShards], stamps: Mapping[str, float]
+    backend: Store, metadata: Metadata, store: str, direct: Mapping[str, ShardFiles], stamps: Mapping[str, float]
 ) -> xr.Dataset:
     """`stamps` are given to a store that is too old to have them, so that it can be joined safely."""
     import dask.array

@@ -2,11 +2,14 @@
 
 import contextlib
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import BinaryIO, TypeVar
 
 from gridmaser.errors import Damaged, GridmaserError
 from gridmaser.store.reading.location import pause_before_retry, unreadable
+
+T = TypeVar("T")
 
 
 @contextlib.contextmanager
@@ -28,14 +31,19 @@ def decoding(what: str, store: str) -> Iterator[None]:
         ) from error
 
 
-def file_bytes(folder: Path, key: str, store: str) -> bytes | None:
-    """A file of a local store, or None if there is none."""
+def from_file(folder: Path, key: str, store: str, read: Callable[[BinaryIO], T]) -> T | None:
+    """What `read` makes of a file of a local store, or None if there is no such file. A failure is tried again."""
     failures = 0
     while True:
         try:
-            return (folder / key).read_bytes()
+            with (folder / key).open("rb") as file:
+                return read(file)
         except FileNotFoundError:
             return None
         except OSError as error:
             failures += 1
             time.sleep(pause_before_retry(failures, key, store, error))
+
+
+def file_bytes(folder: Path, key: str, store: str) -> bytes | None:
+    return from_file(folder, key, store, lambda file: file.read())

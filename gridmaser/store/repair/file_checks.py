@@ -9,10 +9,11 @@ import numpy as np
 from zarr.core.buffer import default_buffer_prototype
 
 from gridmaser.errors import BadInput, Damaged
-from gridmaser.files import write_durably
+from gridmaser.files import flush_file, move_into_place, write_durably, written_whole
 from gridmaser.store.format.arrays import coordinate_values
 from gridmaser.store.format.recognition import StoreKind
-from gridmaser.store.format.schema import ATTRIBUTES_KEY, DAMAGED_FOLDER, REASONS_KEY, Layout
+from gridmaser.store.format.schema import ATTRIBUTES_KEY, DAMAGED_FOLDER, REASONS_KEY, Layout, Shard
+from gridmaser.store.format.shards import ShardEncoder
 from gridmaser.store.reading.metadata import restore_root, stored_bytes, write_second_copy
 from gridmaser.store.store import Store
 
@@ -26,6 +27,27 @@ def move_aside(store: Path, key: str) -> None:
     folder.mkdir(exist_ok=True, parents=True)
     with contextlib.suppress(FileNotFoundError):
         (store / key).replace(folder / key.replace("/", "."))
+
+
+def salvage(store: Store, name: str, shard: Shard) -> None:
+    """Move one array's corrupt shard aside, and leave in its place one with the angles that can still be read."""
+    key = store.shard_key(name, shard)
+    salvaged = store.path / DAMAGED_FOLDER / "salvaged"
+    sound = 0
+    with written_whole(salvaged) as scratch, open(scratch, "wb") as file:
+        encoder = ShardEncoder(file, store.layout.angles, store.chunk_shape, store.layout.tau.size)
+        for row, theta in enumerate(shard.angles):
+            with contextlib.suppress(Damaged):
+                values = store.read_field(name, (*shard.chain, theta, shard.points[1], slice(None), slice(None)))
+                encoder.add(row, values.transpose(2, 0, 1))
+                sound += 1
+        encoder.finish()
+        flush_file(file)
+    move_aside(store.path, key)
+    if sound:
+        move_into_place([(salvaged, store.path / key)])
+    else:
+        salvaged.unlink()
 
 
 def metadata_faults(store: Store, repair: bool) -> Iterator[Fault]:
@@ -64,7 +86,7 @@ def coordinate_faults(store: Store, repair: bool) -> Iterator[Fault]:
         if "optical_depth" in store.arrays and np.isnan(store.dataset()["optical_depth"].values).any():
             yield "optical_depth", "the coordinate is damaged"
         return
-    layout = Layout.of(store.job, block=store.arrays["stokes_i"].chunks[-3])
+    layout = Layout.of(store.job, store.shard_shape)
     lost = {}
     for name, wanted in coordinate_values(layout).items():
         with contextlib.suppress(Damaged):

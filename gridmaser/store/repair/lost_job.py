@@ -1,6 +1,7 @@
 """Giving a store its job back from the job's file, when it has no second copy to restore."""
 
 from pathlib import Path
+from typing import Any
 
 import zarr
 
@@ -8,7 +9,7 @@ from gridmaser.errors import BadInput, Damaged
 from gridmaser.job.job import Job
 from gridmaser.job.sections import Grid
 from gridmaser.store.format.digest import DIGEST
-from gridmaser.store.format.schema import dataset_attributes
+from gridmaser.store.format.schema import FORMAT_VERSION, dataset_attributes
 from gridmaser.store.reading.metadata import restore_root, write_second_copy
 from gridmaser.store.repair.verification import verify_store
 from gridmaser.store.store import Store
@@ -17,6 +18,14 @@ from gridmaser.store.store import Store
 def _with_papers_band(job: Job) -> Job:
     """Release 0.1 gave that band to every line without a preset."""
     return Job.exactly(job.stated | {"grid": Grid(**job.stated["grid"]).model_dump()})
+
+
+def _bears_out(folder: Path, attributes: dict[str, Any]) -> bool:
+    store = Store(folder, assumed_attributes=attributes)
+    try:
+        return store.is_whole and not verify_store(store).other_seed
+    except (BadInput, Damaged):
+        return False
 
 
 def restore_job(folder: Path, job: Job) -> None:
@@ -30,19 +39,11 @@ def restore_job(folder: Path, job: Job) -> None:
         attributes = dict(group.attrs) | dataset_attributes(candidate)
         # Nothing says what the first release to write here was, or what it was told.
         del attributes["job_stated"], attributes["versions"]
-        if DIGEST in group:
-            attributes["format_version"] = 2
-        else:
-            attributes["format_version"] = 1
-        store = Store(folder, assumed_attributes=attributes)
-        try:
-            if not store.is_whole:
-                continue
-            verdict = verify_store(store)
-        except (BadInput, Damaged):
-            continue
-        if not verdict.other_seed:
-            restore_root(folder, attributes)
-            write_second_copy(folder, attributes)
-            return
+        # The arrays' own shapes show which formats may have made them, and the oldest suits every release.
+        for version in range(2, FORMAT_VERSION + 1) if DIGEST in group else [1]:
+            attributes["format_version"] = version
+            if _bears_out(folder, attributes):
+                restore_root(folder, attributes)
+                write_second_copy(folder, attributes)
+                return
     raise BadInput(f"That job did not make {folder}: its axes, grid, keys or seed differ. Nothing was changed.")

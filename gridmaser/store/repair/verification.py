@@ -1,7 +1,7 @@
 """Checking that every point marked done has its data, and marking the rest pending.
 
-A repair changes records and moves corrupt files aside. It overwrites no data, and leaves alone
-whatever it could not read.
+A repair changes records and moves corrupt files aside, but for their sound chunks. It destroys no data, and leaves
+alone whatever it could not read.
 """
 
 import contextlib
@@ -15,13 +15,20 @@ from gridmaser.errors import BadInput, Damaged, Unreadable
 from gridmaser.files import PathLike, write_durably
 from gridmaser.job.job import Chain
 from gridmaser.store.format.recognition import StoreKind
-from gridmaser.store.format.schema import RECORDS, Status, field_names
+from gridmaser.store.format.schema import RECORDS, Shard, Status, field_names
 from gridmaser.store.format.shards import encode_chunk
 from gridmaser.store.ledger import Ledger
 from gridmaser.store.ownership import owning
 from gridmaser.store.reading.location import locate, resolved
 from gridmaser.store.reading.metadata import restore_root, second_copy
-from gridmaser.store.repair.file_checks import Fault, coordinate_faults, metadata_faults, move_aside, reasons_faults
+from gridmaser.store.repair.file_checks import (
+    Fault,
+    coordinate_faults,
+    metadata_faults,
+    move_aside,
+    reasons_faults,
+    salvage,
+)
 from gridmaser.store.store import Piece, Store
 
 _ALWAYS_RECORDED = ("residual", "iterations", "peak_i", "peak_rate")
@@ -189,48 +196,56 @@ class _Check:
         store.write_pieces({piece: tables})
 
     def data(self, done: np.ndarray, recorded: np.ndarray) -> None:
-        layout = self.store.layout
-        for *chain, theta in np.argwhere(done.any(axis=-1)).tolist():
-            for span in layout.blocks:
-                points: tuple[int | slice, ...] = (*chain, theta, span)
-                if done[points].any():
+        for chain in map(tuple, np.argwhere(done.any(axis=(-2, -1))).tolist()):
+            for shard in self.store.layout.shards(chain):
+                if done[chain][shard.points].any():
                     try:
-                        self._block(tuple(chain), theta, span, done[points], recorded[points])
+                        self._shard(shard, done[chain][shard.points], recorded[chain][shard.points])
                     except Unreadable as error:
                         self._could_not_read(error)
 
-    def _block(self, chain: Chain, theta: int, span: slice, done: np.ndarray, recorded: np.ndarray) -> None:
+    def _shard(self, shard: Shard, done: np.ndarray, recorded: np.ndarray) -> None:
+        """`done` and `recorded` are over its (θ, τ_f)."""
+        store = self.store
+        bad = np.zeros_like(done)
+        corrupt: set[str] = set()
+        for row in np.flatnonzero(done.any(axis=1)):
+            bad[row] = self._angle(shard, shard.angles[row], done[row], recorded[row], corrupt)
+        if self.repair and bad.any():
+            ledger = Ledger(store)
+            for theta, depth in shard.points_of(bad):
+                ledger.record(shard.chain, theta, depth, {"status": Status.PENDING})
+            ledger.flush()
+            for name in corrupt:
+                salvage(store, name, shard)
+
+    def _angle(self, shard: Shard, theta: int, done: np.ndarray, recorded: np.ndarray, corrupt: set[str]) -> np.ndarray:
+        """Which τ_f are marked done and are not sound. The arrays that fail a checksum are added to `corrupt`."""
         store = self.store
         sound = recorded.copy()
-        corrupt = []
+        failing = []
         altered = np.zeros_like(done)
-        for name in field_names(store.layout.rays(chain)):
+        for name in field_names(store.layout.rays(shard.chain)):
             try:
-                values = store.read(name, (*chain, theta, span))
+                values = store.read_field(name, (*shard.chain, theta, shard.points[1], slice(None), slice(None)))
             except Damaged:
-                corrupt.append(name)
+                failing.append(name)
                 sound[:] = False
                 continue
             sound &= np.isfinite(values).all(axis=(1, 2))
             if name == "stokes_i" and store.layout.tau[0] == 0 and store.kind is not StoreKind.COPY:
-                altered = done & sound & ~starts_from_seed(store, chain, values[..., 0])
-        sound &= ~altered
+                altered = done & sound & ~starts_from_seed(store, shard.chain, values[..., 0])
+        corrupt.update(failing)
+        bad = done & (altered | ~sound)
         self.verdict.other_seed += int(altered.sum())
-        self.verdict.sound += int((done & sound).sum())
-        bad = np.flatnonzero(done & ~sound) + span.start
-        if not bad.size:
-            return
-        depths = ", ".join(f"{tau_f:g}" for tau_f in store.layout.axes["tau_f"][bad])
-        cause = "data is missing or not finite"
-        if corrupt:
-            cause = f"{', '.join(corrupt)} fails its checksum"
-        elif altered.any():
-            cause = "stokes_i does not start from the seed, so other values were saved over it"
-        self.verdict.damage.append(Damage(f"{store.layout.label((*chain, theta))} tau_f={depths}", bad.size, cause))
-        if self.repair:
-            ledger = Ledger(store)
-            for depth in bad.tolist():
-                ledger.record(chain, theta, depth, {"status": Status.PENDING})
-            ledger.flush()
-            for name in corrupt:
-                move_aside(store.path, store.shard_key(name, chain, theta, span))
+        self.verdict.sound += int((done & ~bad).sum())
+        if bad.any():
+            depths = ", ".join(f"{tau_f:g}" for tau_f in store.layout.axes["tau_f"][shard.points[1]][bad])
+            cause = "data is missing or not finite"
+            if failing:
+                cause = f"{', '.join(failing)} fails its checksum"
+            elif altered.any():
+                cause = "stokes_i does not start from the seed, so other values were saved over it"
+            place = f"{store.layout.label((*shard.chain, theta))} tau_f={depths}"
+            self.verdict.damage.append(Damage(place, int(bad.sum()), cause))
+        return np.asarray(bad)

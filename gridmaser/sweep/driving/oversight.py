@@ -73,7 +73,7 @@ def _job_ids(record: DriverRecord, system: BatchSystem) -> dict[str, str]:
 
 
 def _by_record(record: DriverRecord) -> DriverStatus:
-    job = record.roster.jobs.get(record.job) or None
+    job = record.roster.jobs.get(record.job) or record.allocation or None
     status = DriverStatus("gone", record.activity, job, record.log or None)
     if _is_running(record):
         left = None
@@ -134,9 +134,11 @@ def _by_queue(record: DriverRecord) -> DriverStatus:
         return DriverStatus("running", why, ids[running[-1]], record.log)
     waiting = [name for name in seen if seen[name].state == "waiting"]
     blocked = [name for name in seen if seen[name].state in ("stuck", "impossible")]
-    # A standby comes last, and is of no use behind a job that will never end.
+    # A standby comes last. It is of no use behind a job that will never end, or that PBS deleted before it ran.
     for name in sorted(waiting, key=lambda name: name in record.roster.waits_for):
-        if record.roster.waits_for.get(name) not in blocked:
+        awaited = record.roster.waits_for.get(name)
+        is_stranded = awaited and awaited not in waiting and system.holds_dependants and seen[name].is_held
+        if awaited not in blocked and not is_stranded:
             why = seen[name].reason
             if why.startswith("JobHeld"):
                 why += f"; nothing moves until job {ids[name]} is released"

@@ -34,6 +34,7 @@ class DriverRecord:
     """`activity` is what a running driver waits for, or why the last one has ended. Times are seconds since 1970.
 
     Only a submitted sweep has a `log`. Between two of its drivers it is "queued", and `job` names the last that drove.
+    `allocation` is the id of the user's own batch job, if the driver runs in one.
     """
 
     store: str
@@ -41,6 +42,7 @@ class DriverRecord:
     activity: str = ""
     log: str = ""
     job: str = ""
+    allocation: str = ""
     host: str = field(default_factory=socket.gethostname)
     pid: int = field(default_factory=os.getpid)
     written: float = 0.0

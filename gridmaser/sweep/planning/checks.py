@@ -28,7 +28,7 @@ def check_run(job: Job, path: Path, reuse: Sequence[PathLike], local: bool = Tru
         layout = store.layout
         warn_of_same_bins(store.attributes, store.name)
     else:
-        layout = Layout.of(job)
+        layout = Layout.for_new_store(job, workers=1)
     check_memory(job, layout, local)
     if store:
         done = store.read_table("status") == Status.DONE

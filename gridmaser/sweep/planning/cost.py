@@ -1,5 +1,7 @@
 """Rough bytes of a solution and of a worker, and the seconds that writing takes."""
 
+import math
+
 import numpy as np
 
 from gridmaser.job.effort import level_bins, triplet_bins
@@ -21,9 +23,11 @@ def solution_bytes(layout: Layout, rays: int) -> int:
 
 def write_seconds(layout: Layout, rays: int) -> float:
     """One solution's share of its task's writing."""
-    chunks = np.ceil(layout.tau.size / layout.depths_per_chunk)
-    overhead = _SECONDS_PER_TASK + len(field_names(rays)) * (_SECONDS_PER_SHARD + chunks * _SECONDS_PER_CHUNK)
-    return overhead * len(layout.blocks) / layout.shape[-1] + solution_bytes(layout, rays) / _BYTES_PER_SECOND
+    chunks = math.ceil(layout.tau.size / layout.chunk_shape[2])
+    a_task = _SECONDS_PER_TASK + len(field_names(rays)) * _SECONDS_PER_SHARD
+    an_angle = a_task / layout.angles + len(field_names(rays)) * chunks * _SECONDS_PER_CHUNK
+    blocks = math.ceil(layout.shape[-1] / layout.block)
+    return an_angle * blocks / layout.shape[-1] + solution_bytes(layout, rays) / _BYTES_PER_SECOND
 
 
 def _solving_bytes(job: Job, layout: Layout, parameters: Parameters) -> float:
@@ -55,7 +59,7 @@ def _solving_bytes(job: Job, layout: Layout, parameters: Parameters) -> float:
 
 
 def worker_bytes(job: Job, layout: Layout) -> int:
-    """A worker's peak memory: the libraries, a task's block, and the larger of solving and writing."""
+    """A worker's peak memory: the libraries, one angle of its task, and the larger of solving and writing."""
     rays = max(job.axes["rays"])
     solution = solution_bytes(layout, rays) * 8 // np.dtype(layout.dtype).itemsize
     block = layout.block * solution_bytes(layout, rays)

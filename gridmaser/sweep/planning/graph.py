@@ -1,13 +1,13 @@
 """Chains cut into tasks, and which task hands its solutions to which.
 
-A task is one angle and one block of τ_f: exactly one shard of each array. An *anchor* angle continues
-upward through its blocks. Every other angle starts from its neighbour on the way to the nearest anchor.
+A task is one shard of each array: some angles of a chain, and a block of τ_f. Within it, each solution starts from the
+last, upward through τ_f and then on to the next angle.
 
-That is the paper's scheme, and newton-krylov has its anchors at the two ends. The march gains less from a guess, so it
-has one at every fourth angle too, which keeps paths short. The one-ray march has no dependencies.
+The march gains little from a guess, so its tasks wait for no other. newton-krylov needs one, and follows the paper's
+scheme: the two ends of the θ axis continue upward through their blocks, and every other task starts from its
+neighbour on the way to the nearer end.
 """
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
@@ -15,29 +15,27 @@ import numpy as np
 
 from gridmaser.job.effort import solve_seconds
 from gridmaser.job.job import Chain, Job
-from gridmaser.solver.continuation import uses_guess
-from gridmaser.store.format.schema import Layout
+from gridmaser.store.format.schema import Layout, Shard
 from gridmaser.sweep.planning.cost import write_seconds
-
-# The march gains little from a guess, so it gets anchors between the two ends, and short paths.
-_MARCH_ANCHOR_SPACING = 4
-_MARCH_PATH_SECONDS = 1.0
 
 
 @dataclass
 class Task:
-    """Solves the τ_f indices `depths`, which lie in `span` beside the solved ones, `held`.
+    """Solves the `wanted` points of a shard, beside those that it has `held` already. Both are masks over (θ, τ_f).
 
-    Its `followers` start from its solutions.
+    It goes from its last angle to its first if it `is_backward`. Its `followers` start from its last solutions.
     """
 
-    chain: Chain
-    theta: int
-    span: slice
-    depths: tuple[int, ...]
-    held: tuple[int, ...]
+    shard: Shard
+    wanted: np.ndarray
+    held: np.ndarray
     seconds: float
+    is_backward: bool = False
     followers: list["Task"] = field(default_factory=list)
+
+    @property
+    def points(self) -> int:
+        return int(self.wanted.sum())
 
     def family(self) -> Iterator["Task"]:
         """This task and all that descend from it."""
@@ -58,22 +56,19 @@ class Task:
         return longest
 
 
-def _groups(angles: int, method: str, follows: bool) -> Iterator[tuple[int, range]]:
-    """Each anchor, and the angles that are nearest to it."""
-    if not follows:
-        count = angles
-    elif method == "newton-krylov":
-        count = 2
-    else:
-        count = math.ceil((angles - 1) / _MARCH_ANCHOR_SPACING) + 1
-    anchors = np.unique(np.linspace(0, angles - 1, count).round().astype(int))
-    bounds = [0, *((anchors[:-1] + anchors[1:]) // 2 + 1).tolist(), angles]
-    return zip(anchors.tolist(), map(range, bounds[:-1], bounds[1:]), strict=True)
-
-
-def _indices(mask: np.ndarray, span: slice) -> tuple[int, ...]:
-    """Of the true values within a span."""
-    return tuple((np.flatnonzero(mask[span]) + span.start).tolist())
+def _linked(tasks: list[Task], layout: Layout) -> Iterator[Task]:
+    """The roots of a chain's tasks, once each of the others follows a neighbour."""
+    last = (layout.shape[-2] - 1) // layout.angles
+    by_place = {layout.shard_index(task.shard)[-2:]: task for task in tasks}
+    for (group, block), task in by_place.items():
+        task.is_backward = 2 * group > last
+        toward_the_end = 1 if task.is_backward else -1
+        sources = [by_place.get(place) for place in ((group + toward_the_end, block), (group, block - 1))]
+        source = next(filter(None, sources), None)
+        if source:
+            source.followers.append(task)
+        else:
+            yield task
 
 
 def chain_roots(job: Job, layout: Layout, chain: Chain, done: np.ndarray) -> Iterator[Task]:
@@ -81,43 +76,20 @@ def chain_roots(job: Job, layout: Layout, chain: Chain, done: np.ndarray) -> Ite
     wanted = ~done & ~job.skipped(chain)
     if not wanted.any():
         return
-    rays = layout.rays(chain)
-    method = job.solver.method
-    starts = [span.start for span in layout.blocks]
-    follows = uses_guess(rays, method)
-    seconds = np.add.reduceat((solve_seconds(job, chain) + write_seconds(layout, rays)) * wanted, starts, axis=1)
-    if method == "newton-krylov":
-        longest = np.inf
+    seconds = (solve_seconds(job, chain) + write_seconds(layout, layout.rays(chain))) * wanted
+    tasks = (
+        Task(shard, wanted[shard.points].copy(), done[shard.points].copy(), float(seconds[shard.points].sum()))
+        for shard in layout.shards(chain)
+        if wanted[shard.points].any()
+    )
+    if job.solver.method == "newton-krylov":
+        yield from list(_linked(list(tasks), layout))
     else:
-        longest = _MARCH_PATH_SECONDS
-    for anchor, angles in _groups(len(wanted), method, follows):
-        roots: list[Task] = []
-        # By (θ, block): its task, and the seconds from the root to that task's end.
-        paths: dict[tuple[int, int], tuple[Task | None, float]] = {}
-        for theta in sorted(angles, key=lambda theta: abs(theta - anchor)):
-            toward = int(np.sign(anchor - theta))
-            for block, span in enumerate(layout.blocks):
-                if not seconds[theta, block]:
-                    continue
-                depths = _indices(wanted[theta], span)
-                held = _indices(done[theta], span)
-                task = Task(chain, theta, span, depths, held, float(seconds[theta, block]))
-                if follows:
-                    sources = [(theta + toward, block), (theta, block - 1)]
-                else:
-                    sources = []
-                source, path = next((paths[place] for place in sources if place in paths), (None, 0.0))
-                if source is None or path + task.seconds > longest:
-                    path = 0.0
-                    roots.append(task)
-                else:
-                    source.followers.append(task)
-                paths[theta, block] = task, path + task.seconds
-        yield from roots
+        yield from tasks
 
 
 def sweep_roots(job: Job, layout: Layout, done: np.ndarray | None = None) -> Iterator[Task]:
-    """A few angles at a time, so that the whole graph is never in memory. Two rays go first: they take longest."""
+    """One task at a time, so that the whole graph is never in memory. Two rays go first: they take longest."""
     for rays in (2, 1):
         for chain in job.chains():
             if layout.rays(chain) != rays:
@@ -148,7 +120,7 @@ class Workload:
         self.longest_path = max(self.longest_path, root.longest_path())
         for task in root.family():
             self.tasks += 1
-            self.points += len(task.depths)
+            self.points += task.points
             self.seconds += task.seconds
 
     @classmethod

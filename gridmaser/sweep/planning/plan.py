@@ -17,7 +17,7 @@ from gridmaser.job.job import Chain, Job
 from gridmaser.machine import memory_limit
 from gridmaser.solver.continuation import solve_depths
 from gridmaser.store.format.schema import RECORDS, Layout, field_names
-from gridmaser.store.format.shards import encode_shard
+from gridmaser.store.format.shards import encode_angle
 from gridmaser.sweep.clouds import clouds_of, numerics_of, solve_into
 from gridmaser.sweep.planning import cost
 from gridmaser.sweep.planning.graph import Workload, sweep_roots
@@ -44,6 +44,7 @@ class Plan:
     worker_bytes: int
     core_seconds: float
     parallelism: float
+    most_workers: float  # that a store with the smallest shards could keep busy
 
     def seconds(self, workers: int) -> float:
         return _START_SECONDS + self.core_seconds / max(min(workers, self.parallelism), 1)
@@ -62,7 +63,9 @@ def _sample_points(job: Job, chains: list[Chain]) -> list[tuple[Chain, int, int]
 
 
 def _compressed(layout: Layout, block: np.ndarray) -> int:
-    return sum(len(encode_shard(field, block.shape[2], layout.depths_per_chunk)) for field in block)
+    return sum(
+        len(chunk) for field in block for chunk in encode_angle(field, (block.shape[2], *layout.chunk_shape[1:]))
+    )
 
 
 def _sampling_seconds(job: Job, points: list[tuple[Chain, int, int]], chains: int) -> float:
@@ -126,8 +129,9 @@ def _sample(job: Job, layout: Layout, chains: list[Chain]) -> tuple[float, float
     return float(np.mean(sizes)), speed
 
 
-def make_plan(job: Job) -> Plan:
-    layout = Layout.of(job)
+def make_plan(job: Job, workers: int = 1) -> Plan:
+    """For a new store, whose shards and tasks suit so many workers."""
+    layout = Layout.for_new_store(job, workers)
     check_memory(job, layout)
     workload = Workload.of(sweep_roots(job, layout))
     chains = files = 0
@@ -141,12 +145,12 @@ def make_plan(job: Job) -> Plan:
             speed = 0
         for chain in active:
             wanted = ~job.skipped(chain)
-            shards = sum(int(wanted[:, span].any(axis=1).sum()) for span in layout.blocks)
+            shards = sum(bool(wanted[shard.points].any()) for shard in layout.shards(chain))
             chains = chains + 1
             files = files + shards * len(field_names(rays))
             disk += wanted.sum() * cost.solution_bytes(layout, rays) * compression
             seconds += (speed * solve_seconds(job, chain) + cost.write_seconds(layout, rays))[wanted].sum()
-    pieces = math.prod(-(-size // step) for size, step in zip(layout.shape, layout.record_chunk, strict=True))
+    pieces = math.prod(-(-size // step) for size, step in zip(layout.shape, layout.record_chunk(), strict=True))
     files += pieces + (len(RECORDS) - 1) * math.ceil(pieces * chains / math.prod(job.shape[:-2]))
     # Every array has a folder and its metadata, and each coordinate one chunk.
     arrays = len(layout.coordinates) + len(RECORDS) + len(layout.fields) + 3
@@ -162,6 +166,7 @@ def make_plan(job: Job) -> Plan:
         worker_bytes=cost.worker_bytes(job, layout),
         core_seconds=seconds,
         parallelism=workload.parallelism,
+        most_workers=Workload.of(sweep_roots(job, replace(layout, angles=1))).parallelism,
     )
 
 

@@ -46,7 +46,8 @@ class Candidate:
 
     def decide(self, driver: Owner, now: float, lifetime: float, seconds_left: float) -> Decision:
         silence = self.watch.silence(driver, now)
-        delay = round(_MOST_DELAY_SECONDS * max(1 - seconds_left / lifetime, 0))
+        share_left = seconds_left / lifetime if seconds_left < lifetime else 1.0
+        delay = round(_MOST_DELAY_SECONDS * (1 - share_left))
         if driver.has_left:
             if silence >= delay:
                 return Decision.CLAIM

@@ -29,6 +29,10 @@ class SweepSettings:
     def save(self, keys: Path) -> None:
         write_durably([(keys / _FILE, json.dumps(asdict(self)).encode())])
 
+    @staticmethod
+    def are_in(keys: Path) -> bool:
+        return (keys / _FILE).is_file()
+
     @classmethod
     def read(cls, keys: Path) -> "SweepSettings":
         found = json.loads((keys / _FILE).read_text())

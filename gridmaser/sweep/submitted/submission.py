@@ -54,7 +54,7 @@ class Submission:
         settings = self.settings
         settings.config.commands().require_programs()
         with naming_a_full_disk(Path(settings.store)):
-            store = ensure_store(Path(settings.store), self.job)
+            store = ensure_store(Path(settings.store), self.job, settings.workers)
             with stop_requests() as stop, new_sweep(store.path) as record:
                 states = store.read_table("status")
                 record.tasks_left = Workload.of(sweep_roots(store.job, store.layout, states == Status.DONE)).tasks
@@ -122,7 +122,7 @@ def prepare_submission(
     if store:
         layout = store.layout
     else:
-        layout = Layout.of(job)
+        layout = Layout.for_new_store(job, workers=1)
     settings = SweepSettings(
         store=str(path.absolute()),
         config=config.on_compute_node(),

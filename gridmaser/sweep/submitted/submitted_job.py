@@ -12,8 +12,8 @@ from gridmaser.cluster.systems.lookup import SHORT_WAIT_SECONDS, batch_system, s
 from gridmaser.cluster.systems.messages import Request
 from gridmaser.cluster.systems.retrying import Outage
 from gridmaser.errors import GridmaserError
-from gridmaser.files import look_again
-from gridmaser.store.ownership import Owner, Replaced, current_owner, succeeding
+from gridmaser.files import wait_until
+from gridmaser.store.ownership import BEAT_SECONDS, Owner, Replaced, current_owner, owner_of_term, succeeding
 from gridmaser.sweep.driving.record import DriverRecord
 from gridmaser.sweep.progress import Observer
 from gridmaser.sweep.submitted.election import Candidate, Decision
@@ -65,24 +65,33 @@ class _View:
     def _job_is_running(self, driver: Owner) -> bool | None:
         """None if the batch system does not answer. If this job is the driver's own, it has been requeued."""
         try:
-            seen = self.system.sightings([driver.job]).get(driver.job)
+            listed = self.system.sightings({driver.job, self.own_id} - {""})
         except Outage:
             return None
+        if self.own_id and not listed:
+            return None
+        seen = listed.get(driver.job)
         return seen is not None and seen.state == "running" and driver.job != self.own_id
 
 
-def _record_of_sweep(store: Path, keys: Path) -> DriverRecord | None:
+def _record_of_sweep(attendant: Attendant, store: Path) -> DriverRecord | None:
     """None if the store has gone on without this job's sweep, which is then logged."""
-    record = DriverRecord.of(store)
-    if record is None or record.state == "ended" or Path(record.roster.keys) != keys:
+
+    def own_record() -> DriverRecord | None:
+        record = DriverRecord.of(store)
+        return record if record and Path(record.roster.keys) == attendant.folder else None
+
+    # A sweep that has ended has no keys.
+    attendant.await_sight(lambda: bool(own_record()) or not attendant.folder.is_dir(), store, attendant.folder)
+    record = own_record()
+    if record is None or record.state == "ended":
         log(f"gridmaser: this job's sweep of {store} has ended.")
         return None
     return record
 
 
-def _sees(store: Path) -> bool:
-    look_again(store.parent)
-    if (store / "zarr.json").is_file():
+def _sees(attendant: Attendant, store: Path) -> bool:
+    if attendant.await_sight((store / "zarr.json").is_file, store):
         return True
     log(
         f"gridmaser: this node cannot see the store {store}; put it on a file system that all nodes share, "
@@ -112,16 +121,15 @@ def _queue_elsewhere(attendant: Attendant, settings: SweepSettings) -> None:
 def take_part(attendant: Attendant, open_log: OpenLog) -> None:
     # Now, so that a job that started before an upgrade does not pass for the new version when it comes to drive.
     code_digest()
-    try:
-        settings = SweepSettings.read(attendant.folder)
-    except FileNotFoundError:
+    if not attendant.await_sight(lambda: SweepSettings.are_in(attendant.folder), attendant.folder):
         attendant.sweep_is_over = True
         return
+    settings = SweepSettings.read(attendant.folder)
     store = Path(settings.store)
-    if not _sees(store):
+    if not _sees(attendant, store):
         _queue_elsewhere(attendant, settings)
         return
-    record = _record_of_sweep(store, attendant.folder)
+    record = _record_of_sweep(attendant, store)
     if record is None:
         return
     system = surrounding_system()
@@ -129,20 +137,34 @@ def take_part(attendant: Attendant, open_log: OpenLog) -> None:
     if system and not own_id:
         own_id = system.own_job
     candidate = Candidate(_View(attendant, settings.config.system, own_id))
-    while attendant.step():
+    driver = Owner(0)
+    while attendant.step(is_in_doubt=True):
         try:
-            driver = current_owner(store)
-        except OSError:
-            if not _sees(store):
-                return
-        else:
+            earlier, driver = driver, current_owner(store)
             now = time.monotonic()
             decision = candidate.decide(driver, now, attendant.limit.working_seconds, attendant.retire_at - now)
-            if decision is Decision.END_JOB:
-                return
-            if decision is Decision.CLAIM and _try_to_drive(attendant, settings, driver, own_id, open_log):
-                return
+            if decision is Decision.WAIT and driver.term == earlier.term and driver.beat > earlier.beat:
+                driver = _rest_while_all_is_well(attendant, store, driver)
+        except OSError:
+            decision = Decision.WAIT if _sees(attendant, store) else Decision.END_JOB
+        if decision is Decision.END_JOB:
+            return
+        if decision is Decision.CLAIM and _try_to_drive(attendant, settings, driver, own_id, open_log):
+            return
         time.sleep(LOOK_SECONDS)
+
+
+def _rest_while_all_is_well(attendant: Attendant, store: Path, driver: Owner) -> Owner:
+    """Spare the file system while this job's workers run and their driver's heart beats. Gives the last beat."""
+
+    def is_disturbed() -> bool:
+        return not (attendant.step() and attendant.has_workers and attendant.contact.term == driver.term)
+
+    while not driver.has_left and not wait_until(is_disturbed, 2 * BEAT_SECONDS, LOOK_SECONDS):
+        earlier, driver = driver, owner_of_term(store, driver.term)
+        if driver == earlier:
+            break
+    return driver
 
 
 def _try_to_drive(
@@ -153,7 +175,7 @@ def _try_to_drive(
     with succeeding(store, earlier, own_id) as token:
         if token is None:
             return False
-        record = _record_of_sweep(store, attendant.folder)
+        record = _record_of_sweep(attendant, store)
         if record is None:
             return True
         log(f"gridmaser: this job drives the sweep now, and tells of that in {record.log}")

@@ -16,7 +16,7 @@ from gridmaser.cluster.connections.tls import Credentials
 from gridmaser.cluster.connections.workers import Needs, Workers
 from gridmaser.cluster.jobs.dispatcher import Dispatcher
 from gridmaser.cluster.jobs.logs import log_tail
-from gridmaser.errors import GridmaserError, Unreadable, counted
+from gridmaser.errors import BadInput, DiskFull, GridmaserError, counted
 from gridmaser.store.ownership import Replaced
 from gridmaser.store.store import Store
 from gridmaser.sweep.driving.record import MOST_FRUITLESS_DRIVERS, DriverRecord, cancel_marker
@@ -27,6 +27,10 @@ from gridmaser.sweep.submitted.settings import SweepSettings
 
 _STANDBY_SECONDS = 5.0
 _CANCEL_SECONDS = 60.0
+
+
+class _Hopeless(GridmaserError):
+    """No other driver would fare better."""
 
 
 class Turn:
@@ -61,12 +65,7 @@ class Turn:
             self.observer.note(str(replaced))
             raise
         except Exception as error:
-            # Ours say what waiting cannot cure. Any other may be this node's alone.
-            if isinstance(error, GridmaserError) and not isinstance(error, Unreadable):
-                self._end_sweep(f"it failed: {error}")
-            else:
-                traceback.print_exc()
-                self._step_down(f"it failed: {error!r}")
+            self._meet(error)
             return
         self.observer.note(f"Solved {counted(progress.solved, 'point')}.")
         if not progress.tasks_left:
@@ -76,19 +75,46 @@ class Turn:
         else:
             self._step_down(self._why_leaving())
 
+    def _meet(self, error: Exception) -> None:
+        """Any error may be this node's alone, but for the few that every driver would meet."""
+        if isinstance(error, _Hopeless) or self._store_is_full(error):
+            self._end_sweep(f"it failed: {error}")
+            return
+        if not isinstance(error, GridmaserError):
+            traceback.print_exc()
+        fault = str(error) if isinstance(error, GridmaserError) else repr(error)
+        # A node that has never driven well is avoided from now on.
+        is_unfit = bool(self.record.fruitless_drivers)
+        fault = f"The driver on {self.attendant.node} failed: {fault}"
+        self.jobs.fleet.drop(self.record.job, self.attendant.node, fault, time.monotonic(), is_unfit)
+        self._step_down("it failed")
+
+    def _store_is_full(self, error: Exception) -> bool:
+        """A node's own scratch disk may be full too."""
+        path = str(getattr(error.__cause__, "filename", None) or self.store)
+        return isinstance(error, DiskFull) and path.startswith((str(self.store), str(self.store.resolve())))
+
     def _drive(self) -> Progress:
         record = self.record
         if record.fruitless_drivers > MOST_FRUITLESS_DRIVERS:
-            raise GridmaserError(
+            cause = record.roster.last_fault if record.roster.false_starts else ""
+            raise _Hopeless(
                 f"{MOST_FRUITLESS_DRIVERS} drivers in a row solved no point, so no more jobs are queued. "
-                f"A task may need a longer walltime or more memory. {log_tail(record.roster.log(self.previous_job))}"
+                + (cause or f"A task may need a longer walltime or more memory. {self._previous_log()}")
             )
         record.save("running", "starting")
         # First of all, so that the sweep outlives whatever happens to this job next.
         self._queue_standby()
         term = Term(may_go_on=self._may_go_on)
         store = Store(self.store, writable=True)
+        try:
+            store.job.chains()
+        except BadInput as error:
+            raise _Hopeless(str(error)) from error
         return drive(store, self.settings.reuse, self._workers, self.observer, record, self.attendant.stop, term)
+
+    def _previous_log(self) -> str:
+        return log_tail(self.record.roster.log(self.previous_job))
 
     def _queue_standby(self) -> None:
         fleet = self.jobs.fleet
@@ -128,9 +154,7 @@ class Turn:
         self.observer.note(f"This driver steps down: {why}.")
         # One last try, whatever became of the earlier ones.
         self.jobs.fleet.submitting.succeed()
-        # If the sweep is hopeless, the next driver says so.
-        with contextlib.suppress(GridmaserError):
-            self._queue_standby()
+        self._queue_standby()
         self.record.save("queued", why)
 
     def _cancel_jobs(self) -> None:
