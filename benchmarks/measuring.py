@@ -4,6 +4,7 @@ import contextlib
 import os
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -61,6 +62,17 @@ def python(*words: object) -> Usage:
 
 def gridmaser(*words: object) -> Usage:
     return python("-P", "-m", "gridmaser", *words)
+
+
+def file_calls(processes: dict[str, int], folder: Path, seconds: float) -> dict[str, float]:
+    """How many calls a second each of these process ids makes on the files in a folder, by strace."""
+    with tempfile.TemporaryDirectory() as traces:
+        words = "timeout", str(seconds), "strace", "-qfy", "-s0", "--trace=%file,%desc"
+        tracers = [subprocess.Popen([*words, f"-o{traces}/{pid}", f"-p{pid}"]) for pid in processes.values()]
+        for tracer in tracers:
+            tracer.wait()
+        calls = {name: Path(traces, str(pid)).read_text().splitlines() for name, pid in processes.items()}
+    return {name: sum(str(folder) in line for line in lines) / seconds for name, lines in calls.items()}
 
 
 def folder_bytes(folder: Path) -> int:

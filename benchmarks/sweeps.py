@@ -20,7 +20,7 @@ from gridmaser.sweep.reuse import Reuse
 def _whole_jobs(folder: Path, *names: str) -> None:
     for name in names:
         shutil.rmtree(store := folder / f"{name}.zarr", ignore_errors=True)
-        plan = make_plan(Job.from_file(JOBS / f"{name}.toml"))
+        plan = make_plan(Job.from_file(JOBS / f"{name}.toml"), workers=2)
         used = gridmaser("run", JOBS / f"{name}.toml", "-o", store, "--workers", 2)
         time = f"{used.seconds:.0f} s (plan: {plan.seconds(2):.0f})"
         disk = f"{folder_bytes(store) / 1e6:,.0f} MB (plan: {plan.disk_bytes / 1e6:,.0f})"

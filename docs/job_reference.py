@@ -19,7 +19,7 @@ def _allowed(schema: dict[str, Any]) -> str:
     limits = dict(re.findall(r'"(minimum|maximum|exclusiveMinimum|ge|le|gt)": ([^,}]+)', text))
     low, high = (limits.get(long) or limits.get(short) for long, short in (("minimum", "ge"), ("maximum", "le")))
     if low and high:
-        if float(high) < 1e9:
+        if float(high) < 1e9 or float(low) * float(high) == 1:
             return f"{float(low):.7g} to {float(high):.7g}"
         return f"from {float(low):g}" if float(low) >= 0 else "either sign"
     if high and float(high) < 1e9:

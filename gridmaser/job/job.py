@@ -295,10 +295,12 @@ class Job:
 
     def warnings(self) -> list[str]:
         """What a user should know before trusting the results."""
-        unused = []
+        return self.unused_key_warnings() + self.step_warnings() + self._band_warnings()
+
+    def unused_key_warnings(self) -> list[str]:
         if 2 not in self.values("rays") and any(self.values("counter_seed_ratio")):
-            unused = ["model.counter_seed_ratio has no effect on one ray; set rays = 2."]
-        return self.step_warnings() + self._band_warnings() + unused
+            return ["model.counter_seed_ratio has no effect on one ray; set rays = 2."]
+        return []
 
     def step_warnings(self) -> list[str]:
         depths = np.array(self.axes["tau_f"])

@@ -38,7 +38,7 @@ def solve_in_memory(job: Job) -> xr.Dataset:
                 for name, value in {**outcome, "status": Status.DONE}.items():
                     records[name][point] = value
     # A band that is too narrow is left to the quantity that needs more.
-    for message in job.step_warnings():
+    for message in job.unused_key_warnings() + job.step_warnings():
         warn(message, stacklevel=3)
     variables = {
         name: (list(layout.coordinates), values.swapaxes(-1, -2))

@@ -13,7 +13,7 @@ from pathlib import Path
 from gridmaser.cluster.choice import Choice, StartWorkers
 from gridmaser.cluster.connections.workers import Needs, Workers
 from gridmaser.cluster.systems.lookup import surrounding_system
-from gridmaser.errors import DiskFull, GridmaserError
+from gridmaser.errors import DiskFull, GridmaserError, counted
 from gridmaser.files import PathLike
 from gridmaser.job.job import Job
 from gridmaser.store.creation import ensure_store, existing_store
@@ -184,7 +184,10 @@ def _record_progress(record: DriverRecord, progress: Progress, deadline: float) 
         record.hands_over_at = None
     if progress.solved or progress.copied:
         record.fruitless_drivers = 0
-    if not record.save("running", progress.workers or "starting"):
+    activity = progress.workers or "starting"
+    if progress.unwritten:
+        activity += f", {counted(progress.unwritten, 'point')} solved and not yet written"
+    if not record.save("running", activity):
         raise Replaced(Path(record.store))
 
 

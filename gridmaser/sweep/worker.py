@@ -154,7 +154,7 @@ class _Work:
                 raise
             except Exception as error:
                 slot[...] = np.nan
-                outcome = f"solving it raised {error!r}"
+                outcome = "it ran out of memory" if isinstance(error, MemoryError) else f"solving it raised {error!r}"
             self._record(theta, depth, outcome)
 
     def _record(self, theta: int, depth: int, outcome: Outcome) -> None:

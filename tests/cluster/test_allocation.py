@@ -30,6 +30,7 @@ def test_every_node_works(site):
     site.await_words("Using 3 workers on 3 nodes")
     wait_for(lambda: nodes_used(site) == set(NODES), 200)
     assert "tls://" in site.said()
+    assert [site.status()["driver"]["job"]] == site.jobs()
     site.check_finished()
     assert "Solved 120 points" in site.said()
 

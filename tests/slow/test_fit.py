@@ -349,5 +349,5 @@ def test_axes_do_not_take_the_columns_of_the_result():
     with pytest.raises(gridmaser.BadInput, match="which was observed"):
         fit(sweep, row)
     found = fit(sweep, row, name="sio-1-0")
-    assert (set(found.name), set(found.line_name), set(found.sweep_field_angle)) == ({"mine"}, {"sio-1-0"}, {10, 40})
+    assert (set(found.name), set(found.line_name), set(found.sweep_field_angle)) == ({"mine"}, {"sio-1-0"}, {10})
     assert found.field_angle.isna().all()

@@ -16,7 +16,7 @@ from gridmaser.analysis.plots.captions import caption
 from gridmaser.analysis.plots.kinds import KINDS
 from gridmaser.analysis.plots.paper import draw_all
 from gridmaser.job.sections import SECTION_OF, SECTIONS
-from gridmaser.store.reading import small_shards
+from gridmaser.store.reading import shard_files
 
 CHAIN = {"B": 50, "n_e": 0, "rays": 1}
 
@@ -125,13 +125,13 @@ def test_status_counts_points_outside_validity(tmp_path, client):
 
 
 def test_an_exit_query_decodes_little_of_the_cloud(small_store, monkeypatch):
-    sweep, decode, parts = gridmaser.open_sweep(small_store), small_shards.decode_part, []
+    sweep, decode, parts = gridmaser.open_sweep(small_store), shard_files.decode_chunk, []
 
-    def counting(shard, part, *shape):
-        parts.append(part)
-        return decode(shard, part, *shape)
+    def counting(encoded, *shape):
+        parts.append(encoded)
+        return decode(encoded, *shape)
 
-    monkeypatch.setattr(small_shards, "decode_part", counting)
+    monkeypatch.setattr(shard_files, "decode_chunk", counting)
     sweep.stokes_i.sel(tau=1).compute()
     of_the_exit = len(parts)
     sweep.stokes_i.compute()

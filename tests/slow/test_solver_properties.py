@@ -77,6 +77,9 @@ def test_swapping_two_rays_mirrors_the_cloud(cloud, seed, other):
     def flipped(stokes):
         return [stokes[0], stokes[1], -stokes[2], -stokes[3]]
 
+    if cloud.get("response") == "density-matrix":
+        # With unequal seeds, a saturated cloud of high J takes minutes.
+        cloud = cloud | {"tau_f": cloud["tau_f"] / 4, "varpi_bins": 5}
     one = solve(seed=seed, counter_seed=other, **cloud | {"rays": 2})
     two = solve(seed=flipped(other), counter_seed=flipped(seed), **cloud | {"rays": 2}).isel(tau=slice(None, None, -1))
     for name, sign in zip("iquv", (1, 1, -1, -1), strict=True):

@@ -289,15 +289,15 @@ def test_a_stale_file_handle_moves_the_task_and_no_finished_task_runs_again(tmp_
     options = with_workers_patched(
         tmp_path,
         [
-            "write, calls = worker.write_durably, []",
-            "def flaky(files, through):",
-            "    files = list(files)",
+            "from gridmaser.store import writing",
+            "move, calls = writing.move_into_place, []",
+            "def flaky(moves):",
             "    calls.append(1)",
-            "    if len(calls) == 20:",
+            "    if len(calls) == 10:",
             "        raise OSError(errno.ESTALE, 'Stale file handle', 'a shard')",
-            "    write(files, through)",
-            "    print(files[0][0], file=open('written', 'a'))",
-            "worker.write_durably = flaky",
+            "    move(moves)",
+            "    print(moves[0][1], file=open('written', 'a'))",
+            "writing.move_into_place = flaky",
         ],
     )
     shown = cli("run", write_job(tmp_path / "job.toml", LONG_JOB), "--workers", 1, **options)
