@@ -32,7 +32,7 @@ def plan(job: JobSource, workers: WorkerCount = None, settings: Settings = None)
     rows = {
         "Chains": f"{found.chains:,}",
         "Solutions": solutions,
-        "Tasks": f"{found.tasks:,}; cut finer, the sweep could keep {busy} busy",
+        "Tasks": f"{found.tasks:,}; the sweep could keep up to {busy} busy",
         "Disk": size(found.disk_bytes),
         "Files": f"{found.files:,} in {found.folders:,} folders",
         "Memory per worker": size(found.worker_bytes),

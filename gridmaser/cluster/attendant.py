@@ -11,7 +11,6 @@ import os
 import signal
 import subprocess
 import sys
-import threading
 import time
 import uuid
 from collections.abc import Callable
@@ -22,6 +21,7 @@ from dask.utils import parse_timedelta
 from gridmaser.cluster.connections.contact import Contact, read_contact
 from gridmaser.cluster.jobs import logs
 from gridmaser.cluster.settings.driver_room import Room
+from gridmaser.cluster.stopping import StopRequest
 from gridmaser.cluster.systems.lookup import surrounding_system
 from gridmaser.cluster.systems.time_limit import TimeLimit
 from gridmaser.files import look_again, wait_until
@@ -80,7 +80,7 @@ class Attendant:
         system = surrounding_system()
         if system and options.walltime < math.inf:
             self.limit.follow(system)
-        self.stop = threading.Event()
+        self.stop = StopRequest()
         self.room: Room | None = None  # what is left for workers, while this job drives
         self.contact = Contact()
         self.contact_since = 0.0
@@ -111,11 +111,11 @@ class Attendant:
 
     def stop_on_signals(self) -> None:
         def stop(*_: object) -> None:
-            log(logs.STOPPED)
             if not self.stop.is_set():
+                self.stop.set()
                 # The standby waits for this job to end. Should it hang, the log shows where.
                 faulthandler.dump_traceback_later(_MOST_LEAVING_SECONDS, exit=True)
-            self.stop.set()
+                log(logs.STOPPED)
 
         for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
             signal.signal(number, stop)

@@ -4,7 +4,6 @@ import contextlib
 import errno
 import math
 import os
-import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -12,6 +11,7 @@ from pathlib import Path
 
 from gridmaser.cluster.choice import Choice, StartWorkers
 from gridmaser.cluster.connections.workers import Needs, Workers
+from gridmaser.cluster.stopping import StopRequest
 from gridmaser.cluster.systems.lookup import surrounding_system
 from gridmaser.errors import DiskFull, GridmaserError, counted
 from gridmaser.files import PathLike
@@ -123,7 +123,7 @@ def drive(
     start_workers: StartWorkers,
     observer: Observer,
     record: DriverRecord,
-    stop: threading.Event,
+    stop: StopRequest,
     term: Term,
 ) -> Progress:
     """One driver's work on a store that it owns. It keeps the `record` up to date, and leaves it "running"."""

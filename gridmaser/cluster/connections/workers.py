@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, TypedDict, cast
 
 from gridmaser.cluster.jobs.roster import Roster
+from gridmaser.cluster.stopping import StopRequest
 from gridmaser.errors import BadInput, GridmaserError, counted
 from gridmaser.version import VERSION, code_digest
 
@@ -66,7 +67,7 @@ class Needs:
     memory: int
     logs: Path
     note: Callable[[str], None]
-    stop: threading.Event = field(default_factory=threading.Event)
+    stop: StopRequest = field(default_factory=StopRequest)
     roster: Roster = field(default_factory=Roster)
     save_roster: Callable[[], bool] = lambda: True
     points: int = 0

@@ -16,6 +16,7 @@ from pathlib import Path
 from gridmaser.cluster.jobs.fleet import Command, Fleet, Rules
 from gridmaser.cluster.jobs.logs import trace_of
 from gridmaser.cluster.jobs.roster import Roster
+from gridmaser.cluster.stopping import StopRequest
 from gridmaser.cluster.systems.messages import Request, Sighting
 from gridmaser.cluster.systems.retrying import Outage
 from gridmaser.errors import GridmaserError
@@ -131,7 +132,7 @@ class Dispatcher:
         begun = [job for job in command.jobs if job.id not in seen or seen[job.id].state in ("running", "ended")]
         return partial(self.fleet.polled, seen, {job.name: trace_of(self.roster.log(job.name)) for job in begun})
 
-    def cancel_all(self, hurry: threading.Event, patience: float = math.inf) -> None:
+    def cancel_all(self, hurry: StopRequest, patience: float = math.inf) -> None:
         """Keep trying through an outage, unless the user is in a `hurry`."""
         began = time.monotonic()
         give_up_at = began + min(patience, self.fleet.rules.patience) + _HASTY_CLOSE_SECONDS

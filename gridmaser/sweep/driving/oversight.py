@@ -112,7 +112,7 @@ def _sightings(record: DriverRecord, ids: dict[str, str], system: BatchSystem) -
             if is_driver:
                 found[name] = Sighting("running")
             else:
-                found[name] = Sighting("waiting", "not listed in the queue yet")
+                found[name] = Sighting("waiting", "not listed in the queue yet", is_provisional=True)
     return found
 
 
@@ -135,13 +135,15 @@ def _by_queue(record: DriverRecord) -> DriverStatus:
     waiting = [name for name in seen if seen[name].state == "waiting"]
     blocked = [name for name in seen if seen[name].state in ("stuck", "impossible")]
     # A standby comes last. It is of no use behind a job that will never end, or that PBS deleted before it ran.
-    for name in sorted(waiting, key=lambda name: name in record.roster.waits_for):
+    for name in sorted(waiting, key=lambda name: (name in record.roster.waits_for, seen[name].is_provisional)):
         awaited = record.roster.waits_for.get(name)
         is_stranded = awaited and awaited not in waiting and system.holds_dependants and seen[name].is_held
         if awaited not in blocked and not is_stranded:
             why = seen[name].reason
             if why.startswith("JobHeld"):
                 why += f"; nothing moves until job {ids[name]} is released"
+            elif why == "suspended":
+                why += f"; the sweep goes on once job {ids[name]} resumes or is cancelled, or another starts"
             return DriverStatus("queued", why, ids[name], record.log)
     why = "none of its jobs is left"
     if blocked:

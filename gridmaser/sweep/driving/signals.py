@@ -5,11 +5,13 @@ import signal
 import threading
 from collections.abc import Iterator
 
+from gridmaser.cluster.stopping import StopRequest
+
 
 @contextlib.contextmanager
-def stop_requests() -> Iterator[threading.Event]:
-    """An event that those signals set. The block then ends in KeyboardInterrupt, after its own clean-up."""
-    requested = threading.Event()
+def stop_requests() -> Iterator[StopRequest]:
+    """A request that those signals set. The block then ends in KeyboardInterrupt, after its own clean-up."""
+    requested = StopRequest()
     previous = {}
     if threading.current_thread() is threading.main_thread():
         for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):

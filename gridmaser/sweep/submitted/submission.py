@@ -4,7 +4,6 @@ A sweep's first job cannot be requeued. Any other works again if it is.
 """
 
 import os
-import threading
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -19,6 +18,7 @@ from gridmaser.cluster.jobs.lifecycle import State
 from gridmaser.cluster.jobs.logs import trace_of
 from gridmaser.cluster.settings.config import BatchConfig
 from gridmaser.cluster.settings.driver_room import driver_bytes
+from gridmaser.cluster.stopping import StopRequest
 from gridmaser.errors import GridmaserError, warn
 from gridmaser.files import PathLike
 from gridmaser.job.job import Job
@@ -79,7 +79,7 @@ class Submission:
         return record
 
 
-def _queue_jobs(jobs: Dispatcher, workers: int, stop: threading.Event, cancelled: Path) -> None:
+def _queue_jobs(jobs: Dispatcher, workers: int, stop: StopRequest, cancelled: Path) -> None:
     """Until all are queued, or at least one is and the batch system takes no more for now."""
     fleet = jobs.fleet
 

@@ -9,7 +9,7 @@ from pathlib import Path
 # Here, since its import sets a signal handler, which the thread that first submits a job may not do.
 import dask_jobqueue  # noqa: F401
 
-from gridmaser.cluster.attendant import Attendant
+from gridmaser.cluster.attendant import Attendant, log
 from gridmaser.cluster.batch import BatchJobs, remove_keys, scheduler
 from gridmaser.cluster.connections.pool import Pool
 from gridmaser.cluster.connections.tls import Credentials
@@ -86,6 +86,7 @@ class Turn:
         # A node that has never driven well is avoided from now on.
         is_unfit = bool(self.record.fruitless_drivers)
         fault = f"The driver on {self.attendant.node} failed: {fault}"
+        log(f"gridmaser: {fault}")
         self.jobs.fleet.drop(self.record.job, self.attendant.node, fault, time.monotonic(), is_unfit)
         self._step_down("it failed")
 
