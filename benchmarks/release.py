@@ -1,4 +1,7 @@
-"""This tree against another commit, in one run: `python benchmarks/release.py FOLDER COMMIT`. Needs git and 5 GB."""
+"""This tree against another commit, in one run: `python benchmarks/release.py FOLDER COMMIT [solutions] [sweeps]`.
+
+It needs git and 5 GB.
+"""
 
 import io
 import os
@@ -21,6 +24,16 @@ for _ in range(int(sys.argv[2])):
     times.append(time.perf_counter() - start)
 print(min(times))
 """
+QUERY = """
+import statistics, sys, time, gridmaser
+sweep = gridmaser.open_sweep(sys.argv[1]).isel(B=0, n_e=0, rays=0)
+times = []
+for theta in range(sweep.sizes["theta"]):
+    start = time.perf_counter()
+    sweep.stokes_i.isel(theta=theta, tau_f=2, tau=-1).values
+    times.append(time.perf_counter() - start)
+print(statistics.median(times))
+"""
 CASES = {
     "One ray, published, 5001 × 101, τ_f = 30": ({}, 9),
     "The same with two rays": ({"rays": 2}, 6),
@@ -29,27 +42,44 @@ CASES = {
     "Two rays, ordered, 501 bins": ({"transfer": "ordered", "rays": 2, "varpi_bins": 501, "varpi_step": 7404.8}, 6),
 }
 
+
+def _seconds_printed(tree: str, script: str, *words: object) -> float:
+    command = [sys.executable, "-P", "-c", script, *map(str, words)]
+    return float(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": tree}))
+
+
+def _compare(name: str, unit: str, old: float, new: float) -> None:
+    row(name, f"{old:.5g} {unit}", f"{new:.5g} {unit}", f"{new / old:.2f}")
+
+
+def solutions(trees: list[str]) -> None:
+    for name, (keys, repeats) in CASES.items():
+        _compare(name, "s", *(_seconds_printed(tree, TIMED, repr(keys), repeats) for tree in trees))
+
+
+def sweeps(trees: list[str]) -> None:
+    for tree in trees:
+        # So that neither compiles while it is timed.
+        _seconds_printed(tree, TIMED, repr({"transfer": ["published", "ordered"], "varpi_bins": 11}), 1)
+    for name in ("quickstart", "paper"):
+        measured = []
+        for tree in trees:
+            os.environ["PYTHONPATH"] = tree
+            shutil.rmtree(store := Path(sys.argv[1], f"{name}.zarr"), ignore_errors=True)
+            used = gridmaser("run", JOBS / f"{name}.toml", "-o", store, "--workers", 2)
+            query = _seconds_printed(tree, QUERY, store)
+            files = sum(1 for _ in store.rglob("*"))
+            measured.append((used.seconds, used.worker, 1000 * query, folder_bytes(store) / 1e6, files))
+        labels = ("two workers", "s"), ("a worker", "MB"), ("one point", "ms"), ("store", "MB"), ("store", "files")
+        for (label, unit), old, new in zip(labels, *measured, strict=True):
+            _compare(f"{name}.toml: {label}", unit, old, new)
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory(dir=sys.argv[1]) as folder:
         archive = subprocess.check_output(["git", "archive", sys.argv[2], "gridmaser"], cwd=JOBS.parent)
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(folder, filter="data")
-        trees = folder, str(JOBS.parent)
-        for name, (keys, repeats) in CASES.items():
-            command = [sys.executable, "-P", "-c", TIMED, repr(keys), str(repeats)]
-            old, new = (
-                float(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": tree})) for tree in trees
-            )
-            row(name, f"{old:.3g} s", f"{new:.3g} s", f"{new / old:.2f}")
-        seconds = []
-        for tree in trees:
-            os.environ["PYTHONPATH"] = tree
-            shutil.rmtree(store := Path(sys.argv[1], "paper.zarr"), ignore_errors=True)
-            seconds.append(gridmaser("run", JOBS / "paper.toml", "-o", store, "--workers", 2).seconds)
-        times = (f"{value:.0f} s" for value in seconds)
-        row(
-            "jobs/paper.toml, two workers",
-            *times,
-            f"{seconds[1] / seconds[0]:.2f}",
-            f"{folder_bytes(store) / 1e6:,.0f} MB",
-        )
+        for part in (solutions, sweeps):
+            if part.__name__ in sys.argv[3:] or not sys.argv[3:]:
+                part([folder, str(JOBS.parent)])
