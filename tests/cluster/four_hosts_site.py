@@ -137,5 +137,7 @@ class Site:
         self.await_no_jobs()
         status = self.status()
         assert (status["done"], status["failed"], status["driver"]) == (8, 1, None)
-        assert re.match(f"3 times, .*{cause}", status["failures"][0]["reason"]), status["failures"][0]
-        assert (self.folder / "started").read_text().count(") 0 [1]\n") == 2
+        # The whole task's try is one. A try that began late in its job counts as less than one.
+        tries = 1 + (self.folder / "started").read_text().count(") 0 [1]\n")
+        assert tries == 3 or (tries == 4 and "outlasted" in cause)
+        assert re.match(f"{tries} times, .*{cause}", status["failures"][0]["reason"]), status["failures"][0]

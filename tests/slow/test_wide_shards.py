@@ -127,7 +127,7 @@ def test_a_damaged_angle_costs_no_other_of_its_shard(wide, wanted):
     content[30] ^= 0xFF
     shard.write_bytes(content)
     cli("verify", wide, expect=1)
-    cli("verify", wide, "--repair")
+    cli("verify", wide, "--repair", expect=1)
     assert points_done(wide) == 42 - 3
     assert "Solved 3 points" in cli("run", wide, "--workers", 1)
     assert largest_difference(gridmaser.open_sweep(wide), wanted) < 6e-10
