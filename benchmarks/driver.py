@@ -1,6 +1,6 @@
 """The driver alone: `python benchmarks/driver.py [WORKERS]`, with real dask workers whose tasks only sleep.
 
-A hundred workers share each process, and each has its own connections. It needs strace, and four minutes.
+A hundred workers share each process, and each has its own connections. It needs strace, and five minutes.
 """
 
 import asyncio
@@ -28,7 +28,7 @@ from gridmaser.sweep.orders import Run
 from gridmaser.sweep.planning.graph import sweep_roots
 from gridmaser.sweep.progress import Progress
 
-WARMING_SECONDS, TIMED_SECONDS, TRACED_SECONDS = 45, 60, 30
+WARMING_SECONDS, TIMED_SECONDS, TRACED_SECONDS = 45, 60, 120
 SWEEP = {"B": list(range(1, 2001)), "rays": 2, "theta": list(range(91)), "tau_f": list(range(1, 17))}
 GRID = {"varpi_bins": 501, "tau_points": 2}
 # The workers' own housekeeping would otherwise fill the cores that they all share.

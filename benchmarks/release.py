@@ -60,7 +60,8 @@ def solutions(trees: list[str]) -> None:
 def sweeps(trees: list[str]) -> None:
     for tree in trees:
         # So that neither compiles while it is timed.
-        _seconds_printed(tree, TIMED, repr({"transfer": ["published", "ordered"], "varpi_bins": 11}), 1)
+        for keys in ({"transfer": ["published", "ordered"]}, {"transfer": "ordered", "response": "density-matrix"}):
+            _seconds_printed(tree, TIMED, repr(keys | {"varpi_bins": 11}), 1)
     for name in ("quickstart", "paper"):
         measured = []
         for tree in trees:

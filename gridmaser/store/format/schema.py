@@ -82,7 +82,7 @@ _MEANINGS = {
     "optical_depth": ("optical depth", "1"),
 }
 # By format: a chunk of records has at most this share of the points, unless that is less than a chain, and this many.
-_RECORD_CHUNK_LIMITS = {2: (1 / 256, 4096), 3: (1 / 32, 65_536)}
+_RECORD_CHUNK_LIMITS = {2: (1 / 256, 4096), 3: (1 / 16, 262_144)}
 _CHUNK_BYTES = 256e3
 _TASK_BYTES = 600e6
 _TASK_SPECTRUM_BINS = 66_000
