@@ -4,7 +4,6 @@ import contextlib
 import errno
 import json
 import os
-import signal
 import subprocess
 import sys
 import threading
@@ -157,4 +156,6 @@ attendant.Attendant([".", "1", "-m", "none"]).stop_on_signals()
 os.kill(os.getpid(), signal.SIGTERM)
 time.sleep(60)
 """
-    assert subprocess.run([sys.executable, "-c", program], cwd=tmp_path).returncode == -signal.SIGALRM
+    ended = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True)
+    # Its log shows the line at which it hung.
+    assert (ended.returncode, '"<string>", line 7' in ended.stderr) == (1, True)
