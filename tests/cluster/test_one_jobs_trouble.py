@@ -26,6 +26,15 @@ def begun(site, workers, **options):
     return *site.drivers()[-1], *site.jobs("PENDING")
 
 
+def local_to_each_node(site, name, *mount_options):
+    """A new folder, in whose place each node sees an empty disk of its own."""
+    folder = site.folder / name
+    folder.mkdir()
+    for node in NODES:
+        site.hosts.on(node, "mount", "-t", "tmpfs", *mount_options, "tmpfs", folder)
+    return folder
+
+
 def awaited_jobs(site):
     return site.hosts.on("head", "squeue", "-ho", "%E", "-t", "PENDING")
 
@@ -60,10 +69,7 @@ def test_jobs_without_a_time_limit(site):
 
 @pytest.mark.drill
 def test_a_full_scratch_disk_hides_no_job(site):
-    scratch = site.folder / "scratch"
-    scratch.mkdir()
-    for node in NODES:
-        site.hosts.on(node, "mount", "-t", "tmpfs", "-o", "size=1m", "tmpfs", scratch)
+    scratch = local_to_each_node(site, "scratch", "-o", "size=1m")
     job, node, standby = begun(site, 2, job_script_prologue=[f"export TMPDIR={scratch}"])
     site.hosts.on(node, "sh", "-c", f"cat /dev/zero >{scratch}/filling", expect=1)
     site.hosts.on("head", "scancel", *set(site.jobs("RUNNING")) - {job})
@@ -95,10 +101,7 @@ def test_a_standby_that_is_held_is_replaced(site):
 
 @pytest.mark.drill
 def test_a_folder_that_nodes_do_not_see_at_once_is_no_end(site):
-    keys = site.folder / "keys"
-    keys.mkdir()
-    for node in NODES:
-        site.hosts.on(node, "mount", "-t", "tmpfs", "tmpfs", keys)
+    keys = local_to_each_node(site, "keys")
     site.submit(1, shared_temp_directory=str(keys))
     time.sleep(25)
     (first,) = site.jobs("RUNNING")
