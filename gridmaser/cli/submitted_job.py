@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from gridmaser.cli.display import progress_display
-from gridmaser.cluster.attendant import Attendant
+from gridmaser.cluster.attendant import Attendant, Stopped
 from gridmaser.sweep.progress import Observer
 from gridmaser.sweep.submitted.submitted_job import take_part
 
@@ -27,6 +27,7 @@ if __name__ == "__main__":
     attendant = Attendant(sys.argv[1:])
     attendant.stop_on_signals()
     try:
-        take_part(attendant, _drivers_log)
+        with contextlib.suppress(Stopped):
+            take_part(attendant, _drivers_log)
     finally:
         attendant.finish()

@@ -37,6 +37,10 @@ _NICENESS = 5
 _MOST_LEAVING_SECONDS = 15
 
 
+class Stopped(Exception):
+    """The job was told to stop while it waited for a file, so the wait has shown nothing."""
+
+
 def log(text: str) -> None:
     """At once, since the driver reads this log from another host."""
     with contextlib.suppress(OSError):
@@ -132,7 +136,10 @@ class Attendant:
                 look_again(folder)
             return is_seen() or self.stop.is_set()
 
-        return wait_until(is_settled, _STALE_SECONDS, pause=1) and not self.stop.is_set()
+        was_seen = wait_until(is_settled, _STALE_SECONDS, pause=1)
+        if self.stop.is_set():
+            raise Stopped
+        return was_seen
 
     def step(self, is_in_doubt: bool = False) -> bool:
         """Start or stop the workers as drivers come and go. False once the job should end."""
@@ -211,7 +218,8 @@ class Attendant:
 if __name__ == "__main__":
     attendant = Attendant(sys.argv[1:])
     attendant.stop_on_signals()
-    attendant.await_sight(attendant.folder.is_dir, attendant.folder)
+    with contextlib.suppress(Stopped):
+        attendant.await_sight(attendant.folder.is_dir, attendant.folder)
     while attendant.step() and not attendant.is_stranded:
         time.sleep(LOOK_SECONDS)
     attendant.finish()

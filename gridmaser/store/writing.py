@@ -12,8 +12,9 @@ from gridmaser.store.format.schema import Shard, field_names
 from gridmaser.store.format.shards import ShardEncoder
 from gridmaser.store.store import Store
 
-# Few and large writes are kind to a shared file system.
-_BUFFER_BYTES = 2**22
+# For each array, by the number of rays. Few and large writes are kind to a shared file system. Two rays come more
+# slowly, and need the memory for solving.
+_BUFFER_BYTES = {1: 2**22, 2: 2**20}
 
 
 def scratch_files(folder: Path, name: str, rays: int) -> list[Path]:
@@ -45,7 +46,7 @@ def writing_shard(store: Store, shard: Shard, through: Path, name: str = "") -> 
     scratch = scratch_files(through, name or uuid.uuid4().hex, rays)
     try:
         with contextlib.ExitStack() as stack:
-            files = [stack.enter_context(open(path, "wb", buffering=_BUFFER_BYTES)) for path in scratch]
+            files = [stack.enter_context(open(path, "wb", buffering=_BUFFER_BYTES[rays])) for path in scratch]
             encoders = [ShardEncoder(file, layout.angles, store.chunk_shape, layout.tau.size) for file in files]
             yield ShardWriter(shard, encoders)
             for encoder in encoders:

@@ -22,7 +22,7 @@ from gridmaser.store.format.schema import Outcome
 from gridmaser.store.ownership import still_owns
 from gridmaser.store.repair.verification import sound_points
 from gridmaser.store.store import Store
-from gridmaser.store.writing import writing_shard
+from gridmaser.store.writing import ShardWriter, writing_shard
 from gridmaser.sweep.clouds import solve_into
 from gridmaser.sweep.driving.guesses import load_guesses, save_guesses
 from gridmaser.sweep.driving.tries import Point, Try, read_tries, tries_file, weights_of_points, write_tries
@@ -109,9 +109,7 @@ class _Work:
         shard = order.shard
         with writing_shard(self.store, shard, self.run.folder, order.name) as writer, self.threads.limit(limits=1):
             for theta in shard.angles[:: -1 if order.is_backward else 1]:
-                block = self._solved_angle(theta)
-                if block is not None:
-                    writer.add(theta, block)
+                self._solve_angle(theta, writer)
         if order.hands_on:
             own = [self.store.job.axes["tau_f"][depth] for depth in shard.depths]
             save_guesses(
@@ -119,13 +117,13 @@ class _Work:
             )
         return Report(outcomes=list(self.outcomes.items()), copied=self.copied)
 
-    def _solved_angle(self, theta: int) -> np.ndarray | None:
-        """All that the shard should hold at one angle, as (field, τ, τ_f, ϖ). None if that is nothing."""
+    def _solve_angle(self, theta: int, writer: ShardWriter) -> None:
+        """Write all that the shard should hold at one angle, if that is anything."""
         shard = self.order.shard
         held = self.order.held[theta - shard.angles.start]
         depths = [depth for depth in shard.depths if (theta, depth) in self.wanted]
         if not depths and not held.any():
-            return None
+            return
         block = self.store.layout.empty_block(shard.chain, len(shard.depths))
         depths += self._load_held(theta, np.array(shard.depths)[held], block)
         slots = {depth: block[:, :, depth - shard.depths.start] for depth in sorted(depths)}
@@ -140,7 +138,7 @@ class _Work:
         elif slots:
             for depth, outcome in solve_into(self.store.job, shard.chain, theta, slots, self.guesses):
                 self._record(theta, depth, outcome)
-        return block
+        writer.add(theta, block)
 
     def _solve_one_by_one(self, theta: int, slots: dict[int, np.ndarray]) -> None:
         for depth, slot in slots.items():

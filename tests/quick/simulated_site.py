@@ -253,6 +253,7 @@ class Site:
         fleet.count_workers({other.name: 1 for other in working}, self.now)
         if self.work <= 0 and not fleet.is_disbanded:
             fleet.disband(self.now)
+        fleet.own_ends_at = job.limit.step_down_at
         driver.steer(self.workers)
         self.is_over = fleet.is_disbanded and (not fleet.has_strays or self.now >= job.limit.step_down_at)
         if self.now >= job.fails_at and not fleet.is_disbanded:

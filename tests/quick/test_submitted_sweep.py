@@ -183,8 +183,8 @@ def test_a_job_that_cannot_work_for_a_living_driver_does_not_sit_idle(is_cut_off
     assert decisions[-1] is decision
 
 
-# 1257 once stalled.
-@pytest.mark.parametrize("seed", [*range(int(os.environ.get("GRIDMASER_SITES", 100))), 1257])
+# The last three have a limit of two jobs, and a spare one that starts as the driver leaves.
+@pytest.mark.parametrize("seed", [*range(int(os.environ.get("GRIDMASER_SITES", 100))), 298, 520, 1257])
 def test_a_random_site_finishes_the_sweep_and_leaves_no_job(seed):
     rng = random.Random(seed)
     walltime, workers = rng.choice([300, 600, 1200]), rng.randint(1, 6)

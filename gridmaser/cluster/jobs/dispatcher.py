@@ -129,7 +129,8 @@ class Dispatcher:
             self.launcher.cancel(ids)
             return self.fleet.cancelled
         seen = self.launcher.sightings(ids)
-        begun = [job for job in command.jobs if job.id not in seen or seen[job.id].state in ("running", "ended")]
+        others = [job for job in command.jobs if job.name != self.fleet.own]
+        begun = [job for job in others if job.id not in seen or seen[job.id].state in ("running", "ended")]
         return partial(self.fleet.polled, seen, {job.name: trace_of(self.roster.log(job.name)) for job in begun})
 
     def cancel_all(self, hurry: StopRequest, patience: float = math.inf) -> None:

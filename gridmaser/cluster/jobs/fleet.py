@@ -23,7 +23,10 @@ _FIND_SECONDS = 300.0
 _LOST_SECONDS = 90.0
 # Time for a job to be released once the one that it waited for has ended, or by whoever held it by mistake.
 _HELD_SECONDS = 60.0
+# A limit on jobs may still count one that has just ended.
 _CROWDED_SECONDS = 20.0
+# Time for a slow batch system to cancel one job and take another.
+_EXCHANGE_SECONDS = 120.0
 _HOPELESS_FALSE_STARTS = 10
 _NOT_THE_JOBS_FAULT = ("CANCELLED", "PREEMPTED", "NODE_FAIL")
 _NOT_STARTED = (State.NEW, State.UNCONFIRMED, State.QUEUED)
@@ -71,6 +74,7 @@ class Fleet:
         self.term = term
         self.own = own
         self.own_fault = ""  # why the driver's own job should end
+        self.own_ends_at = math.inf
         self.created = 0
         self.under_way: Command | None = None
         self.submitting = Backoff()
@@ -407,6 +411,8 @@ class Fleet:
     def cancelled(self, now: float) -> None:
         for job in self._answered().jobs:
             job.enter(State.ENDED, now)
+        if self.has_made_room:
+            self.submitting.ready_at = now
 
     def failed(self, error: GridmaserError, now: float) -> None:
         """The command met an Outage, or a submission was rejected."""
@@ -434,11 +440,15 @@ class Fleet:
             backoff.failing_since = math.inf
 
     def _make_room_for_standby(self, now: float) -> None:
-        """Give up one job if they all run, since they may all end at once. The limit may still count an ended one."""
+        """Give up one job if they all run, since they may all end at once.
+
+        A driver that is about to leave keeps them: one of them takes over, and finds the driver's place free.
+        """
         self.crowded_since = min(self.crowded_since, now)
         others = [job for job in self.live(State.STARTING, State.WORKING) if job.name != self.own]
         waits = any(job.is_understood for job in self.live(State.QUEUED))
-        if self.own and others and not waits and not self.has_made_room and now - self.crowded_since > _CROWDED_SECONDS:
+        is_time = self.crowded_since + _CROWDED_SECONDS < now < self.own_ends_at - _EXCHANGE_SECONDS
+        if self.own and others and is_time and not waits and not self.has_made_room:
             self.note(f"Job {others[-1].id} is ended, to make room for a standby within the site's limit on jobs.")
             others[-1].give_up(now)
             self.has_made_room = True

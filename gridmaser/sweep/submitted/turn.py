@@ -139,6 +139,7 @@ class Turn:
         return self.attendant.is_stranded and self.attendant.contact.term == self.term
 
     def _may_go_on(self) -> bool:
+        self.jobs.fleet.own_ends_at = self.attendant.retire_at
         return self.attendant.step() and not self._has_lost_its_workers and not self.jobs.fleet.own_fault
 
     def _why_leaving(self) -> str:
