@@ -22,7 +22,7 @@ def _whole_jobs(folder: Path, *names: str) -> None:
         shutil.rmtree(store := folder / f"{name}.zarr", ignore_errors=True)
         plan = make_plan(Job.from_file(JOBS / f"{name}.toml"), workers=2)
         used = gridmaser("run", JOBS / f"{name}.toml", "-o", store, "--workers", 2)
-        time = f"{used.seconds:.0f} s (plan: {plan.seconds(2):.0f})"
+        time = f"{used.seconds:.0f} s (plan: {plan.seconds:.0f})"
         disk = f"{folder_bytes(store) / 1e6:,.0f} MB (plan: {plan.disk_bytes / 1e6:,.0f})"
         row(name, f"{plan.solutions:,}", time, disk, f"{plan.parallelism:.0f} workers busy")
 
@@ -48,7 +48,7 @@ def chains(folder: Path) -> None:
         }.items():
             row(f"10,000 chains: {name}", f"{gridmaser(*words).seconds:.1f} s")
         turned = Job.from_file(file, ["model.phi=10"])
-        seconds = best_seconds(lambda: Reuse(turned, Layout.of(turned), Store(first)).why_nothing(), 1)
+        seconds = best_seconds(lambda: Reuse(turned, Layout.of(turned), Store(first)).available, 1)
         row("10,000 chains: finding that none can be reused", f"{seconds:.1f} s")
 
 

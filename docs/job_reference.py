@@ -26,6 +26,8 @@ def _allowed(schema: dict[str, Any]) -> str:
         return f"above 0, to {float(high):.7g}"
     if limits:
         return "above 0"
+    if schema["description"] in [field.description for field in SECTIONS["about"].model_fields.values()]:
+        return "text"
     return "a preset" if '"string"' in text else "tables" if "$ref" in text else "four numbers"
 
 

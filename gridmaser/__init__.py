@@ -9,7 +9,23 @@ from gridmaser.machine import WORKER_VARIABLE
 from gridmaser.version import VERSION as __version__
 
 if TYPE_CHECKING:
-    from gridmaser.api import fit, fit_spectrum, open_sweep, plot, run, solve
+    from gridmaser.api import (
+        cancel,
+        compare,
+        fit,
+        fit_spectrum,
+        merge,
+        open_sweep,
+        pack,
+        plan,
+        plot,
+        refine,
+        run,
+        solve,
+        status,
+        submit,
+        verify,
+    )
     from gridmaser.job.job import Job
 
 __all__ = [
@@ -18,12 +34,21 @@ __all__ = [
     "GridmaserWarning",
     "Job",
     "__version__",
+    "cancel",
+    "compare",
     "fit",
     "fit_spectrum",
+    "merge",
     "open_sweep",
+    "pack",
+    "plan",
     "plot",
+    "refine",
     "run",
     "solve",
+    "status",
+    "submit",
+    "verify",
 ]
 
 # A worker would spend seconds of a shared disk's time on xarray, and never use it.

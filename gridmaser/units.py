@@ -1,5 +1,6 @@
 """Numbers that come with a unit: an astropy Quantity, or text such as "2 mG"."""
 
+import contextlib
 import re
 import warnings
 from collections.abc import Mapping
@@ -31,6 +32,16 @@ def _with_its_unit(value: object) -> tuple[object, object] | None:
 
 def has_unit(value: object) -> bool:
     return _with_its_unit(value) is not None
+
+
+def is_in_unit_of(value: object, unit: str) -> bool:
+    """Whether a value comes with a unit of the same kind as this one."""
+    found = _with_its_unit(value)
+    if found:
+        with contextlib.suppress(ValueError):
+            _converted(*found, unit, is_angular=False)
+            return True
+    return False
 
 
 def _converted(numbers: object, given: object, unit: str, is_angular: bool) -> object:

@@ -1,16 +1,15 @@
 """`dataset.maser`: the paper's observables. Results are lazy, and keep every dimension that they do not use up."""
 
 import contextlib
-from typing import cast
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import xarray as xr
 
-from gridmaser.analysis import profiles
+from gridmaser.analysis import crossings, profiles
 from gridmaser.analysis import rates as coupled
 from gridmaser.analysis.context import along, at, labelled, require_dimension, rising
 from gridmaser.analysis.coverage import checked_for_masks, warn_if_cut_off
-from gridmaser.analysis.peaks import intensity_near_peak
 from gridmaser.analysis.setting import Setting
 from gridmaser.analysis.validity import excess_of
 from gridmaser.errors import BadInput, warn
@@ -18,7 +17,11 @@ from gridmaser.job.band import clear_of_the_ends
 from gridmaser.physics.line import radio_velocity
 from gridmaser.physics.polarization import gkk_polarization, to_field_frame
 from gridmaser.store.format.schema import COUNTER, STOKES
-from gridmaser.units import in_unit
+
+if TYPE_CHECKING:
+    from astropy.units import Quantity
+
+Amount: TypeAlias = "float | str | Quantity | None"
 
 # A fractional polarization below this is rounding.
 _NO_POLARIZATION = 1e-14
@@ -251,32 +254,55 @@ class MaserAccessor:
             return self._fraction("q")
         return to_field_frame(self._fraction("q"), self._fraction("u"), phi)[0]
 
+    def _flips(self) -> tuple[xr.DataArray, xr.DataArray]:
+        rising_angles = self._along("theta", "Finding where the EVPA flips")
+        fraction = rising_angles._across_the_field()
+        is_absent = rising_angles._data.get("status", xr.zeros_like(fraction)).isnull()
+        return crossings.flip_angles(fraction, is_absent, _NO_POLARIZATION)
+
     @property
     def flip_angles(self) -> xr.DataArray:
         """The θ in degrees at which the EVPA passes 45° from the projected field.
 
-        They rise along the dimension `flip`, which is padded with NaN.
+        They rise along the dimension `flip`, which is padded with NaN. They are interpolated linearly, and warn as
+        they are computed if `flip_angles_err` is above 0.2°.
         """
-        rising_angles = self._along("theta", "Finding where the EVPA flips")
-        fraction = rising_angles._across_the_field()
-        is_absent = rising_angles._data.get("status", xr.zeros_like(fraction)).isnull()
-        theta = fraction["theta"].values
-        new = {"flip": theta.size - 1}
-        angles = along(profiles.sign_changes, "theta", fraction, is_absent, new=new, x=theta, zero=_NO_POLARIZATION)
+        angles = crossings.warning_of_flips(*self._flips())
         return labelled(angles, "flip_angles", "angle at which the EVPA flips", "degree")
 
-    def tau_f_at(self, intensity: float) -> xr.DataArray:
-        """The τ_f at which the line leaves with a given intensity.
+    @property
+    def flip_angles_err(self) -> xr.DataArray:
+        """How far each of the `flip_angles` may be off, in degrees, for the curvature between the sweep's angles."""
+        return labelled(self._flips()[1], "flip_angles_err", "uncertainty of the flip angle", "degree")
+
+    def _depth_at(self, name: str, target: float) -> tuple[xr.DataArray, xr.DataArray]:
+        if name == "length":
+            depth = target * self._setting["depth_per_cm"]
+            return depth, xr.zeros_like(depth)
+        needs_no_face = name == "R0" or self._setting.is_ray_2.all()
+        return crossings.depth_reaching(self._data if needs_no_face else self.exit(), name, target)
+
+    def tau_f_at(
+        self, intensity: Amount = None, *, tb_omega: Amount = None, R0: Amount = None, length: Amount = None
+    ) -> xr.DataArray:
+        """The τ_f at which the maser has a given brightness, saturation or length. Give one of the four.
 
         Parameters
         ----------
         intensity : float
-            The peak of i, in I_sat.
+            The peak of i as it leaves, in I_sat. A Quantity in the unit of one of the others is taken as that.
+        tb_omega : float or Quantity
+            The peak of T_b ΔΩ as it leaves, in K sr.
+        R0 : float or Quantity
+            The largest stimulated emission rate, in s⁻¹.
+        length : float or Quantity
+            The length of the cloud, in cm. It gives τ_f exactly, from the line's pump and loss rates.
 
         Returns
         -------
         xarray.DataArray
-            NaN beyond the sweep.
+            NaN where a brightness or a rate lies beyond the sweep. It warns as it is computed if `tau_f_at_err` is
+            above 2% of it.
 
         Examples
         --------
@@ -284,21 +310,16 @@ class MaserAccessor:
         >>> round(float(sweep.maser.tau_f_at(1e-8 * numpy.exp(6))), 2)
         1.5
         """
-        try:
-            intensity = float(cast(float, in_unit(intensity, "1", "The intensity, in I_sat,")))
-        except (TypeError, ValueError) as error:
-            raise BadInput(f"tau_f_at takes one intensity, in I_sat: {error}") from None
-        data = rising(self._data, "tau_f", "The depth for an intensity")
-        if self._setting.is_ray_2.all():
-            face = data
-        else:
-            face = MaserAccessor(data).exit()
-        at(face, "varpi", 0, "The depth for an intensity")
-        spectra = face if "varpi" in face.dims else face.expand_dims("varpi")
-        peak = along(profiles.largest, "varpi", intensity_near_peak(spectra))
-        rays = self._setting["rays"]
-        depth = along(profiles.depth_reaching, "tau_f", peak, rays, tau_f=data["tau_f"].values, target=intensity)
-        return labelled(depth, "tau_f_at", f"total optical depth for i = {intensity:g}")
+        name, target = crossings.depth_target(intensity=intensity, tb_omega=tb_omega, R0=R0, length=length)
+        depth = crossings.warning_of_depths(*self._depth_at(name, target))
+        return labelled(depth, "tau_f_at", f"total optical depth for {name.replace('intensity', 'i')} = {target:g}")
+
+    def tau_f_at_err(
+        self, intensity: Amount = None, *, tb_omega: Amount = None, R0: Amount = None, length: Amount = None
+    ) -> xr.DataArray:
+        """How far `tau_f_at` may be off for the same arguments, for the curvature between the sweep's τ_f."""
+        name, target = crossings.depth_target(intensity=intensity, tb_omega=tb_omega, R0=R0, length=length)
+        return labelled(self._depth_at(name, target)[1], "tau_f_at_err", "uncertainty of the total optical depth")
 
     @property
     def rates(self) -> xr.Dataset:

@@ -9,7 +9,7 @@ import xarray as xr
 from gridmaser.analysis.origins import job_of
 from gridmaser.analysis.setting import Setting
 from gridmaser.errors import BadInput, Damaged, warn
-from gridmaser.job.sections import SECTION_OF
+from gridmaser.job.sections import CASE, SECTION_OF
 from gridmaser.store.format.schema import STOKES
 from gridmaser.store.reading.copies import sign_of_arithmetic, sign_of_interpolation
 from gridmaser.store.selection import Wanted, selected_indices
@@ -80,6 +80,8 @@ def with_all_axes(sweep: xr.Dataset) -> xr.Dataset:
     axes = [axis for axis in SECTION_OF if axis in sweep.coords and sweep[axis].dims in ((), (axis,))]
     axes = sorted(axes, key=lambda axis: (axis == "tau_f", axis == "theta"))
     axes[:-2] = [*axes[:-2], *(str(dim) for dim in sweep["status"].dims if dim not in axes)]
+    if job_of(sweep).cases.labels:
+        axes.sort(key=lambda axis: axis != CASE)
     if not {"theta", "tau_f"} <= set(axes):
         raise BadInput("This needs theta and tau_f as dimensions or single values; unstack the selection.")
     sweep = sweep.drop_vars("optical_depth", errors="ignore")
@@ -97,7 +99,8 @@ def require_data(light: np.ndarray, done: np.ndarray) -> None:
 def select(dataset: xr.Dataset, selection: Mapping[str, Wanted]) -> tuple[xr.Dataset, set[str]]:
     """Apply a user's selection, keeping every dimension. Also gives the names of the selected axes."""
     axes = {name: values.values for name, values in dataset.coords.items() if values.dims in ((), (name,))}
-    indices = selected_indices(axes, selection)
+    of_cases = {name: values.values for name, values in dataset.coords.items() if values.dims == (CASE,) != (name,)}
+    indices = selected_indices(axes, selection, of_cases)
     return dataset.isel({name: index for name, index in indices.items() if name in dataset.dims}), set(indices)
 
 

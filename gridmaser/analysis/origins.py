@@ -17,7 +17,7 @@ from gridmaser.errors import BadInput, warn
 from gridmaser.job.document import with_keys
 from gridmaser.job.job import Job
 from gridmaser.job.recorded import recorded_job
-from gridmaser.job.sections import EXTRA_AXES, Grid
+from gridmaser.job.sections import CASE, EXTRA_AXES, Grid
 from gridmaser.job.written_out import likely_statement
 from gridmaser.store.format.digest import CHECK, DIGEST, Stamps
 from gridmaser.store.reading.copies import stamp_arrays, value_off_the_grid
@@ -62,7 +62,7 @@ def origins_of(dataset: xr.Dataset) -> Origins:
     named = {
         key: dataset[key].reset_coords(drop=True)
         for key in _JOINABLE_KEYS
-        if key in dataset.coords and key not in job.axes
+        if key in dataset.coords and key not in job.swept
     }
     if DIGEST not in dataset:
         return _unconfirmed(dataset, job, named)
@@ -81,6 +81,11 @@ def origins_of(dataset: xr.Dataset) -> Origins:
             confirmed = _confirmed(job, {key: named[key] for key in keys}, digest, stamps)
             if confirmed:
                 return confirmed
+    if job.cases.labels and not stamps.is_scrambled:
+        raise BadInput(
+            "This dataset joins sweeps whose cases or other keys differ. Join their stores with gridmaser merge, or "
+            "compute the quantity before joining."
+        )
     if not stamps.is_scrambled:
         raise BadInput(f"This dataset joins sweeps whose jobs differ in a key that is no coordinate. {_JOIN_ADVICE}")
     warn("Arithmetic or a join has hidden which job this dataset had, so its `job` attribute is taken on trust.")
@@ -94,7 +99,8 @@ def _warn_of_stray_labels(dataset: xr.Dataset, job: Job, stamps: Stamps) -> None
             warn(f"These sweeps are too old to have a {CHECK}, so that they share their seeds is taken on trust.")
     elif stamps.are_all_of(Stamps.of(job)):
         for axis, solved in job.axes.items():
-            if axis in dataset.coords and dataset[axis].dtype.kind in "fi" and not isinstance(solved[0], str):
+            is_numeric = axis != CASE and not isinstance(solved[0], str)
+            if is_numeric and axis in dataset.coords and dataset[axis].dtype.kind in "fi":
                 values = dataset[axis].values
                 lowest = solved[0] - 1e-6 * abs(solved[0])
                 highest = solved[-1] + 1e-6 * abs(solved[-1])
@@ -107,7 +113,7 @@ def _warn_of_stray_labels(dataset: xr.Dataset, job: Job, stamps: Stamps) -> None
 
 def _foreign_dimensions(dataset: xr.Dataset, job: Job) -> set[Hashable]:
     """Those along which the light varies, and none of a sweep's own coordinates does."""
-    own = [name for name in (*job.axes, "varpi", "tau", "ray") if name in dataset.coords]
+    own = [name for name in (*job.axes, *job.swept, "varpi", "tau", "ray") if name in dataset.coords]
     labelled = {dim for name in own for dim in dataset[name].dims} | {*job.axes, "varpi", "tau"}
     return {dim for name in _LIGHT if name in dataset for dim in dataset[name].dims} - labelled
 

@@ -3,10 +3,8 @@
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
 
 from gridmaser.errors import BadInput
-from gridmaser.physics.saturation import SATURATION
 from gridmaser.physics.shift import STENCIL_REACH, is_whole, lagrange_weights
 
 # Two peaks are equally high if they differ by less than this share of the profile's range.
@@ -169,20 +167,6 @@ def sign_changes(values: np.ndarray, is_absent: np.ndarray, x: np.ndarray, zero:
     after = values[..., 1:]
     between = x[latest] + (x[1:] - x[latest]) * before / (before - after)
     return np.sort(np.where(before * after < 0, np.where(own > latest, x[own], between), np.nan), axis=-1)
-
-
-def depth_reaching(intensity: np.ndarray, rays: np.ndarray, tau_f: np.ndarray, target: float) -> np.ndarray:
-    """The τ_f at which i reaches the target, or NaN outside the solved range."""
-
-    def one(row: np.ndarray, count: float) -> float:
-        known = np.isfinite(row)
-        # Nearly linear in τ_f, both before saturation and after.
-        rising, wanted = (np.log(i) + SATURATION * count * i for i in (row[known].astype(float), target))
-        if rising.size < 2 or (np.diff(rising) <= 0).any():
-            return np.nan
-        return float(PchipInterpolator(rising, tau_f[known], extrapolate=False)(wanted))
-
-    return np.asarray(np.vectorize(one, signature="(n),()->()", otypes=[float])(intensity, rays))
 
 
 def shifted(values: np.ndarray, bins: float) -> np.ndarray:

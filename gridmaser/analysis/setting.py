@@ -1,7 +1,8 @@
 """The parameters behind each point of a dataset."""
 
+import functools
 import itertools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ from gridmaser.analysis.origins import Value, origins_of
 from gridmaser.errors import BadInput
 from gridmaser.job.job import Job
 from gridmaser.job.parameters import Parameters, parameters_of
-from gridmaser.job.sections import SECTION_OF, Grid
+from gridmaser.job.sections import CASE, SECTION_OF, Grid
 
 _POINT_AXES = ("theta", "tau_f")
 _LENGTH_KEYS = ("frequency", "doppler_width", "loss_rate", "einstein_a", "pump_rate")
@@ -30,6 +31,15 @@ class ChainDescription(NamedTuple):
     parameters: Parameters
     grid: Grid
     has_wide_band: bool
+
+
+@functools.lru_cache(maxsize=20_000)
+def _described(job: Job, swept: tuple[tuple[str, Value], ...]) -> ChainDescription:
+    try:
+        parameters = parameters_of(job.fixed | dict(swept))
+    except (KeyError, TypeError) as error:
+        raise BadInput(f"No job has the coordinates {dict(swept)}; give the axes their own values back.") from error
+    return ChainDescription(parameters, job.grid, job.has_wide_band)
 
 
 def _over(coordinates: dict[str, xr.DataArray], function: Callable[[dict[str, Value]], object]) -> xr.DataArray:
@@ -52,39 +62,40 @@ def _over(coordinates: dict[str, xr.DataArray], function: Callable[[dict[str, Va
 
 
 class Setting:
-    """`coordinates` are those that give a key: the job's axes, and what a join is confirmed to differ in."""
+    """`coordinates` are those that give a key: the job's axes and cases, and what a join is confirmed to differ in."""
 
     def __init__(self, dataset: xr.Dataset) -> None:
         self._data = dataset
         self._origins = origins_of(dataset)
-        axes = self._origins.job.axes
-        present = {axis: dataset[axis].reset_coords(drop=True) for axis in axes if axis in dataset.coords}
+        job = self._origins.job
+        present = {key: dataset[key].reset_coords(drop=True) for key in job.swept if key in dataset.coords}
+        if job.cases.labels and CASE in dataset.coords and not job.cases.columns.keys() <= present.keys():
+            labels = dataset[CASE].reset_coords(drop=True)
+            for key, values in job.cases.columns_at(labels.values.ravel().tolist()).items():
+                present.setdefault(key, labels.copy(data=np.reshape(values, labels.shape)))
         self.coordinates = present | self._origins.joined
-        self._dropped = {axis: values for axis, values in axes.items() if axis not in present}
-        self._dropped_of_chains = [axis for axis in self._dropped if axis not in _POINT_AXES]
-        self._descriptions: dict[tuple[Value, ...], ChainDescription] = {}
+        self._dropped = {key: job.values(key) for key in job.swept if key not in present}
+        self._dropped_of_chains = [key for key in self._dropped if key not in _POINT_AXES]
 
     def _values_before_dropping(self, axis: str) -> list[Value]:
         if not self._origins.has_own_axes:
             raise BadInput(f"This dataset joins several sweeps, so it needs the coordinate {axis}; keep it.")
         return self._dropped[axis]
 
-    def _describe(self, place: Mapping[str, Value]) -> ChainDescription:
-        values = tuple(place.values())
-        if values not in self._descriptions:
-            job = self._origins.job_at(place)
-            swept = {axis: value for axis, value in place.items() if axis in job.axes}
-            try:
-                parameters = parameters_of(job.fixed | swept)
-            except (KeyError, TypeError) as error:
-                raise BadInput(f"No job has the coordinates {swept}; give the axes their own values back.") from error
-            self._descriptions[values] = ChainDescription(parameters, job.grid, job.has_wide_band)
-        return self._descriptions[values]
+    @cached_property
+    def _dropped_combinations(self) -> list[tuple[Value, ...]]:
+        """The values that the dropped keys may have had together. Those of the cases come first, a row at a time."""
+        columns = self._origins.job.cases.columns
+        rows = zip(*(columns[key] for key in self._dropped_of_chains if key in columns), strict=True)
+        axes = [self._values_before_dropping(key) for key in self._dropped_of_chains if key not in columns]
+        return [(*row, *values) for row in dict.fromkeys(rows) or [()] for values in itertools.product(*axes)]
 
     def _variants(self, place: dict[str, Value]) -> Iterator[tuple[tuple[Value, ...], ChainDescription]]:
-        """The chain for each value that the dropped axes may have had."""
-        for values in itertools.product(*map(self._values_before_dropping, self._dropped_of_chains)):
-            yield values, self._describe(place | dict(zip(self._dropped_of_chains, values, strict=True)))
+        """The chain for each value that the dropped keys may have had."""
+        job = self._origins.job_at(place)
+        for values in self._dropped_combinations:
+            keys = place | dict(zip(self._dropped_of_chains, values, strict=True))
+            yield values, _described(job, tuple((key, value) for key, value in keys.items() if key in job.swept))
 
     @property
     def _chain_coordinates(self) -> dict[str, xr.DataArray]:
@@ -118,7 +129,7 @@ class Setting:
         keys: dict[str, Value] = {
             key: values.values.ravel().tolist()[0] for key, values in self._chain_coordinates.items()
         }
-        dropped = {axis: self._dropped[axis][0] for axis in self._dropped_of_chains}
+        dropped = dict(zip(self._dropped_of_chains, self._dropped_combinations[0], strict=True))
         return self._origins.job_at(keys), dropped | keys
 
     def largest(self, function: Callable[[ChainDescription], float]) -> float:

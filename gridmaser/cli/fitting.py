@@ -5,8 +5,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from gridmaser.cli.display import activity_display, say
 from gridmaser.cli.options import Output, Selection, StoreSource, as_local
+from gridmaser.display import activity_display, say
 from gridmaser.errors import BadInput, counted
 from gridmaser.files import local_path
 

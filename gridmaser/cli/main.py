@@ -9,7 +9,8 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand
 
-from gridmaser.cli import fitting, results, sharing, starting, status, sweeps
+from gridmaser.cli import fitting, results, sharing, starting, studies, sweeps
+from gridmaser.display import as_a_command
 from gridmaser.errors import GridmaserError, GridmaserWarning, warn
 from gridmaser.version import VERSION
 
@@ -35,8 +36,8 @@ app = typer.Typer(
 )
 for command in (
     *(starting.init, starting.lines, sweeps.plan, sweeps.run, sweeps.submit, sweeps.cancel),
-    *(status.status, results.verify, results.plot, fitting.fit, fitting.fit_spectrum),
-    *(sharing.pack, sharing.export, sharing.import_prism),
+    *(sweeps.status, results.verify, results.plot, fitting.fit, fitting.fit_spectrum),
+    *(studies.merge, studies.compare, studies.refine, sharing.pack, sharing.export, sharing.import_prism),
 ):
     app.command(cls=_Command)(command)
 
@@ -72,7 +73,8 @@ def main() -> None:
 
     warnings.showwarning = show  # type: ignore[assignment]
     try:
-        app(prog_name="gridmaser")
+        with as_a_command():
+            app(prog_name="gridmaser")
     except GridmaserError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(error.exit_code)

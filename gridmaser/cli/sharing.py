@@ -1,14 +1,14 @@
 """Commands that move data in and out: pack, export and import-prism."""
 
-import json
 import shlex
 from pathlib import Path
 from typing import Annotated, cast
 
 from typer import Argument, Option
 
-from gridmaser.cli.display import say, size
-from gridmaser.cli.options import Output, Selection, StoreSource
+from gridmaser import api
+from gridmaser.cli.options import Output, Selection, StoreSource, selected_axes
+from gridmaser.display import say
 from gridmaser.errors import BadInput, counted
 from gridmaser.files import local_path
 
@@ -20,21 +20,34 @@ def pack(
     exit_only: Annotated[bool, Option("--exit-only", help="Keep only the two faces, where the rays leave.")] = False,
     float32: Annotated[bool, Option("--float32", help="Halve the size, keeping seven digits.")] = False,
     zarr_format: Annotated[int, Option(min=2, max=3, help="2 serves readers with zarr-python 2.")] = 3,
+    derived: Annotated[
+        bool, Option("--derived", help="Add m_l, evpa, m_c, p_c, tb_omega, velocity, valid and valid_circular.")
+    ] = False,
+    about: Annotated[Path | None, Option(metavar="FILE", help="A TOML file whose [about] describes the pack.")] = None,
+    settings: Annotated[
+        list[str] | None, Option("--set", metavar="about.KEY=VALUE", help="Give one key of [about]. Repeatable.")
+    ] = None,
 ) -> None:
     """Verify a store and write it as one zip file."""
-    from gridmaser.store import packing
+    from gridmaser.job.about import read_about
+    from gridmaser.job.document import overridden
     from gridmaser.store.format.arrays import ZarrFormat
-    from gridmaser.store.selection import parse_selection
-    from gridmaser.store.store import Store
 
-    if output.suffix.lower() != ".zip":
-        raise BadInput(f"The archive's name should end in .zip, unlike {output}.")
-    chosen = parse_selection(selection or ())
-    points = packing.pack(Store(store), output, chosen, exit_only, float32, cast(ZarrFormat, zarr_format))
-    say(f"Wrote {output}: {counted(points, 'solution')}, {size(output.stat().st_size)}. To open it without gridmaser:")
-    # ZipStore locks its file. fsspec's "zip::" does not, which early releases of Python 3.12 need.
-    name = json.dumps(str(output), ensure_ascii=False)
-    say(f'  import xarray, zarr; ds = xarray.open_zarr(zarr.storage.ZipStore({name}, mode="r"))')
+    keys = overridden({"about": read_about(about or {})}, settings or ())
+    if any(table for name, table in keys.items() if name != "about"):
+        raise BadInput("pack can set only the keys of [about]; --sel chooses part of an axis.")
+    say(
+        api.pack(
+            store,
+            output,
+            exit_only=exit_only,
+            float32=float32,
+            derived=derived,
+            zarr_format=cast(ZarrFormat, zarr_format),
+            about=keys["about"],
+            **selected_axes(selection),
+        )
+    )
 
 
 def export(
@@ -42,7 +55,8 @@ def export(
     output: Output,
     selection: Selection = None,
     file_format: Annotated[
-        str | None, Option("--format", metavar="csv|netcdf|prism", help="By default, from the name: .csv or .nc.")
+        str | None,
+        Option("--format", metavar="csv|ecsv|netcdf|prism", help="By default, from the name: .csv, .ecsv or .nc."),
     ] = None,
 ) -> None:
     """Write a table of exit observables, a netCDF selection, or PRISM's FITS files."""
@@ -56,16 +70,18 @@ def export(
         from gridmaser.prism.export import export_prism
 
         say(f"Wrote {counted(export_prism(source, output, chosen), 'FITS file')} under {output}")
-    elif kind in ("csv", "nc", "netcdf"):
+    elif kind in ("csv", "ecsv", "nc", "netcdf"):
         from gridmaser.analysis import tables
 
-        if kind == "csv":
-            tables.write_csv(source.dataset(), chosen, output)
+        if kind in ("csv", "ecsv"):
+            tables.write_csv(source.dataset(uses_dask=False), chosen, output, is_ecsv=kind == "ecsv")
         else:
             tables.write_netcdf(source.dataset(), chosen, output)
         say(f"Wrote {output}")
     else:
-        raise BadInput(f"Cannot tell a format from {file_format or output}; use a .csv or .nc name, or --format prism.")
+        raise BadInput(
+            f"Cannot tell a format from {file_format or output}; use a .csv, .ecsv or .nc name, or --format prism."
+        )
 
 
 def import_prism(

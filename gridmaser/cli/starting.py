@@ -7,9 +7,9 @@ from typing import Annotated
 from typer import Argument, Option
 
 from gridmaser.api import load_job
-from gridmaser.cli.display import say
 from gridmaser.cli.lines import all_lines, one_line
 from gridmaser.cli.options import Settings, as_local
+from gridmaser.display import say
 from gridmaser.errors import BadInput
 from gridmaser.job.document import overridden, parse_toml
 from gridmaser.job.job import Job

@@ -5,8 +5,8 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-from gridmaser.cli.display import progress_display
 from gridmaser.cluster.attendant import Attendant, Stopped
+from gridmaser.display import as_a_command, progress_display
 from gridmaser.sweep.progress import Observer
 from gridmaser.sweep.submitted.submitted_job import take_part
 
@@ -16,7 +16,7 @@ def _drivers_log(path: Path) -> Iterator[Observer]:
     """Each driver adds to one log, so that there is one file to follow."""
     file = open(path, "a", encoding="utf-8")  # noqa: SIM115 - closing it fails on a full disk
     try:
-        with contextlib.redirect_stdout(file), progress_display() as observer:
+        with contextlib.redirect_stdout(file), as_a_command(), progress_display() as observer:
             yield observer
     finally:
         with contextlib.suppress(OSError):

@@ -1,5 +1,6 @@
-"""Commands that start from a job: plan, run, submit and cancel."""
+"""Commands that start from a job: plan, run and submit; and those that follow it: status and cancel."""
 
+import json
 import math
 import time
 from pathlib import Path
@@ -7,52 +8,34 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from gridmaser.cli.display import duration, progress_display, say, size, validity_lines
-from gridmaser.cli.options import JobSource, OutputStore, ReuseSources, Settings, WorkerCount, as_local
-from gridmaser.cluster.jobs.roster import Roster
-from gridmaser.errors import BadInput, GridmaserError, counted, warn
+from gridmaser import api
+from gridmaser.cli.options import (
+    CLUSTER_HELP,
+    Cluster,
+    JobSource,
+    OutputStore,
+    ReuseSources,
+    Settings,
+    StoreSource,
+    WorkerCount,
+    as_local,
+    resumable,
+)
+from gridmaser.display import progress_display, say
+from gridmaser.errors import GridmaserError, counted, warn
+from gridmaser.reports import duration
 
-_CLUSTER_HELP = "slurm or pbs (your dask-jobqueue configuration), or a YAML file in its format"
 
-
-def plan(job: JobSource, workers: WorkerCount = None, settings: Settings = None) -> None:
+def plan(job: JobSource, workers: WorkerCount = None, settings: Settings = None, reuse: ReuseSources = None) -> None:
     """Count a job's solutions and estimate its disk, memory and time from a few sample points."""
-    from gridmaser.api import load_job
-    from gridmaser.job.effort import slow_chains_warning
-    from gridmaser.machine import usable_cores
-    from gridmaser.sweep.planning.plan import make_plan
-
-    loaded = load_job(job, settings or ())
-    workers = workers or usable_cores()
-    found = make_plan(loaded, workers)
-    solutions = f"{found.solutions:,}"
-    if found.skipped:
-        solutions += f" ({found.skipped:,} skipped)"
-    busy = counted(round(found.most_workers), "worker")
-    rows = {
-        "Chains": f"{found.chains:,}",
-        "Solutions": solutions,
-        "Tasks": f"{found.tasks:,}; the sweep could keep up to {busy} busy",
-        "Disk": size(found.disk_bytes),
-        "Files": f"{found.files:,} in {found.folders:,} folders",
-        "Memory per worker": size(found.worker_bytes),
-        "Estimated time": f"{duration(found.seconds(workers))} on {counted(workers, 'worker')}",
-    }
-    say("\n".join(f"{name:<19}{value}" for name, value in rows.items()))
-    for warning in filter(None, [*loaded.warnings(), slow_chains_warning(loaded)]):
-        say(f"Warning: {warning}")
+    say(api.plan(api.load_job(job, settings or ()), workers=workers, reuse=reuse))
 
 
 def run(
     job: JobSource,
     output: OutputStore = None,
     workers: WorkerCount = None,
-    cluster: Annotated[
-        str | None,
-        Option(
-            help=f"{_CLUSTER_HELP}; allocation, for all nodes of the job that this is in; or a scheduler's address."
-        ),
-    ] = None,
+    cluster: Cluster = None,
     settings: Settings = None,
     reuse: ReuseSources = None,
     time_limit: Annotated[float, Option(hidden=True)] = math.inf,
@@ -60,7 +43,6 @@ def run(
 ) -> None:
     """Solve what the store lacks. Run it again to resume."""
     began = time.monotonic()
-    from gridmaser.api import default_store, load_job
     from gridmaser.cluster.choice import choose_workers
 
     if successor and cluster:
@@ -70,20 +52,15 @@ def run(
         end_old_sweep(Path(job))
         submit(job, cluster, output, workers, settings, reuse)
         return
-    loaded = load_job(job, settings or ())
-    store = output or default_store(job)
+    loaded = api.load_job(job, settings or ())
+    store = output or api.default_store(job)
     choice = choose_workers(cluster, workers)
     from gridmaser.store.store import Store
-    from gridmaser.store.summary import summarize
+    from gridmaser.store.summary import summarize, validity_lines
     from gridmaser.sweep.running import Term, run_sweep
 
-    try:
-        with progress_display() as observer:
-            term = Term(began + time_limit)
-            progress = run_sweep(loaded, store, choice, observer, reuse or (), term)
-    except KeyboardInterrupt:
-        say("Interrupted. What is solved is kept; run the same command to go on.")
-        raise Exit(130) from None
+    with resumable(), progress_display() as observer:
+        progress = run_sweep(loaded, store, choice, observer, reuse or (), Term(began + time_limit))
     summary = summarize(Store(store))
     work = f"Solved {counted(progress.solved, 'point')}"
     if reuse:
@@ -106,7 +83,7 @@ def run(
 
 def submit(
     job: JobSource,
-    cluster: Annotated[str, Option(help=f"{_CLUSTER_HELP}.")],
+    cluster: Annotated[str, Option(help=f"{CLUSTER_HELP}.")],
     output: OutputStore = None,
     workers: WorkerCount = None,
     settings: Settings = None,
@@ -116,56 +93,38 @@ def submit(
     dry_run: Annotated[bool, Option("--dry-run", help="Print a job's script, and write and submit nothing.")] = False,
 ) -> None:
     """Run a job in batch jobs that need no login node, so that you can log off."""
-    from gridmaser.api import default_store, load_job
-    from gridmaser.cluster.settings.config import load_config
-    from gridmaser.sweep.submitted.submission import prepare_submission
-
-    if cluster.lower() == "allocation":
-        raise BadInput("--cluster allocation is for gridmaser run, inside a job; deploy/allocation.sh is an example.")
     for flag, value in (("--driver-walltime", driver_walltime), ("--driver-queue", driver_queue)):
         if value is not None:
             message = f"{flag} has no effect: the driver no longer has a job of its own."
             warn(message, stacklevel=1)
-    loaded = load_job(job, settings or ())
-    store = output or default_store(job)
-    submission = prepare_submission(loaded, store, load_config(cluster), workers, reuse or ())
-    if submission is None:
-        say(f"Nothing to solve: {store} is complete.")
-        return
-    if dry_run:
-        say(submission.example_script())
-        return
+    loaded = api.load_job(job, settings or ())
+    store = output or api.default_store(job)
     try:
-        record = submission.submit(say)
+        say(api.submit(loaded, store, cluster=cluster, workers=workers, reuse=reuse, dry_run=dry_run))
     except KeyboardInterrupt:
         say("Interrupted; the sweep is not submitted.")
         raise Exit(130) from None
-    say(_queued_jobs(record.roster))
-    say(f"The driver's log is {record.log}, beside the jobs' logs.\nFollow it with: gridmaser status {store}")
-
-
-def _queued_jobs(roster: Roster) -> str:
-    ids = {name: job for name, job in roster.jobs.items() if job}
-    standbys = [job for name, job in ids.items() if roster.waits_for.get(name) in ids]
-    others = [job for job in ids.values() if job not in standbys]
-    if others:
-        text = f"Submitted job {others[0]}"
-    else:
-        text = "Submitted no job"
-    if len(others) > 1:
-        text += f" and {len(others) - 1} more"
-    text += ". The first to start drives the sweep."
-    if standbys:
-        text += f" Job {standbys[0]} stands by, to carry it on."
-    if roster.refusal:
-        text += " The rest are queued as soon as the batch system takes them."
-    return text
 
 
 def cancel(store: Annotated[Path, Argument(metavar="STORE", help="A store's folder.", callback=as_local)]) -> None:
     """Stop a sweep's driver and all its jobs. What is solved is kept."""
-    from gridmaser.sweep.driving import oversight
+    say(api.cancel(store))
 
-    if not (store / "zarr.json").is_file():
-        raise BadInput(f"There is no store's folder at {store}.")
-    say(oversight.cancel(store))
+
+def status(
+    store: StoreSource,
+    as_json: Annotated[bool, Option("--json", help="Print the same as JSON.")] = False,
+    job: Annotated[bool, Option("--job", help="Print the store's job instead, as a file that runs.")] = False,
+) -> None:
+    """Show progress by chain, and why points failed."""
+    from gridmaser.store.store import Store
+    from gridmaser.sweep.driving.status import SweepStatus
+
+    if job:
+        say(Store(store).described_job.to_toml())
+        return
+    # Programs read the JSON, perhaps with standard error in it, so it comes without warnings.
+    found = SweepStatus.of(Store(store)) if as_json else api.status(store)
+    say(json.dumps(found.to_dict(), indent=2) if as_json else found)
+    if found.failed:
+        raise Exit(1)

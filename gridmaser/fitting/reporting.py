@@ -52,7 +52,7 @@ def shared_description(families: Sequence[Family]) -> dict[str, object]:
     """For a figure's title: the line, the response and the other keys that all the families hold fixed."""
     models = []
     for family in families:
-        own = {key: value for key, value in family.keys.items() if key in family.job.axes}
+        own = {key: value for key, value in family.keys.items() if key in family.job.swept}
         keys = model_keys(family.job, own) | family.held
         models.append({key: value for key, value in keys.items() if key not in family.names})
     return shared_keys(models)

@@ -2,7 +2,7 @@
 
 import math
 from decimal import Decimal
-from typing import Annotated
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
@@ -54,6 +54,48 @@ class SteppedValues(Section):
         return [float(start + n * step) for n in range(int(steps) + 1)]
 
 
+def _spacing(word: object) -> object:
+    folded = str(word).strip().lower()
+    return {"logarithmic": "log", "cosine": "cos"}.get(folded, folded)
+
+
+class SpacedValues(Section):
+    """`num` values from start to stop, even in the value itself, in its logarithm, or in the cosine of degrees."""
+
+    start: Number
+    stop: Number
+    num: Whole = Field(ge=2, le=MOST_AXIS_VALUES)
+    spacing: Annotated[Literal["linear", "log", "cos"], BeforeValidator(_spacing)] = "linear"
+
+    def values(self) -> list[float]:
+        ends = np.array([self.start, self.stop])
+        if self.start == self.stop:
+            raise ValueError(f"a range from {self.start:g} to {self.stop:g} cannot have {self.num} values")
+        if self.spacing == "log":
+            if not np.sign(ends).prod() > 0:
+                raise ValueError("a logarithmic range can neither reach nor cross 0; list that value beside it")
+            values = np.geomspace(self.start, self.stop, self.num)
+        elif self.spacing == "cos":
+            first, last = np.cos(np.radians(ends))
+            values = np.degrees(np.arccos(np.linspace(first, last, self.num)))
+        else:
+            values = np.linspace(self.start, self.stop, self.num)
+            # Twelve digits would keep the rounding error of a value that should be 0.
+            values[abs(values) < 1e-14 * abs(ends).max()] = 0
+        return [self.start, *values[1:-1].tolist(), self.stop]
+
+
+def _range_values(table: dict[str, object], is_polar_angle: bool) -> list[float]:
+    if not table.keys() & {"num", "spacing"}:
+        return SteppedValues.model_validate(table).values()
+    if "step" in table:
+        raise ValueError("a range takes either step, or num with its spacing")
+    spaced = SpacedValues.model_validate(table)
+    if spaced.spacing == "cos" and not is_polar_angle:
+        raise ValueError('spacing = "cos" is even in the cosine, so it is for theta and pump_theta')
+    return spaced.values()
+
+
 def listed(value: object) -> list[object]:
     """The items of a list, tuple, range or array; anything else as a list of one."""
     if isinstance(value, str | dict):
@@ -67,12 +109,12 @@ def listed(value: object) -> list[object]:
     return [value]
 
 
-def expanded(axis: object) -> list[object]:
+def expanded(axis: object, is_polar_angle: bool) -> list[object]:
     """The values of a number, a range or a list of both, unvalidated."""
     values: list[object] = []
     for item in listed(axis):
         if isinstance(item, dict):
-            values += SteppedValues.model_validate(item).values()
+            values += _range_values(item, is_polar_angle)
         else:
             values.append(item)
         if len(values) > MOST_AXIS_VALUES:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 
 from gridmaser.job.job import Job
+from gridmaser.job.sections import CASE
 
 
 def same(one: object, other: object) -> bool:
@@ -32,9 +33,12 @@ def job_differences(new: Job, old: Job) -> list[str]:
 
 def _flat(job: Job) -> dict[str, object]:
     document = job.resolved()
-    flat = {"skip": sorted(document.pop("skip"), key=repr)}
+    flat: dict[str, object] = {"skip": sorted(document.pop("skip"), key=repr)}
+    document.pop(CASE, None)
+    if job.cases.labels:
+        flat |= {CASE: job.cases.labels} | {f"case.{key}": values for key, values in job.cases.columns.items()}
     document["line"].pop("name", None)
-    if job.axes["rays"] == [1]:
+    if job.values("rays") == [1]:
         document["model"].pop("counter_doppler", None)
     if job.solver.method == "march":
         document["solver"].pop("terms", None)

@@ -158,6 +158,14 @@ def solve_seconds(job: Job, chain: Chain, depths: int | None = None) -> np.ndarr
     return np.broadcast_to(seconds, (job.shape[-2], tau_f.size))
 
 
+def seconds_to_solve(job: Job, chain: Chain, points: np.ndarray) -> float:
+    """Of those (θ, τ_f) of a chain that a mask picks."""
+    if job.parameters(chain).shares_a_march:
+        # The march to the deepest of them passes through all the shallower ones.
+        points = np.logical_or.accumulate(points[:, ::-1], axis=1)[:, ::-1]
+    return float(solve_seconds(job, chain)[points].sum())
+
+
 def slow_chains(job: Job) -> list[tuple[Chain, float]]:
     """The chains with a solution that takes minutes, slowest first, and its seconds."""
 

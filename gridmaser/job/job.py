@@ -15,7 +15,9 @@ import numpy as np
 from gridmaser.errors import BadInput
 from gridmaser.files import MOST_SETTINGS_BYTES, PathLike, local_path, read_text
 from gridmaser.job import band, sections, written_out
+from gridmaser.job.about import inherited
 from gridmaser.job.axes import MOST_POINTS, AxisValue, Bounds
+from gridmaser.job.cases import Cases, take_cases
 from gridmaser.job.consistency import (
     check_faraday,
     check_method,
@@ -23,14 +25,15 @@ from gridmaser.job.consistency import (
     check_published_grid,
     coarse_steps_warning,
 )
-from gridmaser.job.document import Document, normalized, overlapping_keys, overridden, parse_toml
+from gridmaser.job.document import Document, normalized, overlapping_keys, overridden, parse_toml, with_keys
 from gridmaser.job.lines import check_level_keys, line_keys
 from gridmaser.job.parameters import DEFAULT_COUNTER_DOPPLER, Parameters, parameters_of, without_shorthands
 from gridmaser.job.printing import KEYED_SECTIONS, marked_tables, toml_text
+from gridmaser.job.sections import CASE
 from gridmaser.job.validation import axis_values, skip_condition, validated
 
 Chain = tuple[int, ...]
-_DISCRETE = ("upper", "lower", "preferred")
+_DISCRETE = (CASE, "upper", "lower", "preferred")
 # Axes that were typed as ranges are printed in full, which can pass the limit on a file's size.
 _PRINTED_MARK = "# Printed by gridmaser; this line lifts the limit on the file's size.\n"
 _MOST_PRINTED_BYTES = 10**9
@@ -43,7 +46,7 @@ class Job:
     ----------
     document : mapping
         Nested tables, as a job file has them: ``sweep``, and any of ``grid``, ``model``, ``line``, ``solver``,
-        ``output`` and ``skip``. docs/job.md lists every key with its unit.
+        ``output``, ``about``, ``case`` and ``skip``. docs/job.md lists every key with its unit.
 
     Raises
     ------
@@ -52,8 +55,8 @@ class Job:
 
     Notes
     -----
-    `from_file`, `to_dict` and `to_toml` are public; the rest serves the package. `stated` has the keys that the
-    job's author gave, and `fixed` the values of [model] and [line] that follow from them.
+    `from_file`, `replace`, `to_dict` and `to_toml` are public; the rest serves the package. `stated` has the keys that
+    the job's author gave, and `fixed` the values of [model] and [line] that follow from them.
 
     Examples
     --------
@@ -75,23 +78,29 @@ class Job:
         job = cls.__new__(cls)
         job._build(normalized(document))
         if stated is not None:
-            job.stated = job.stated | normalized(stated) | {name: job.stated[name] for name in ("sweep", "skip")}
+            given = normalized(stated)
+            own = {name: job.stated[name] for name in ("sweep", "skip")} | {CASE: given[CASE] or job.stated[CASE]}
+            job.stated = job.stated | given | own
         return job
 
     def _build(self, given: Document) -> None:
         self._latest: tuple[Chain, Parameters] | None = None
-        self.axes = _axes(given)
+        self.cases = take_cases(given)
+        self.axes = _axes(given, self.cases)
+        # The keys that an axis or the cases set.
+        self.swept = [*self.cases.columns, *(key for key in self.axes if key != CASE)]
         self.grid = validated(sections.Grid, "grid", given["grid"])
         self.solver = validated(sections.SolverSection, "solver", given["solver"])
         self.output = validated(sections.Output, "output", given["output"])
-        self.fixed = _fixed(given, self.axes, self.solver.method)
+        self.fixed = _fixed(given, self.cases.columns, self.swept, self.solver.method)
         self.skips = [self._skip(table) for table in given["skip"]]
         check_faraday(self.values("n_e"), self.values("faraday"), self.values("faraday_coefficient"))
         check_method(self.solver.method, self.values("transfer"))
-        check_level_keys(given["line"] | self.fixed, self.values("name"), given["line"].keys() | self.axes.keys())
+        check_level_keys(given["line"] | self.fixed, self.values("name"), given["line"].keys() | set(self.swept))
         for chain in self._chains_to_check():
             check_model(chain)
-        self.stated = self._swept_tables() | {name: _stated_table(name, given[name]) for name in KEYED_SECTIONS}
+        self.stated: Document = self._swept_tables() | {CASE: self.cases.stated}
+        self.stated |= {name: _stated_table(name, given[name]) for name in (*KEYED_SECTIONS, "about")}
         self.grid = validated(sections.Grid, "grid", self.default_band(self.stated["grid"]) | self.stated["grid"])
         if "published" in self.values("transfer"):
             check_published_grid(self._published_shifts(), self.grid)
@@ -99,25 +108,51 @@ class Job:
     def default_band(self, stated: Mapping[str, Any]) -> dict[str, Any]:
         """`varpi_step` and `varpi_bins`, where [grid] has only the `stated` keys."""
         if "published" in self.values("transfer"):
-            return band.published_band(stated, self._extremes())
-        return band.ordered_band(stated, self._extremes(), is_preset=bool(self.values("name")))
+            return band.published_band(stated, self.extremes)
+        return band.ordered_band(stated, self.extremes, is_preset=bool(self.values("name")))
 
     @cached_property
     def has_wide_band(self) -> bool:
-        return band.is_wide(self.grid, self._extremes())
+        return band.is_wide(self.grid, self.extremes)
 
     def changed(self, settings: Iterable[str], source: str) -> "Job":
         """With `section.key=value` overrides of what was stated. `source` names this job in a warning."""
         settings = list(settings)
         if not settings:
             return Job.exactly(self.stated)
-        job = Job.exactly(overridden(written_out.likely_statement(self), settings))
+        return self._as_changed(overridden(written_out.likely_statement(self), settings), source)
+
+    def replace(self, **keys: object) -> "Job":
+        """A new job with these keys changed, and with every default that depends on them derived afresh.
+
+        Parameters
+        ----------
+        **keys
+            Any key by its bare name, as `gridmaser.solve` takes them, and ``skip`` for a list of tables. A list makes
+            a key an axis. None gives a key its default again.
+
+        Returns
+        -------
+        Job
+
+        Examples
+        --------
+        >>> job = gridmaser.Job({"sweep": {"theta": [30, 60], "tau_f": 10}})
+        >>> job.replace(B=[1, 2, 5], name="sio-2-1", loss_rate=[5, 50])
+        <Job 3 B × 1 n_e × 1 rays × 2 loss_rate × 2 theta × 1 tau_f>
+        """
+        return self._as_changed(with_keys(written_out.likely_statement(self), keys), "This job")
+
+    def _as_changed(self, document: Document, source: str) -> "Job":
+        job = Job.exactly(document)
+        if job.stated["about"].get("doi") == self.stated["about"].get("doi") and job.resolved() != self.resolved():
+            job.stated["about"] = inherited(job.stated["about"])
         if written_out.is_written_out(self.stated):
             written_out.warn_of_guesses(self, job, source)
         return job
 
     def extreme_chains(self) -> Iterator[Chain]:
-        """The chains at the ends of the numeric axes, for every word and level."""
+        """The chains at the ends of the numeric axes, for every word, level and case."""
         ends: list[Iterable[int]] = []
         for key, values in list(self.axes.items())[:-2]:
             if key in _DISCRETE or isinstance(values[0], str):
@@ -126,22 +161,26 @@ class Job:
                 ends.append({0, len(values) - 1})
         return itertools.product(*ends)
 
-    def _extremes(self) -> list[Parameters]:
+    @cached_property
+    def extremes(self) -> list[Parameters]:
         return [self.parameters(chain) for chain in self.extreme_chains()]
 
     def _chains_to_check(self) -> Iterator[Parameters]:
         """Only a job whose extremes break a rule needs a look at every chain, since it may skip those."""
         try:
-            for chain in self._extremes():
+            for chain in self.extremes:
                 check_model(chain)
         except BadInput:
             yield from (self.parameters(chain) for chain in self.chains() if not self.skipped(chain).all())
 
     def _published_shifts(self) -> np.ndarray:
         rates = [rate for rate in self.values("zeeman_per_gauss") if rate >= 0]
-        if "component" in self.fixed or "name" in self.axes:
-            chains = [chain for chain in self._extremes() if not chain.non_triplet_key]
+        if "component" in self.fixed or "name" in self.swept:
+            chains = [chain for chain in self.extremes if not chain.non_triplet_key]
             rates = [chain.components[0].zeeman_upper for chain in chains] + rates
+        if "B" in self.cases.columns and {"name", "zeeman_per_gauss"} & self.cases.columns.keys():
+            # Each field meets only its own case's line.
+            return np.unique([chain.zeeman_shift for chain in self.extremes if not chain.non_triplet_key])
         return np.unique(np.outer(self.values("B"), rates))
 
     @classmethod
@@ -170,7 +209,7 @@ class Job:
             most_bytes = _MOST_PRINTED_BYTES
         text = read_text(path, most_bytes)
         try:
-            document = normalized(parse_toml(text))
+            document = normalized(parse_toml(text), local_path(path).parent)
             settings = list(settings)
             if settings and written_out.is_written_out(document):
                 # One that does not run as it stands may be mended by the settings.
@@ -182,7 +221,7 @@ class Job:
 
     def _swept_tables(self) -> Document:
         skips = [{key: _as_written(rule) for key, rule in skip.items()} for skip in self.skips]
-        return {"sweep": {key: list(values) for key, values in self.axes.items()}, "skip": skips}
+        return {"sweep": {key: list(values) for key, values in self.axes.items() if key != CASE}, "skip": skips}
 
     def resolved(self) -> Document:
         """Every key's value, whether stated or not."""
@@ -195,6 +234,8 @@ class Job:
                 document[sections.SECTION_OF[key]][key] = list(value)
             else:
                 document[sections.SECTION_OF[key]][key] = copy.deepcopy(value)
+        if self.cases.labels:
+            document[CASE] = self.cases.rows
         return document | {"solver": solver, "output": self.output.model_dump()}
 
     def to_dict(self) -> Document:
@@ -203,8 +244,7 @@ class Job:
         Returns
         -------
         dict
-            Nested tables. Edit them and pass them to `Job`: what was filled in is derived afresh, unless you
-            assigned to it.
+            Nested tables, which `Job` takes again. To change a job, use `replace`.
 
         Examples
         --------
@@ -243,6 +283,8 @@ class Job:
         """Every value that a key takes; none if it is not set."""
         if key in self.axes:
             return self.axes[key]
+        if key in self.cases.columns:
+            return sorted(set(self.cases.columns[key]))
         if key in self.fixed:
             return [self.fixed[key]]
         return []
@@ -269,7 +311,9 @@ class Job:
         return np.ndindex(self.shape[:-2])
 
     def chain_values(self, chain: Chain) -> dict[str, Any]:
-        return {key: values[index] for (key, values), index in zip(self.axes.items(), chain, strict=False)}
+        """The value of each axis, and of each key that the chain's case sets."""
+        values = {key: values[index] for (key, values), index in zip(self.axes.items(), chain, strict=False)}
+        return values | self.cases.keys_of(chain[0])
 
     def parameters(self, chain: Chain) -> Parameters:
         # Callers ask about one chain many times in a row.
@@ -280,22 +324,30 @@ class Job:
 
     def skipped(self, chain: Chain) -> np.ndarray:
         """Which (θ, τ_f) of a chain are left out."""
-        place = {key: np.array(value) for key, value in self.chain_values(chain).items()}
-        place |= {"theta": np.array(self.axes["theta"])[:, None], "tau_f": np.array(self.axes["tau_f"])}
         mask = np.zeros(self.shape[-2:], bool)
         for skip in self.skips:
-            match = np.ones_like(mask)
-            for key, rule in skip.items():
-                if isinstance(rule, Bounds):
-                    match &= rule.contains(place[key])
-                else:
-                    match &= np.isin(place[key], rule)
-            mask |= match
+            mask |= self.matching(skip, chain)
         return mask
+
+    def wanted(self) -> np.ndarray:
+        """Which of all the points are not left out."""
+        mask = np.ones(self.shape, bool)
+        for chain in self.chains() if self.skips else ():
+            mask[chain] = ~self.skipped(chain)
+        return mask
+
+    def matching(self, skip: Mapping[str, Bounds | list[AxisValue]], chain: Chain) -> np.ndarray:
+        """Which (θ, τ_f) of a chain one [[skip]] matches."""
+        place = {key: np.array(value) for key, value in self.chain_values(chain).items()}
+        place |= {"theta": np.array(self.axes["theta"])[:, None], "tau_f": np.array(self.axes["tau_f"])}
+        match = np.ones(self.shape[-2:], bool)
+        for key, rule in skip.items():
+            match &= rule.contains(place[key]) if isinstance(rule, Bounds) else np.isin(place[key], rule)
+        return match
 
     def warnings(self) -> list[str]:
         """What a user should know before trusting the results."""
-        return self.unused_key_warnings() + self.step_warnings() + self._band_warnings()
+        return self.unused_key_warnings() + self.step_warnings() + self.band_warnings()
 
     def unused_key_warnings(self) -> list[str]:
         if 2 not in self.values("rays") and any(self.values("counter_seed_ratio")):
@@ -312,7 +364,7 @@ class Job:
             return [warning]
         return []
 
-    def _band_warnings(self) -> list[str]:
+    def band_warnings(self) -> list[str]:
         # A skip may leave out the extremes.
         if self.skips:
             candidates = self.chains()
@@ -330,10 +382,11 @@ class Job:
     def _skip(self, table: Document) -> dict[str, Bounds | list[AxisValue]]:
         if not table:
             raise BadInput("a [[skip]] with no keys would leave out every point.")
-        unknown = [key for key in table if key not in self.axes]
+        known = dict.fromkeys([*self.axes, *self.cases.columns])
+        unknown = [key for key in table if key not in known]
         if unknown:
-            raise BadInput(f"skip.{unknown[0]} is not an axis of this sweep; the axes are {', '.join(self.axes)}.")
-        return {key: skip_condition(key, table[key], axis) for key, axis in self.axes.items() if key in table}
+            raise BadInput(f"skip.{unknown[0]} is not an axis of this sweep; the axes are {', '.join(known)}.")
+        return {key: skip_condition(key, table[key], self.values(key)) for key in known if key in table}
 
 
 def _as_written(rule: Bounds | list[AxisValue]) -> dict[str, float] | list[AxisValue]:
@@ -359,14 +412,14 @@ def _stated_table(name: str, given: Document) -> Document:
     return table.model_dump(mode="json", exclude_none=True, exclude_unset=True)
 
 
-def _axes(given: Document) -> dict[str, list[Any]]:
-    sweep = {"B": 1.0, "n_e": 0.0, "rays": 1} | given["sweep"]
+def _axes(given: Document, cases: Cases) -> dict[str, list[Any]]:
+    defaults = {"B": 1.0, "n_e": 0.0, "rays": 1}
+    sweep = {key: value for key, value in defaults.items() if key not in cases.columns} | given["sweep"]
     for key in ("theta", "tau_f"):
         if key not in sweep:
             raise BadInput(f"sweep.{key} is missing; a job needs [sweep] with theta and tau_f.")
-    order = ["B", "n_e", "rays", *sections.EXTRA_AXES, "theta", "tau_f"]
-    axes: dict[str, list[Any]] = {}
-    for key in order:
+    axes: dict[str, list[Any]] = {CASE: cases.labels} if cases.labels else {}
+    for key in (*sections.CHAIN_KEYS, "theta", "tau_f"):
         if key not in sweep:
             continue
         axes[key] = axis_values("sweep", key, sweep[key])
@@ -375,9 +428,10 @@ def _axes(given: Document) -> dict[str, list[Any]]:
     return axes
 
 
-def _fixed(given: Document, axes: Collection[str], method: str) -> dict[str, Any]:
+def _fixed(given: Document, of_cases: Collection[str], axes: Collection[str], method: str) -> dict[str, Any]:
     """The keys of [model] and [line] that no axis sets, with defaults, and without shorthands."""
     places = [(section, key) for section in ("sweep", "model", "line") for key in given[section]]
+    places += [(CASE, key) for key in of_cases]
     for number, (section, key) in enumerate(places):
         for other_section, other in places[:number]:
             if other in overlapping_keys(key):

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any
 
 from gridmaser.job import sections
-from gridmaser.job.axes import rounded
+from gridmaser.job.axes import AxisValue, rounded
 from gridmaser.job.presets import line_name, over_preset, rest_frequency
 from gridmaser.job.sections import SHORTHANDS
 from gridmaser.physics import line
@@ -319,3 +319,24 @@ def parameters_of(keys: Mapping[str, Any]) -> Parameters:
         return chain
     plasma = line.faraday_coefficient(chain.faraday, chain.B, chain.n_e, chain.frequency, chain.depth_per_cm)
     return replace(chain, faraday_coefficient=plasma)
+
+
+def value_of(key: str, keys: Mapping[str, Any]) -> AxisValue | None:
+    """The value that one of `CHAIN_KEYS` has in a chain with these keys, stated or not. None if it has none."""
+    if key in keys:
+        return keys[key]
+    chain = parameters_of(keys)
+    ratio = chain.counter_seed[0] / chain.seed[0]
+    is_scaled = all(math.isclose(ratio * one, other) for one, other in zip(chain.seed, chain.counter_seed, strict=True))
+    derived: dict[str, AxisValue | None] = {
+        "alpha": chain.alpha_plus if chain.alpha_plus == chain.alpha_minus else None,
+        "eta": chain.eta_plus if chain.eta_plus == chain.eta_minus else None,
+        "field_angle": chain.phi + FIELD_FROM_PHI,
+        "seed_intensity": None if any(chain.seed[1:]) else chain.seed[0],
+        "counter_seed_ratio": ratio if is_scaled else None,
+        "counter_doppler": chain.counter_doppler,
+        "faraday_coefficient": chain.faraday_coefficient,
+        "doppler_width_kms": chain.doppler_width_kms,
+    }
+    value = (without_shorthands(DEFAULTS | over_preset(dict(keys))) | derived).get(key)
+    return rounded(value) if isinstance(value, float) else value

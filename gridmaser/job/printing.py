@@ -5,7 +5,7 @@ import copy
 import tomli_w
 
 from gridmaser.job.document import Document, overlapping_keys
-from gridmaser.job.sections import SECTION_OF
+from gridmaser.job.sections import CASE, SECTION_OF
 from gridmaser.job.unstated import unstated
 
 KEYED_SECTIONS = ("grid", "model", "line", "solver", "output")
@@ -29,7 +29,7 @@ def _stated_as(key: str, stated: Document) -> dict[str, float] | None:
 
 def marked_tables(resolved: Document, stated: Document) -> Document:
     """Every key, with those that were not stated marked as such."""
-    document = copy.deepcopy(resolved)
+    document = copy.deepcopy(resolved | {name: stated[name] for name in (CASE, "about") if stated[name]})
     for name in KEYED_SECTIONS:
         for key, value in document[name].items():
             stated_as = _stated_as(key, stated[name])
@@ -40,7 +40,8 @@ def marked_tables(resolved: Document, stated: Document) -> Document:
 
 def toml_text(resolved: Document, stated: Document) -> str:
     """Every key, but as a comment where a change to another key should change it too."""
-    parts = [tomli_w.dumps({name: resolved[name] for name in ("sweep", "skip") if resolved[name]})]
+    tables = {name: stated[name] for name in ("about", "sweep", "skip", CASE) if stated[name]}
+    parts = [tomli_w.dumps(tables)]
     has_comments = False
     for name in KEYED_SECTIONS:
         live: Document = {}

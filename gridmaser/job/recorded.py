@@ -12,6 +12,7 @@ from gridmaser.job.document import Document, overlapping_keys
 from gridmaser.job.job import Job
 from gridmaser.job.lines import line_keys
 from gridmaser.job.printing import KEYED_SECTIONS
+from gridmaser.job.sections import CASE
 from gridmaser.job.written_out import BAND_KEYS, likely_statement
 
 # Of a dataset or a store, as JSON gave them.
@@ -51,10 +52,12 @@ def job_attributes(job: Job) -> dict[str, str]:
     Where the line is an axis, its constants differ from point to point, and `lines` has those of each.
     """
     stated = {name: job.stated[name] for name in KEYED_SECTIONS}
+    if job.cases.stated != job.cases.rows:
+        stated[CASE] = job.cases.stated
     attributes = {"job": json.dumps(job.resolved()), "job_stated": json.dumps(stated)}
-    if "name" in job.axes:
-        swept = {key for axis in job.axes.keys() - {"name"} for key in overlapping_keys(axis)}
-        lines = {name: line_keys(job.stated["line"] | {"name": name}, swept) for name in job.axes["name"]}
+    if "name" in job.swept:
+        swept = {key for axis in set(job.swept) - {"name"} for key in overlapping_keys(axis)}
+        lines = {name: line_keys(job.stated["line"] | {"name": name}, swept) for name in job.values("name")}
         attributes["lines"] = json.dumps(lines)
     return attributes
 
@@ -80,17 +83,23 @@ def on_band_of(job: Job, old: Job) -> Job:
     """The job on the band of an older one, in those keys that neither states. Default bands change with releases."""
     stated = job.stated["grid"] | likely_statement(old)["grid"]
     band = {key: getattr(old.grid, key) for key in BAND_KEYS if key not in stated}
-    if all(getattr(job.grid, key) == value for key, value in band.items()):
-        return job
     try:
-        return Job.exactly(job.stated | {"grid": job.stated["grid"] | band}, job.stated)
+        return on_band(job, band)
     except BadInput:
         return job
 
 
+def on_band(job: Job, band: Mapping[str, float]) -> Job:
+    """The job with these keys of [grid]. Those that it did not state still count as derived."""
+    if all(getattr(job.grid, key) == value for key, value in band.items()):
+        return job
+    stated = {key: band.get(key, value) for key, value in job.stated["grid"].items()}
+    return Job.exactly(job.stated | {"grid": stated | dict(band)}, job.stated | {"grid": stated})
+
+
 def as_resumed(job: Job, attributes: Attributes) -> Job:
     """What a job meant to the release that made a store with these attributes."""
-    names_shifts = "counter_doppler" in job.stated["model"] | job.axes
+    names_shifts = "counter_doppler" in [*job.stated["model"], *job.swept]
     if predates_counter_doppler(attributes) and not names_shifts:
         job = Job.exactly(job.stated | {"model": job.stated["model"] | {"counter_doppler": "same"}})
     return on_band_of(job, recorded_job(attributes))

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import re
 from fractions import Fraction
 from typing import Annotated, Any, Literal
 
@@ -65,6 +66,25 @@ def _preset(name: str) -> str:
     return name
 
 
+def _text(value: object) -> object:
+    """A title may be a year."""
+    return str(value).strip() if isinstance(value, str | int | float) else value
+
+
+def _names(value: object) -> object:
+    """A name may have a comma in it, so it is semicolons that part several in one string."""
+    names = value.split(";") if isinstance(value, str) else listed(value)
+    return [name for name in map(_text, names) if name]
+
+
+def _doi(text: str) -> str:
+    doi = re.sub(r"(?i)^(https?://(dx\.)?doi\.org/|doi:\s*)", "", text)
+    if doi and not re.fullmatch(r"10\.\d+(\.\d+)*/\S+", doi):
+        raise ValueError("should be a DOI, such as 10.5281/zenodo.1234567")
+    return doi
+
+
+_Text = Annotated[str, BeforeValidator(_text)]
 _Word = BeforeValidator(_word)
 _Seed = Annotated[tuple[Number, ...], BeforeValidator(listed), AfterValidator(_physical)]
 _Ratio = Annotated[Number, Field(ge=0, le=1000)]
@@ -195,6 +215,16 @@ class Output(Section):
     dtype: Annotated[Literal["float64", "float32"], _Word] = _key("float64", "precision of the stored arrays")
 
 
+class About(Section):
+    """It describes a sweep to its readers, and is no part of the physics."""
+
+    title: _Text | None = _key(None, "title of the dataset")
+    authors: Annotated[list[str], BeforeValidator(_names)] | None = _key(None, "who made it; a list of names")
+    description: _Text | None = _key(None, "what it holds, and what it is for")
+    license: _Text | None = _key(None, "terms of use, such as CC-BY-4.0")
+    doi: Annotated[_Text, AfterValidator(_doi)] | None = _key(None, "DOI of the dataset itself")
+
+
 SECTIONS: dict[str, type[Section]] = {
     "sweep": Point,
     "grid": Grid,
@@ -202,6 +232,7 @@ SECTIONS: dict[str, type[Section]] = {
     "line": LineSection,
     "solver": SolverSection,
     "output": Output,
+    "about": About,
 }
 SECTION_OF = {key: name for name, section in SECTIONS.items() for key in section.model_fields}
 EXTRA_AXES = [
@@ -209,6 +240,10 @@ EXTRA_AXES = [
     for key in (*ModelSection.model_fields, *LineSection.model_fields)
     if key not in ("seed", "counter_seed", "component")
 ]
+# The keys that may differ between the chains of one sweep, in the order of their dimensions.
+CHAIN_KEYS = ["B", "n_e", "rays", *EXTRA_AXES]
+# The dimension along which a table of cases lies.
+CASE = "case"
 # Keys that stand for others.
 SHORTHANDS = {
     "alpha": ("alpha_plus", "alpha_minus"),
@@ -233,6 +268,6 @@ def in_unit_of_key(key: str, value: object) -> object:
     """A key's or an axis's value, with any Quantity or text such as "2 mG" as plain numbers in its own unit."""
     if key in _OTHER_UNITS:
         return in_unit(value, _OTHER_UNITS[key], key, key in _ANGULAR)
-    if key in SECTION_OF and key not in (*WORD_KEYS, "component"):
+    if key in SECTION_OF and key not in (*WORD_KEYS, "component", *About.model_fields):
         return in_unit(value, describe(key)["units"], key, key in _ANGULAR)
     return value

@@ -9,7 +9,7 @@ from pydantic import ValidationError
 
 from gridmaser.errors import BadInput
 from gridmaser.job.axes import AxisValue, Bounds, Section, expanded, rounded
-from gridmaser.job.sections import SECTION_OF, SECTIONS
+from gridmaser.job.sections import CASE, SECTION_OF, SECTIONS
 
 T = TypeVar("T", bound=Section)
 
@@ -46,7 +46,8 @@ def axis_values(place: str, key: str, given: object) -> list[AxisValue]:
     section = SECTIONS[SECTION_OF[key]]
     required = {name: 0 for name, field in section.model_fields.items() if field.is_required()}
     with _blaming(f"{place}.{key}", key):
-        values = [getattr(section.model_validate(required | {key: value}), key) for value in expanded(given)]
+        listed = expanded(given, is_polar_angle=key in ("theta", "pump_theta"))
+        values = [getattr(section.model_validate(required | {key: value}), key) for value in listed]
         if None in values:
             raise ValueError("should not hold None")
     return sorted({rounded(value) if isinstance(value, float) else value for value in values})
@@ -58,4 +59,16 @@ def skip_condition(key: str, given: object, axis: list[AxisValue]) -> Bounds | l
         if isinstance(axis[0], str):
             raise BadInput(f"skip.{key} takes words, not bounds.")
         return validated(Bounds, f"skip.{key}", given)
+    if key == CASE:
+        return _case_labels(given, axis)
     return axis_values("skip", key, given)
+
+
+def _case_labels(given: object, labels: list[AxisValue]) -> list[AxisValue]:
+    by_text = {str(label).lower(): label for label in labels}
+    with _blaming("skip.case"):
+        texts = [f"{value:g}" if isinstance(value, float) else str(value) for value in expanded(given, False)]
+    for text in texts:
+        if text.lower() not in by_text:
+            raise BadInput(f"skip.case = {text}: no case has that label.")
+    return [by_text[text.lower()] for text in texts]

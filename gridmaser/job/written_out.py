@@ -29,11 +29,13 @@ def is_written_out(document: Document) -> bool:
     """Whether a normalized job has keys in every section that people seldom type."""
     keys = {key for name in sections.SECTIONS for key in document[name]}
     wanted = {*sections.Grid.model_fields, *sections.Output.model_fields, "method", "transfer"}
-    if "transfer" not in document["sweep"]:
+    swept = set(document["sweep"]).union(*document[sections.CASE])
+    keys |= swept
+    if "transfer" not in swept:
         wanted.add("tolerance")
-    if "name" not in document["sweep"]:
+    if "name" not in swept:
         wanted |= {"frequency", "einstein_a", "loss_rate", "pump_rate"}
-    elif "transfer" not in document["sweep"]:
+    elif "transfer" not in swept:
         wanted.add("counter_doppler")
     return wanted <= keys
 
@@ -42,7 +44,7 @@ def likely_statement(job: "Job") -> Document:
     """What a job stated, as far as that is known. If it is written out, a key with its default's value goes."""
     if not is_written_out(job.stated):
         return job.stated
-    stated = job.resolved()
+    stated = job.resolved() | {name: job.stated[name] for name in (sections.CASE, "about")}
     model = stated["model"]
     solver = stated["solver"]
     if "transfer" in model:
@@ -52,7 +54,7 @@ def likely_statement(job: "Job") -> Document:
         _drop_defaults(model, {"transfer": "published"})
     else:
         _drop_defaults(model, {"transfer": "ordered"})
-    if "name" not in job.axes:
+    if "name" not in job.swept:
         stated["line"] = _likely_line(stated["line"], job)
     for key in _unstated_band_keys(job):
         del stated["grid"][key]
@@ -79,7 +81,7 @@ def _likely_line(resolved: Document, job: "Job") -> Document:
         name = {"name": line.pop("name")}
     else:
         name = {}
-    swept = {key for axis in job.axes for key in overlapping_keys(axis)}
+    swept = {key for axis in job.swept for key in overlapping_keys(axis)}
     # A preset's width is a speed, so it follows the job's own frequency.
     if "frequency" in line:
         frequency = {"frequency": line["frequency"]}
@@ -121,12 +123,12 @@ def warn_of_guesses(old: "Job", new: "Job", source: str) -> None:
     changes = []
     for name in KEYED_SECTIONS:
         for key, value in before[name].items():
-            is_guess = key not in guessed[name] and key not in new.stated[name] and key not in new.axes
+            is_guess = key not in guessed[name] and key not in new.stated[name] and key not in new.swept
             if key == "doppler_width":
                 is_guess = is_guess and guessed[name].get("doppler_width_kms") == new.stated[name].get(
                     "doppler_width_kms"
                 )
-            if key == "counter_doppler" and new.axes["rays"] == [1]:
+            if key == "counter_doppler" and new.values("rays") == [1]:
                 is_guess = False
             if is_guess and key in after[name] and after[name][key] != value:
                 changes.append(f"{name}.{key}: {after[name][key]!s:.60}, not {value!s:.60}")
@@ -142,7 +144,7 @@ def mend_edits(document: Document) -> None:
     """Undo, or warn of, what an edit of a written-out job has probably left behind."""
     model = document["model"]
     transfers = listed(document["sweep"].get("transfer", model.get("transfer")))
-    has_two_rays = 2 in listed(document["sweep"].get("rays"))
+    has_two_rays = 2 in listed(document["sweep"].get("rays")) + [row.get("rays") for row in document[sections.CASE]]
     if model.get("counter_doppler") == "opposite" and "published" in transfers:
         # Published transfer has no such choice, so this was the default of ordered transfer.
         del model["counter_doppler"]

@@ -1,6 +1,7 @@
 """A store as the FITS files that PRISM writes."""
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
@@ -78,7 +79,7 @@ def export_prism(store: Store, folder: Path, selection: Mapping[str, Wanted]) ->
     job = store.job
     layout = store.layout
     chosen = {name: np.arange(axis.size) for name, axis in layout.axes.items()}
-    chosen |= selected_indices(layout.axes, selection)
+    chosen |= selected_indices(layout.axes, selection, layout.cases)
     chains = [
         chain for chain in store.chains() if all(n in chosen[name] for name, n in zip(layout.axes, chain, strict=False))
     ]
@@ -100,7 +101,7 @@ def export_prism(store: Store, folder: Path, selection: Mapping[str, Wanted]) ->
         keys = asdict(model) | job.grid.model_dump() | {"tolerance": job.tolerance("published")}
         keys |= {"zeeman_shift": model.zeeman_shift, "k": round(model.zeeman_shift / job.grid.varpi_step)}
         if len(chains) > 1:
-            place = folder / layout.label(chain).replace("=", "").replace(" ", "_")
+            place = folder / re.sub(r"[^\w.+-]", "_", layout.label(chain).replace("=", ""))
         else:
             place = folder
         exported: dict[float, set[float]] = {}

@@ -1,5 +1,7 @@
 """Creating an empty store."""
 
+import datetime
+import json
 import os
 import shutil
 import socket
@@ -9,6 +11,8 @@ import numpy as np
 import psutil
 
 from gridmaser.errors import BadInput
+from gridmaser.files import write_durably
+from gridmaser.job.about import described
 from gridmaser.job.comparison import job_differences
 from gridmaser.job.job import Job
 from gridmaser.job.recorded import as_resumed
@@ -36,6 +40,15 @@ def existing_store(path: Path, job: Job) -> Store | None:
     return store
 
 
+def update_description(store: Store, job: Job) -> None:
+    """Give a store the keys of the job's [about], which may change at any time."""
+    attributes = described(store.attributes, job.stated["about"])
+    if attributes != described(store.attributes, {}):
+        root = json.loads((store.path / "zarr.json").read_bytes()) | {"attributes": attributes}
+        write_second_copy(store.path, attributes)
+        write_durably([(store.path / "zarr.json", json.dumps(root, indent=2).encode())])
+
+
 def ensure_store(path: Path, job: Job, workers: int = 1) -> Store:
     """Open this job's store, or create it for so many workers. A kill leaves no half-made store."""
     store = existing_store(path, job)
@@ -52,15 +65,11 @@ def ensure_store(path: Path, job: Job, workers: int = 1) -> Store:
         if other.name.startswith(prefix) and pid.isdigit() and (other == scratch or not psutil.pid_exists(int(pid))):
             shutil.rmtree(other, ignore_errors=True)
     try:
-        attributes = dataset_attributes(job)
+        attributes = dataset_attributes(job) | {"date_created": datetime.date.today().isoformat()}
         layout = Layout.for_new_store(job, workers)
         status = every_chunk_written(create_arrays(scratch, layout, attributes, job_stamps(job)), "status")
         write_second_copy(scratch, attributes)
-        states = np.zeros(job.shape, np.int8)
-        if job.skips:
-            for chain in job.chains():
-                states[chain][job.skipped(chain)] = Status.SKIPPED
-        status[...] = states
+        status[...] = np.where(job.wanted(), Status.PENDING, Status.SKIPPED).astype(np.int8)
         try:
             scratch.rename(path)
         except OSError:

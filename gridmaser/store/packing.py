@@ -4,18 +4,21 @@ import json
 import stat
 import time
 import zipfile
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, BinaryIO, Literal, cast
+from typing import TYPE_CHECKING, Any, BinaryIO, Literal, cast
 
 import numpy as np
 from zarr.core.buffer import Buffer, default_buffer_prototype
 from zarr.storage import MemoryStore
 
-from gridmaser.errors import BadInput, Damaged
+from gridmaser.errors import BadInput, Damaged, counted
 from gridmaser.files import written_whole
+from gridmaser.job.about import described
+from gridmaser.reports import Report, size
 from gridmaser.store.additions import added_files
+from gridmaser.store.citing import README, opening_line, readme, with_citation
 from gridmaser.store.format.arrays import create_arrays, every_chunk_written
 from gridmaser.store.format.digest import job_stamps
 from gridmaser.store.format.recognition import StoreKind
@@ -36,7 +39,28 @@ from gridmaser.store.repair.verification import require_records
 from gridmaser.store.selection import Wanted, selected_indices
 from gridmaser.store.store import Store
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 _METADATA_FILES = ("/zarr.json", "/.zarray", "/.zattrs")
+
+
+@dataclass(frozen=True, repr=False)
+class Packed(Report):
+    """An archive at `path`, with its number of `solutions`, its size in `bytes`, and its `citation`."""
+
+    path: Path
+    solutions: int
+    bytes: int
+    citation: str
+
+    def __fspath__(self) -> str:
+        return str(self.path)
+
+    def lines(self) -> Iterator[str]:
+        yield f"Wrote {self.path}: {counted(self.solutions, 'solution')}, {size(self.bytes)}."
+        yield f"Cite it as: {self.citation}"
+        yield f"To open it without gridmaser:\n  {opening_line(str(self.path))}"
 
 
 def pack(
@@ -46,31 +70,28 @@ def pack(
     exit_only: bool = False,
     float32: bool = False,
     zarr_format: Literal[2, 3] = 3,
-) -> int:
-    """Copy the chosen points a block at a time, verifying each. Returns how many were solved ones."""
+    *,
+    about: Mapping[str, object] | None = None,
+    derived: "xr.Dataset | None" = None,
+    tell: Callable[[str], None] = lambda words: None,
+) -> Packed:
+    """Copy the chosen points a block at a time, verifying each. The keys of `about` replace the store's own."""
     if target.resolve().is_relative_to(store.path.resolve()):
         raise BadInput(f"{target} would overwrite or lie inside the store; choose another name.")
     store.require_solutions()
     source = store.layout
     chosen = {name: np.arange(axis.size) for name, axis in source.coordinates.items()}
-    chosen |= selected_indices(source.coordinates, selection)
+    chosen |= selected_indices(source.coordinates, selection, source.cases)
     if exit_only:
         chosen["tau"] = chosen["tau"][np.isin(source.tau[chosen["tau"]], (0, 1))]
         if not chosen["tau"].size:
             raise BadInput("--exit-only keeps tau = 0 and 1, and the selection has neither.")
     kept = {name: axis[chosen[name]] for name, axis in source.coordinates.items()}
-    dtype = source.dtype
-    if float32:
-        dtype = "float32"
-    layout = replace(
-        source,
-        varpi=kept.pop("varpi"),
-        tau=kept.pop("tau"),
-        axes=kept,
-        dtype=dtype,
-        angles=min(source.angles, kept["theta"].size) if zarr_format == 3 else 1,
-        block=min(source.block, kept["tau_f"].size),
+    angles = (
+        min(source.angles, kept["theta"].size) if zarr_format == 3 and store.attributes["format_version"] >= 3 else 1
     )
+    shard_shape = angles, min(source.block, kept["tau_f"].size)
+    layout = Layout.over(store.job, kept, "float32" if float32 else source.dtype, shard_shape)
     changes = [f"part of {name}" for name, axis in source.coordinates.items() if chosen[name].size < axis.size]
     if layout.dtype != source.dtype:
         changes.append("float32")
@@ -80,22 +101,23 @@ def pack(
         changes.append(store.attributes["packed_as"])
     if store.kind is StoreKind.COPY:
         changes.append(PACKED_FROM_A_COPY)
-    if store.attributes["format_version"] < 3:
-        layout = replace(layout, angles=1)
-    attributes = dict(store.attributes)
+    attributes = with_citation(described(store.attributes, about or {}), target.name)
     if changes:
         attributes["packed_as"] = ", ".join(changes)
     require_records(store)
     # Members are stored as they are: chunks are compressed already, and readers must seek in them.
     with written_whole(target) as scratch, zipfile.ZipFile(scratch, "w") as archive:
         written: dict[str, Buffer] = {}
-        for key, content in added_files(store, layout, zarr_format, scratch.parent):
+        _add(archive, README, readme(attributes))
+        tell("computing the derived quantities" if derived is not None else "starting")
+        for key, content in added_files(store, layout, zarr_format, scratch.parent, derived):
             if key.endswith(_METADATA_FILES):
                 # The root's consolidated metadata must list these arrays too.
                 written[key] = default_buffer_prototype().buffer.from_bytes(content)
             else:
                 _add(archive, key, content)
-        return _copy(store, layout, chosen, attributes, zarr_format, archive, written)
+        solutions = _copy(store, layout, chosen, attributes, zarr_format, archive, written, tell)
+    return Packed(target, solutions, target.stat().st_size, attributes["citation"])
 
 
 def _member(key: str) -> zipfile.ZipInfo:
@@ -137,6 +159,7 @@ def _copy(
     zarr_format: Literal[2, 3],
     archive: zipfile.ZipFile,
     written: dict[str, Buffer],
+    tell: Callable[[str], None],
 ) -> int:
     """Zarr writes into `written`, which is emptied into the archive after each block."""
     if attributes["format_version"] > 1:
@@ -154,7 +177,9 @@ def _copy(
     for name in RECORDS:
         arrays[name][...] = store.read_table(name)[points]
     status = store.read_table("status")[points]
-    for shard in (shard for chain in np.ndindex(layout.shape[:-2]) for shard in layout.shards(chain)):
+    shards = [shard for chain in np.ndindex(layout.shape[:-2]) for shard in layout.shards(chain)]
+    for number, shard in enumerate(shards):
+        tell(f"packing, {number / len(shards):.0%} done")
         done = status[shard.chain][shard.points] == Status.DONE
         for name in field_names(layout.rays(shard.chain)) if done.any() else ():
             angles = _checked_angles(store, layout, chosen, shard, done, name)

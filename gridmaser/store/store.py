@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 from collections.abc import Iterator
 from functools import cached_property, lru_cache
 from pathlib import Path
@@ -12,6 +13,7 @@ import numpy as np
 
 from gridmaser.errors import BadInput, Damaged, warn
 from gridmaser.files import PathLike, write_durably
+from gridmaser.job.about import about_of
 from gridmaser.job.job import Chain, Job
 from gridmaser.job.parameters import Parameters, parameters_of
 from gridmaser.job.recorded import recorded_job
@@ -40,7 +42,7 @@ class Store:
     def __init__(
         self, location: PathLike, writable: bool = False, assumed_attributes: dict[str, Any] | None = None
     ) -> None:
-        self.name = str(location)
+        self.name = os.fspath(location)
         self.path = Path(resolved(location))
         self.backend = locate(location, writable)
         self.metadata = read_metadata(self.backend, self.name, self.path.is_dir(), assumed_attributes)
@@ -64,6 +66,11 @@ class Store:
             return recorded_job(self.attributes)
         except (ValueError, RecursionError, KeyError, TypeError) as error:
             raise BadInput(f"The job recorded in {self.name} is damaged: {error}") from error
+
+    @property
+    def described_job(self) -> Job:
+        """The job, with the [about] section that the attributes give now."""
+        return Job.exactly(self.job.resolved(), self.job.stated | {"about": about_of(self.attributes)})
 
     @cached_property
     def sign_of_a_copy(self) -> str | None:
@@ -118,13 +125,11 @@ class Store:
             if name not in self.arrays or self.arrays[name].ndim != 1:
                 return None
             found[name] = _plain(self._read_array(name, ...))
-        varpi = found.pop("varpi")
-        tau = found.pop("tau")
         if "float32" in self.attributes["packed_as"]:
             dtype = "float32"
         else:
             dtype = self.job.output.dtype
-        return Layout(found, varpi, tau, dtype, *self.shard_shape)
+        return Layout.over(self.job, found, dtype, self.shard_shape)
 
     @cached_property
     def kind(self) -> StoreKind:
@@ -170,20 +175,22 @@ class Store:
                 if self.kind is StoreKind.PACKED:
                     wanted = wanted[np.isin(wanted, values)]
                 if values.tolist() != wanted.tolist():
-                    raise Damaged(
-                        f"The coordinate {name} of {self.name} is not its job's; try gridmaser verify --repair."
-                    )
-        varpi = found.pop("varpi")
-        tau = found.pop("tau")
-        return Layout(found, varpi, tau, field.dtype.name, of_job.angles, of_job.block)
+                    raise self._damaged_coordinate(name)
+        layout = Layout.over(self.job, found, field.dtype.name, (of_job.angles, of_job.block))
+        for name, wanted in layout.cases.items() if self.kind is not StoreKind.COPY else ():
+            if self.read(name, ...).tolist() != wanted.tolist():
+                raise self._damaged_coordinate(name)
+        return layout
+
+    def _damaged_coordinate(self, name: str) -> Damaged:
+        return Damaged(f"The coordinate {name} of {self.name} is not its job's; try gridmaser verify --repair.")
 
     def chains(self) -> Iterator[Chain]:
         return np.ndindex(self.layout.shape[:-2])
 
     def parameters(self, chain: Chain) -> Parameters:
         """Of one of this store's chains, which need not be its job's."""
-        axes = zip(self.layout.axes.items(), chain, strict=False)
-        return parameters_of(self.job.fixed | {key: values[n].item() for (key, values), n in axes})
+        return parameters_of(self.job.fixed | self.layout.place(chain))
 
     def read(self, name: str, selection: Selection) -> np.ndarray:
         if self.kind is not StoreKind.COPY:
@@ -307,7 +314,8 @@ class Store:
     def write_reasons(self, reasons: dict[str, str], through: Path | None = None) -> None:
         write_durably([(self.path / REASONS_KEY, json.dumps(reasons, indent=0).encode())], through)
 
-    def dataset(self) -> "xr.Dataset":
+    def dataset(self, uses_dask: bool = True) -> "xr.Dataset":
+        """Nothing is read yet. Without dask, a selection is read whole when it is first used."""
         from gridmaser.store.reading.dataset import lazy_dataset
 
         if self.metadata.root_lost_the_job:
@@ -316,9 +324,9 @@ class Store:
                 "is used; gridmaser verify --repair restores them."
             )
         if self.kind is StoreKind.COPY:
-            return lazy_dataset(self.backend, self.metadata, self.name, {}, {})
+            return lazy_dataset(self.backend, self.metadata, self.name, {}, {}, uses_dask)
         _ = self.layout  # Checks the coordinates.
-        return lazy_dataset(self.backend, self.metadata, self.name, self._shard_files, job_stamps(self.job))
+        return lazy_dataset(self.backend, self.metadata, self.name, self._shard_files, job_stamps(self.job), uses_dask)
 
 
 def _plain(values: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from typing import TypedDict
 
 import numpy as np
 
+from gridmaser.errors import counted
 from gridmaser.physics.validity import Regime, excesses
 from gridmaser.store.format.schema import Status
 from gridmaser.store.store import Store
@@ -70,11 +71,6 @@ def summarize(store: Store) -> Summary:
     masks += list(outside & masks[Status.DONE])
     counts = np.stack([mask.sum(axis=(-2, -1)) for mask in masks], axis=-1)
     totals = dict(zip(COUNTS, counts.reshape(-1, len(COUNTS)).sum(axis=0).tolist(), strict=True))
-    axes = {key: axis.tolist() for key, axis in layout.axes.items()}
-
-    def place(index: tuple[int, ...]) -> dict[str, float | str]:
-        return {key: axis[n] for (key, axis), n in zip(axes.items(), index, strict=False)}
-
     return {
         "store": store.name,
         "format_version": store.attributes["format_version"],
@@ -87,9 +83,24 @@ def summarize(store: Store) -> Summary:
         "outside_validity": totals["outside_validity"],
         "outside_circular_validity": totals["outside_circular_validity"],
         "validity_advice": _advice(store, counts[..., -1] > 0),
-        "chains": [place(chain) | dict(zip(COUNTS, counts[chain].tolist(), strict=True)) for chain in store.chains()],
+        "chains": [
+            layout.place(chain) | dict(zip(COUNTS, counts[chain].tolist(), strict=True)) for chain in store.chains()
+        ],
         "failures": [
-            place(point) | {"reason": reasons.get(layout.label(point), "no reason was recorded")}
+            layout.place(point) | {"reason": reasons.get(layout.label(point), "no reason was recorded")}
             for point in map(tuple, np.argwhere(masks[Status.FAILED]))
         ],
     }
+
+
+def validity_lines(summary: Summary) -> list[str]:
+    """How many of a store's points lie outside the model, if any do."""
+    linear = summary["outside_validity"]
+    circular = summary["outside_circular_validity"]
+    if not circular:
+        return []
+    return [
+        f"Outside the model's validity: {counted(linear, 'point')}, and {circular:,} for circular polarization; "
+        "see ds.maser.valid and valid_circular.",
+        summary["validity_advice"] or "",
+    ]

@@ -1,10 +1,13 @@
 """Solving a job in this process, into a dataset with no store behind it."""
 
+from collections.abc import Callable
+
 import numpy as np
 import xarray as xr
 
 from gridmaser.errors import BadInput, GridmaserError, warn
 from gridmaser.job.job import Job
+from gridmaser.job.sections import CASE
 from gridmaser.machine import memory_limit
 from gridmaser.solver.problem import Guess
 from gridmaser.store.format.digest import job_stamps
@@ -14,7 +17,7 @@ from gridmaser.sweep.clouds import solve_into
 _MOST_BYTES = 16e9
 
 
-def solve_in_memory(job: Job) -> xr.Dataset:
+def solve_in_memory(job: Job, tell: Callable[[str], None]) -> xr.Dataset:
     """The dataset that a store of the job would hold. A point that does not converge raises."""
     layout = Layout.of(job)
     shape = (len(layout.fields), *layout.shape, layout.tau.size, layout.varpi.size)
@@ -30,6 +33,8 @@ def solve_in_memory(job: Job) -> xr.Dataset:
         arrays = np.moveaxis(fields, 0, len(chain))[chain]
         arrays[own:] = np.nan
         for theta in range(layout.shape[-2]):
+            solved = np.ravel_multi_index((*chain, theta), layout.shape[:-1]) * layout.shape[-1]
+            tell(f"{solved:,}/{records['status'].size:,} points")
             slots = {depth: arrays[:own, theta, depth] for depth in range(layout.shape[-1])}
             for depth, outcome in solve_into(job, chain, theta, slots, guesses):
                 point = (*chain, theta, depth)
@@ -47,6 +52,7 @@ def solve_in_memory(job: Job) -> xr.Dataset:
     variables |= {name: (list(layout.axes), values) for name, values in records.items()}
     variables |= {name: (list(layout.axes), np.full(layout.shape, stamp)) for name, stamp in job_stamps(job).items()}
     coordinates = {name: ([name], values) for name, values in layout.coordinates.items()}
+    coordinates |= {name: ([CASE], values) for name, values in layout.cases.items()}
     coordinates["optical_depth"] = (["tau_f", "tau"], layout.optical_depth)
     dataset = xr.Dataset(variables, coordinates, dataset_attributes(job))
     for label, variable in dataset.variables.items():

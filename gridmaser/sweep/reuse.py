@@ -2,11 +2,12 @@
 
 import itertools
 from dataclasses import asdict, replace
+from enum import IntEnum
 from functools import cached_property
 
 import numpy as np
 
-from gridmaser.errors import Damaged
+from gridmaser.errors import Damaged, counted
 from gridmaser.job.band import widest_step
 from gridmaser.job.comparison import differences
 from gridmaser.job.job import Chain, Job
@@ -24,12 +25,25 @@ from gridmaser.sweep.clouds import cloud_of
 _MOST_PAIRS_EXPLAINED = 20_000
 
 
-def _problem(job: Job, parameters: Parameters) -> dict[str, object]:
+class _Fate(IntEnum):
+    """What keeps a point from being reused, from the furthest miss to none."""
+
+    OTHER_CHAIN = 0
+    OFF_THE_GRID = 1
+    UNSOLVED = 2
+    TOO_LOOSE = 3
+    HELD = 4
+
+
+def problem_of(job: Job, parameters: Parameters) -> dict[str, object]:
     """What decides a solution. B, n_e and the line's constants act only through the cloud."""
     problem = vars(cloud_of(parameters)) | {"transfer": parameters.transfer}
     if parameters.rays == 1:
         del problem["counter_seed"]
     problem |= {f"grid.{name}": value for name, value in vars(job.grid).items()}
+    if parameters.transfer == "ordered":
+        # Its band and its depths only choose what is kept. Published transfer's are part of the equations.
+        problem |= {"grid.varpi_bins": None, "grid.tau_points": None}
     problem["solver.terms"] = None
     if job.solver.method == "newton-krylov":
         problem["solver.terms"] = job.solver.terms
@@ -71,14 +85,18 @@ def _peak_rate(chain: Parameters, theta: float, varpi: np.ndarray, fields: np.nd
     return max(found) * chain.loss_rate
 
 
-def why_nothing_is_reused(job: Job, layout: Layout, old: Store) -> str | None:
-    """None if the job can take some solution from the old store."""
-    if old.kind is StoreKind.COPY:
-        return (
-            f"Nothing in {old.name} can be reused. It is {old.kind.value} ({old.sign_of_a_copy}), whose values need "
-            "not be solutions. Reuse the original, or a pack of it."
-        )
-    return Reuse(job, layout, old).why_nothing()
+def _shortfalls(layout: Layout, old: Layout) -> list[str]:
+    """The bins, depths and digits that a layout needs and an old one did not keep."""
+    found = []
+    if layout.varpi[0] < old.varpi[0] or layout.varpi[-1] > old.varpi[-1]:
+        found.append(f"grid.varpi_bins: a band to ±{layout.varpi[-1]:.6g} s⁻¹, beyond the {old.varpi[-1]:.6g} there")
+    elif not np.isin(layout.varpi, old.varpi).all():
+        found.append("grid.varpi_step and output.varpi_stride: some varpi were not kept")
+    if not np.isin(layout.tau, old.tau).all():
+        found.append("grid.tau_points and output.tau_stride: some tau were not kept")
+    if np.dtype(old.dtype).itemsize < np.dtype(layout.dtype).itemsize:
+        found.append(f"output.dtype: {layout.dtype}, not {old.dtype}")
+    return found
 
 
 class Reuse:
@@ -88,28 +106,31 @@ class Reuse:
         self.job = job
         self.layout = layout
         self.old = old
-        self.at = {
-            name: _positions(layout.coordinates[name], old.layout.coordinates[name])
-            for name in ("theta", "tau_f", "varpi", "tau")
+
+    @cached_property
+    def at(self) -> dict[str, np.ndarray]:
+        """Where each of the job's θ, τ_f, ϖ and τ lies in the old store, or −1."""
+        old = self.old.layout.coordinates
+        return {
+            name: _positions(self.layout.coordinates[name], old[name]) for name in ("theta", "tau_f", "varpi", "tau")
         }
-        self.shortfalls = [
-            f"output.{name}_stride: some {name} were not kept" for name in ("varpi", "tau") if -1 in self.at[name]
-        ]
-        if np.dtype(old.layout.dtype).itemsize < np.dtype(layout.dtype).itemsize:
-            self.shortfalls.append(f"output.dtype: {layout.dtype}, not {old.layout.dtype}")
+
+    @cached_property
+    def shortfalls(self) -> list[str]:
+        return _shortfalls(self.layout, self.old.layout)
 
     @cached_property
     def _by_problem(self) -> dict[object, list[Chain]]:
         found: dict[object, list[Chain]] = {}
         for source in self.old.chains():
-            problem = _problem(self.old.job, self.old.parameters(source))
+            problem = problem_of(self.old.job, self.old.parameters(source))
             found.setdefault(_hashable(tuple(problem.values())), []).append(source)
         return found
 
     def _sources(self, chain: Chain) -> list[Chain]:
-        problem = _problem(self.job, self.job.parameters(chain))
-        if self.shortfalls or self.old.kind is StoreKind.COPY:
+        if self.old.kind is StoreKind.COPY or self.shortfalls:
             return []
+        problem = problem_of(self.job, self.job.parameters(chain))
         sources = self._by_problem.get(_hashable(tuple(problem.values())), [])
         if self._needs_new_rate(chain) and not _shows_peak_rate(self.job.parameters(chain), self.layout.varpi):
             return []
@@ -126,49 +147,101 @@ class Reuse:
         tight = transfer == "published" or self.old.job.tolerance(transfer) <= tolerance
         return np.asarray((status == Status.DONE) & (residual <= tolerance) & tight)
 
-    def _has_any(self) -> bool:
-        theta = self.at["theta"]
-        tau_f = self.at["tau_f"]
+    @cached_property
+    def _fates(self) -> np.ndarray:
+        """For each of the job's points, how near the old store comes to having it."""
+        fates = np.full(self.layout.shape, _Fate.OTHER_CHAIN, np.int8)
+        if self.old.kind is StoreKind.COPY:
+            return fates
         try:
             status, residual = (self.old.read_table(name) for name in ("status", "residual"))
         except Damaged:
-            return True  # Each task finds out what is left.
-        for chain in self.job.chains():
-            wanted = (theta >= 0)[:, None] & (tau_f >= 0) & ~self.job.skipped(chain)
-            if wanted.any():
-                for source in self._sources(chain):
-                    if (self._is_good(chain, status[source], residual[source])[np.ix_(theta, tau_f)] & wanted).any():
-                        return True
-        return False
+            # Each task finds out what is left.
+            status, residual = np.full(self.old.layout.shape, Status.DONE), np.zeros(self.old.layout.shape)
+        points = np.ix_(self.at["theta"], self.at["tau_f"])
+        is_on_grid = (points[0] >= 0) & (points[1] >= 0)
+        for chain in np.ndindex(self.layout.shape[:-2]):
+            for source in self._sources(chain):
+                states = status[source][points]
+                conditions = [
+                    ~is_on_grid,
+                    states != Status.DONE,
+                    ~self._is_good(chain, states, residual[source][points]),
+                ]
+                fate = np.select(conditions, [_Fate.OFF_THE_GRID, _Fate.UNSOLVED, _Fate.TOO_LOOSE], _Fate.HELD)
+                fates[chain] = np.maximum(fates[chain], fate)
+        return fates
 
-    def _nearest_differences(self) -> list[str]:
-        """The keys in which the most alike pair of chains differs."""
+    @property
+    def available(self) -> np.ndarray:
+        """Which of the job's points the old store has, unless their data turn out to be damaged."""
+        return np.asarray(self._fates == _Fate.HELD)
+
+    def _nearest_differences(self, points: np.ndarray) -> list[str]:
+        """The keys in which the most alike pair of chains differs, of the job's chains that have these points."""
         each = int(_MOST_PAIRS_EXPLAINED**0.5)
+        own = list(map(tuple, np.argwhere(points.any(axis=(-2, -1))).tolist()))
         sides = []
-        for job, owner in ((self.job, self.job), (self.old.job, self.old)):
-            chains = list(owner.chains())
+        for job, owner, chains in ((self.job, self.job, own), (self.old.job, self.old, list(self.old.chains()))):
             sample = [owner.parameters(chain) for chain in chains[:: 1 + len(chains) // each]]
-            sides.append([(parameters, _problem(job, parameters)) for parameters in sample])
+            sides.append([(parameters, problem_of(job, parameters)) for parameters in sample])
         (new, new_problem), (old, old_problem) = min(
             itertools.product(*sides), key=lambda pair: len(pair[0][1].items() - pair[1][1].items())
         )
         of_problems = differences(new_problem, old_problem)
         if not of_problems:
             return []
-        of_numerics = [text for text in of_problems if text.startswith(("grid.", "solver."))]
+        of_numerics = [text for text in of_problems if text.startswith(("grid.", "solver.")) and "unset" not in text]
+        if new.transfer == old.transfer == "published" and any(text.startswith("grid.") for text in of_numerics):
+            of_numerics[-1] += " (in published transfer, the grid is part of the equations)"
         return differences(asdict(new), asdict(old)) + of_numerics
 
-    def why_nothing(self) -> str | None:
-        """The keys that differ, if no solution can be reused."""
-        if self._has_any():
-            return None
-        causes = self._nearest_differences() or list(self.shortfalls)
-        causes += [f"sweep.{name}: no value in common" for name in ("theta", "tau_f") if self.at[name].max() < 0]
-        if not causes and any(map(self._needs_new_rate, self.job.extreme_chains())):
-            causes = ["a tighter solver.tolerance, or too few bins to renew the peak_rate of a release before 0.4"]
+    def _why_no_chain(self, points: np.ndarray) -> list[str]:
+        renewing = "too few bins to renew the peak_rate of a release before 0.4"
+        return self._nearest_differences(points) or self.shortfalls or [renewing]
+
+    def _new_values(self, points: np.ndarray) -> str:
+        """The θ and τ_f of these points that the old store lacks."""
+        found = []
+        for name, axis in (("theta", -2), ("tau_f", -1)):
+            is_used = np.moveaxis(points, axis, 0).reshape(points.shape[axis], -1).any(axis=1)
+            values = [f"{value:.12g}" for value in self.layout.axes[name][is_used & (self.at[name] < 0)]]
+            if values:
+                found.append(f"{name} = {', '.join(values[:6])}{', …' * (len(values) > 6)}")
+        return " or ".join(found)
+
+    def why_not(self, points: np.ndarray) -> list[str]:
+        """A sentence for each reason that the old store lacks some of these points."""
+        found = []
+        for fate in np.unique(self._fates[points & ~self.available]).tolist():
+            lacking = points & (self._fates == fate)
+            if fate == _Fate.OTHER_CHAIN:
+                keys = "; ".join(self._why_no_chain(lacking))
+                cause = f"in chains that it does not have. Beside the nearest, this job has {keys}"
+            elif fate == _Fate.OFF_THE_GRID:
+                cause = f"at {self._new_values(lacking)}, which it does not have"
+            elif fate == _Fate.UNSOLVED:
+                cause = "pending, failed or skipped there"
+            else:
+                cause = "solved there less tightly than solver.tolerance asks"
+            found.append(f"Not {counted(int(lacking.sum()), 'point')}: {cause}.")
+        return found
+
+    def why_nothing(self, points: np.ndarray) -> str:
+        """The warning for an old store that has none of these points."""
+        old = self.old
+        if old.kind is StoreKind.COPY:
+            return (
+                f"Nothing in {old.name} can be reused. It is {old.kind.value} ({old.sign_of_a_copy}), whose values "
+                "need not be solutions. Reuse the original, or a pack of it."
+            )
+        causes = self._why_no_chain(points) if (self._fates[points] == _Fate.OTHER_CHAIN).all() else []
+        causes = causes + [
+            f"sweep.{name}: no value in common" for name in ("theta", "tau_f") if self.at[name].max() < 0
+        ]
         causes = causes or ["solver.tolerance is tighter, or the points in common are not solved there"]
         listed = "\n  ".join(causes)
-        return f"Nothing in {self.old.name} can be reused. This job has\n  {listed}"
+        return f"Nothing in {old.name} can be reused. This job has\n  {listed}"
 
     def copy(self, chain: Chain, theta: int, slots: dict[int, np.ndarray]) -> dict[int, Outcome]:
         """Fill the (field, τ, ϖ) arrays of those τ_f indices that the old store has, undamaged."""

@@ -16,7 +16,7 @@ from gridmaser.cluster.systems.lookup import surrounding_system
 from gridmaser.errors import DiskFull, GridmaserError, counted
 from gridmaser.files import PathLike
 from gridmaser.job.job import Job
-from gridmaser.store.creation import ensure_store, existing_store
+from gridmaser.store.creation import ensure_store, update_description
 from gridmaser.store.format.schema import Status
 from gridmaser.store.ledger import Ledger
 from gridmaser.store.ownership import Replaced, owners_folder, owning, run_folder, still_owns
@@ -54,19 +54,24 @@ def run_sweep(
     observer: Observer,
     reuse: Sequence[PathLike] = (),
     term: Term | None = None,
+    tells_of_reuse: bool = True,
 ) -> Progress:
     """Solve what the store at `path` lacks, stopping cleanly at the end of the `term`."""
-    points, sources = check_run(job, path, reuse, workers.is_local)
-    if not points and existing_store(path, job):
-        return Progress(0, 0.0, 0)
+    checked = check_run(job, path, reuse, workers.is_local)
+    if checked.store:
+        update_description(checked.store, job)
+        if not checked.points:
+            return Progress(0, 0.0, 0)
+    for line in checked.reuse_lines() if tells_of_reuse else ():
+        observer.note(line)
     with naming_a_full_disk(path):
-        store = ensure_store(path, job, workers.expected)
+        store = ensure_store(path, checked.job, workers.expected)
         with stop_requests() as stop, new_sweep(store.path) as record:
             system = surrounding_system()
             record.allocation = system.own_job if system else ""
             record.save("running", "starting")
             try:
-                progress = drive(store, sources, workers.start, observer, record, stop, term or Term())
+                progress = drive(store, checked.sources, workers.start, observer, record, stop, term or Term())
             except Exception as error:
                 record.save("ended", f"it failed: {error}")
                 raise

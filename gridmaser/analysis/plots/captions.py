@@ -19,6 +19,7 @@ _FORMS = {
     "tau_f": r"$\tau_f$ = {}",
     "tau": r"$\tau/\tau_f$ = {}",
     "varpi": "{}",
+    "case": "case {}",
     "splitting": "Δω/W = {}",
     "transfer": "{} transfer",
     "counter_doppler": "{} Doppler shifts",
@@ -125,7 +126,7 @@ def model_keys(job: Job, axes: Mapping[str, object]) -> dict[str, object]:
     changed.pop("name", None)
     if name not in PRESETS:
         changed.pop("frequency", None)
-    if job.axes["rays"] == [1]:
+    if job.values("rays") == [1]:
         changed.pop("counter_doppler", None)
     return {"name": name, "response": chain.response} | _as_people_say(changed, chain)
 

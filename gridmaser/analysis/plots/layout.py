@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from gridmaser.analysis.context import require_dimension
+from gridmaser.analysis.origins import job_of
 from gridmaser.analysis.plots import marks
 from gridmaser.analysis.plots.branches import Branches
 from gridmaser.analysis.plots.captions import caption
@@ -23,6 +24,7 @@ from gridmaser.analysis.plots.saving import Picture
 from gridmaser.analysis.plots.titles import describe_sweeps, panel_title
 from gridmaser.analysis.setting import Setting
 from gridmaser.errors import BadInput
+from gridmaser.job.sections import CASE
 from gridmaser.physics.polarization import FIELD_FROM_PHI, gkk_polarization
 
 # The colour of each value of the hue.
@@ -86,6 +88,8 @@ def _load(kind: FigureKind, data: xr.Dataset, across: str) -> _Panel:
 def _hue(kind: FigureKind, data: xr.Dataset, asked: Collection[str]) -> str:
     """The kind's own, unless it has one value and a chain's axis has several."""
     several = [str(dim) for dim in data["status"].dims[:-2] if data.sizes[dim] > 1]
+    if kind.hue in data.coords and data[kind.hue].dims == (CASE,):
+        return CASE
     if kind.hue not in data.dims:
         raise BadInput(f"This figure needs the coordinate {kind.hue}; select it without drop=True.")
     if data.sizes[kind.hue] > 1 or not several:
@@ -95,6 +99,9 @@ def _hue(kind: FigureKind, data: xr.Dataset, asked: Collection[str]) -> str:
 
 def _matching(other: xr.Dataset, data: xr.Dataset, kind: FigureKind, hue: str) -> xr.Dataset:
     """The second sweep at the same place as a panel of the first."""
+    tables = [job_of(sweep).cases for sweep in (data, other)]
+    if any(CASE in sweep.dims for sweep in (data, other)) and tables[0].rows != tables[1].rows:
+        raise BadInput("The two stores have different cases; select one case of each in Python, and overlay those.")
     for dim in [str(dim) for dim in other["stokes_i"].dims if dim not in (hue, kind.x.dim)]:
         if dim in data.dims:
             continue
@@ -148,7 +155,7 @@ def _stacks(kind: FigureKind, panels: list[Place]) -> tuple[Figure, list[list[Ax
     figure = Picture(figsize=(max(4.0 * columns, 5.2) + beside, tall * rows + 0.8), layout="constrained")
     grid = figure.add_gridspec(rows, columns)
     # Two lines' widths in frequency may differ a hundredfold.
-    shares_x = kind.x is not FREQUENCY or "name" not in panels[0]
+    shares_x = kind.x is not FREQUENCY or not {"name", CASE} & panels[0].keys()
     stacks: list[list[Axes]] = []
     for number in range(count):
         top = number // columns * height

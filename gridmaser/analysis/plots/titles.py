@@ -6,8 +6,10 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from gridmaser.analysis.origins import job_of
 from gridmaser.analysis.plots.captions import listing, model_keys, shared_keys
 from gridmaser.analysis.setting import Setting
+from gridmaser.job.sections import CASE
 
 _LETTERS_AN_INCH = 12
 _LETTERS_IN_PANEL = 44
@@ -21,7 +23,7 @@ def _description(data: xr.Dataset) -> dict[str, object]:
     chains = []
     for index in np.ndindex(*(data.sizes[axis] for axis in axes)):
         job, keys = Setting(data.isel(dict(zip(axes, index, strict=True)))).first_chain()
-        own = {key: value for key, value in keys.items() if key in job.axes}
+        own = {key: value for key, value in keys.items() if key in job.swept}
         chains.append(model_keys(job, own) | own)
     return shared_keys(chains)
 
@@ -34,6 +36,8 @@ def _with_splitting(data: xr.Dataset, keys: Mapping[str, object]) -> dict[str, o
 
 
 def panel_title(data: xr.Dataset, place: Mapping[str, object], by_splitting: bool) -> str:
+    if CASE in place:
+        place = {**place, **{key: data[key].item() for key in job_of(data).cases.columns if key in data.coords}}
     return listing(_with_splitting(data, place) if by_splitting else place, _LETTERS_IN_PANEL)
 
 

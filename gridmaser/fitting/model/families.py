@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from gridmaser.analysis.context import select, with_all_axes
-from gridmaser.analysis.origins import Value
+from gridmaser.analysis.origins import Value, job_of
 from gridmaser.analysis.setting import Setting
 from gridmaser.analysis.validity import warn_of_rates_at_rest
 from gridmaser.errors import BadInput, suggestion, warn
@@ -18,7 +18,7 @@ from gridmaser.fitting.model.ranges import FittedRange, OutOfRange, Wanted, ends
 from gridmaser.job.document import Document, with_keys
 from gridmaser.job.job import Job
 from gridmaser.job.parameters import NEGLIGIBLE, Parameters, parameters_of
-from gridmaser.job.sections import EXTRA_AXES
+from gridmaser.job.sections import CASE, EXTRA_AXES
 from gridmaser.physics.polarization import to_field_frame
 from gridmaser.store.format.schema import Status
 from gridmaser.store.selection import in_axis_units
@@ -274,10 +274,24 @@ def _unmet_selections(family: Family, selection: Mapping[str, Wanted]) -> Iterat
             yield f"Of {name} from {low:g} to {high:g}, the sweep serves only {parts}, so the rest is not searched."
 
 
+def _one_case(sweep: xr.Dataset, selection: Mapping[str, Wanted]) -> tuple[xr.Dataset, dict[str, Wanted]]:
+    """The case that is selected, as a sweep of its own, and the rest of the selection."""
+    own = {key: wanted for key, wanted in selection.items() if key in sweep.coords and sweep[key].dims == (CASE,)}
+    sweep, _ = select(sweep, own)
+    if sweep.sizes[CASE] > 1:
+        raise BadInput(
+            "A fit moves along the axes of a grid, and cases are separate clouds. Select one of them, as in "
+            f"--sel case={sweep[CASE].values[0]}."
+        )
+    return with_all_axes(sweep.isel({CASE: 0})), {key: wanted for key, wanted in selection.items() if key not in own}
+
+
 def families(sweep: xr.Dataset, selection: Mapping[str, Wanted], free: Collection[str] = ()) -> list[Family]:
     """One for each solved combination of the axes that are not fitted. `free` keys are fitted, swept or not."""
     sweep = with_all_axes(sweep)
     selection = in_axis_units(selection)
+    if CASE in sweep.dims and job_of(sweep).cases.labels:
+        sweep, selection = _one_case(sweep, selection)
     if "B" not in sweep.dims:
         raise BadInput("A fit needs the coordinate B; select it without drop=True.")
     free = _checked_names(free)

@@ -11,6 +11,7 @@ from numpy.typing import DTypeLike
 from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import StoreLike
 
+from gridmaser.job.sections import CASE
 from gridmaser.store.format.schema import RECORDS, Layout, attributes_of
 from gridmaser.store.format.shards import compressor
 
@@ -20,7 +21,7 @@ ArrayOptions = dict[str, Any]
 
 
 def coordinate_values(layout: Layout) -> dict[str, np.ndarray]:
-    return layout.coordinates | {"optical_depth": layout.optical_depth}
+    return layout.coordinates | layout.cases | {"optical_depth": layout.optical_depth}
 
 
 def array_options(
@@ -37,7 +38,7 @@ def array_options(
     def define(name: str, dims: list[str], shape: tuple[int, ...], dtype: DTypeLike, **options: object) -> None:
         attributes = attributes_of(name)
         if name in layout.fields:
-            attributes["coordinates"] = "optical_depth"
+            attributes["coordinates"] = " ".join(["optical_depth", *layout.cases])
         if zarr_format == 3:
             options["dimension_names"] = dims
             options["compressors"] = [BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"), Crc32cCodec()]
@@ -55,6 +56,8 @@ def array_options(
     for name, values in coordinate_values(layout).items():
         if name == "optical_depth":
             dims = ["tau_f", "tau"]
+        elif name in layout.cases:
+            dims = [CASE]
         else:
             dims = [name]
         if values.dtype.kind == "f":

@@ -36,6 +36,9 @@ def _fixed_keys(job: Job) -> dict[str, Any]:
     keys = document["grid"] | document["model"] | document["line"]
     if keys.get("counter_doppler") == DEFAULT_COUNTER_DOPPLER.get(keys.get("transfer")):
         keys.pop("counter_doppler", None)
+    if job.cases.labels:
+        # xarray may keep one table's coordinates for the points of another, so such a join must show.
+        keys["cases"] = f"{zlib.crc32(_text([job.cases.labels, job.cases.columns]).encode()):x}"
     return dict(keys)
 
 
@@ -72,7 +75,7 @@ def _text(value: Any) -> str:
 def _deciding_keys(job: Job) -> dict[str, object]:
     """The fixed keys that change a solution or its bins. Defaults are left out, so that new keys change nothing."""
     keys = _fixed_keys(job)
-    if "frequency" in keys or "frequency" in job.axes:
+    if "frequency" in keys or "frequency" in job.swept:
         # The preset's values are among the keys.
         keys.pop("name", None)
     if "published" not in job.values("transfer"):

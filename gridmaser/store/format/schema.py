@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gridmaser.job.about import described
 from gridmaser.job.axes import rounded
 from gridmaser.job.effort import most_angles_a_task, most_depths_a_task
 from gridmaser.job.job import Chain, Job
 from gridmaser.job.recorded import job_attributes
-from gridmaser.job.sections import describe
+from gridmaser.job.sections import CASE, describe
 from gridmaser.store.format.digest import CHECK, DIGEST
 from gridmaser.version import VERSION
 
@@ -77,6 +78,7 @@ _MEANINGS = {
     "status": ("state of the solution", "1"),
     DIGEST: ("digest of the job's fixed keys, which shows whether joined sweeps share them", "1"),
     CHECK: ("job_digest times a signature of all that decides a solution", "1"),
+    CASE: ("row of the table of cases", "1"),
     "varpi": ("angular frequency from line centre", "s^-1"),
     "tau": ("depth in units of tau_f", "1"),
     "optical_depth": ("optical depth", "1"),
@@ -101,14 +103,14 @@ def attributes_of(name: str) -> dict[str, Any]:
 
 
 def dataset_attributes(job: Job) -> dict[str, Any]:
-    return {
-        "title": "gridmaser sweep",
+    attributes = {
         "format_version": FORMAT_VERSION,
         **job_attributes(job),
         "versions": json.dumps(_versions()),
         "sign_conventions": SIGN_CONVENTIONS,
         "references": "Tobin, Gray & Kemball 2023, ApJ 943, 123",
     }
+    return described(attributes, job.stated["about"])
 
 
 def field_names(rays: int) -> tuple[str, ...]:
@@ -142,7 +144,7 @@ def _even_parts(size: int, most: float) -> int:
 
 def _best_shard(job: Job, workers: int) -> tuple[int, int]:
     """How many θ and τ_f a shard holds. A task should outweigh its own overhead, and be short enough to lose."""
-    solution_bytes = 8 * math.prod(job.kept_shape) * len(field_names(max(job.axes["rays"])))
+    solution_bytes = 8 * math.prod(job.kept_shape) * len(field_names(max(job.values("rays"))))
     most = min(_TASK_BYTES / solution_bytes, _TASK_SPECTRUM_BINS / job.grid.varpi_bins, 64)
     most = min(most, 4 if job.solver.method == "newton-krylov" else most_depths_a_task(job))
     block = _even_parts(job.shape[-1], most)
@@ -171,6 +173,8 @@ class Shard(NamedTuple):
 class Layout:
     """The shape of a dataset. `axes` ends with θ and τ_f, of which a shard holds `angles` and `block` values.
 
+    If the first axis is `case`, then `cases` has the value of each of its keys along it.
+
     Stores are recognised by their chunks, so `chunk_shape` and `record_chunk` are part of the format.
     """
 
@@ -180,6 +184,7 @@ class Layout:
     dtype: str
     angles: int
     block: int
+    cases: dict[str, np.ndarray]
 
     @classmethod
     def of(cls, job: Job, shard_shape: tuple[int, int] = (1, 1)) -> "Layout":
@@ -189,7 +194,17 @@ class Layout:
         varpi = _bins(step, reach).copy()
         tau = np.array([rounded(n / (job.grid.tau_points - 1)) for n in job.kept_depths])
         axes = {key: np.array(values) for key, values in job.axes.items()}
-        return cls(axes, varpi, tau, job.output.dtype, *shard_shape)
+        return cls.over(job, axes | {"varpi": varpi, "tau": tau}, job.output.dtype, shard_shape)
+
+    @classmethod
+    def over(
+        cls, job: Job, coordinates: Mapping[str, np.ndarray], dtype: str, shard_shape: tuple[int, int]
+    ) -> "Layout":
+        """Of the part of a job's dataset that has these coordinates."""
+        axes = {key: coordinates[key] for key in job.axes}
+        columns = job.cases.columns_at(axes[CASE].tolist() if CASE in axes else ())
+        cases = {key: np.array(values) for key, values in columns.items()}
+        return cls(axes, coordinates["varpi"], coordinates["tau"], dtype, *shard_shape, cases)
 
     @classmethod
     def for_new_store(cls, job: Job, workers: int) -> "Layout":
@@ -210,7 +225,7 @@ class Layout:
 
     @property
     def fields(self) -> tuple[str, ...]:
-        return field_names(self.axes["rays"].max())
+        return field_names((self.axes | self.cases)["rays"].max())
 
     def shards(self, chain: Chain) -> Iterator[Shard]:
         angles, depths = map(range, self.shape[-2:])
@@ -243,7 +258,15 @@ class Layout:
         return tuple(chunk)
 
     def rays(self, chain: tuple[int, ...]) -> int:
+        if "rays" in self.cases:
+            return int(self.cases["rays"][chain[0]])
         return int(self.axes["rays"][chain[list(self.axes).index("rays")]])
+
+    def place(self, index: tuple[int, ...]) -> dict[str, Any]:
+        """Of a chain or a point: its value on each axis, and that of each key that its case sets."""
+        found = [(key, axis[n].item()) for (key, axis), n in zip(self.axes.items(), index, strict=False)]
+        found[1:1] = [(key, values[index[0]].item()) for key, values in self.cases.items()]
+        return dict(found)
 
     def label(self, index: tuple[int, ...]) -> str:
         """'B=1 n_e=0 …' for a chain or a point."""

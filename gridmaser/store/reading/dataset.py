@@ -9,13 +9,16 @@ from types import EllipsisType
 
 import numpy as np
 import xarray as xr
+from xarray.backends import BackendArray
+from xarray.core import indexing
 from zarr.abc.store import Store
 
+from gridmaser.job.sections import CASE
 from gridmaser.store.format.digest import CHECK, DIGEST
 from gridmaser.store.format.schema import SIGN_CONVENTIONS, attributes_of
 from gridmaser.store.reading.decoding import decoding
 from gridmaser.store.reading.metadata import Metadata
-from gridmaser.store.reading.shard_files import ShardFiles
+from gridmaser.store.reading.shard_files import Index, ShardFiles
 
 _TASK_BYTES = 4e6
 _MOST_TASK_BYTES = 200e6
@@ -33,7 +36,7 @@ os.register_at_fork(after_in_child=_forget_dask_threads)
 
 
 class _Source:
-    """One variable for dask, whose errors say what is wrong with the store."""
+    """One variable, whose errors say what is wrong with the store. Each axis is indexed on its own."""
 
     def __init__(self, variable: xr.Variable, name: str, store: str, direct: ShardFiles | None) -> None:
         self.variable = variable
@@ -44,13 +47,24 @@ class _Source:
         self.dtype = variable.dtype
         self.ndim = variable.ndim
 
-    def __getitem__(self, key: EllipsisType | tuple[int | slice, ...]) -> np.ndarray:
+    def __getitem__(self, key: EllipsisType | tuple[Index, ...]) -> np.ndarray:
         if self.direct and isinstance(key, tuple) and len(key) == self.ndim:
-            is_plain = all(isinstance(index, int | slice) for index in key)
-            if is_plain:
-                return self.direct.read(key)
+            return self.direct.read(key)
         with decoding(self.name, self.store):
             return self.variable[key].values
+
+
+class _Unread(BackendArray):
+    """The same for xarray's own lazy indexing, which reads what is selected and needs no dask."""
+
+    def __init__(self, source: _Source) -> None:
+        self.source = source
+        self.shape = source.shape
+        self.dtype = source.dtype
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
+        support = indexing.IndexingSupport.OUTER
+        return np.asarray(indexing.explicit_indexing_adapter(key, self.shape, support, self.source.__getitem__))
 
 
 def _whole_dimensions(field: xr.Variable) -> Iterator[str]:
@@ -73,7 +87,12 @@ def _whole_dimensions(field: xr.Variable) -> Iterator[str]:
 
 
 def lazy_dataset(
-    backend: Store, metadata: Metadata, store: str, direct: Mapping[str, ShardFiles], stamps: Mapping[str, float]
+    backend: Store,
+    metadata: Metadata,
+    store: str,
+    direct: Mapping[str, ShardFiles],
+    stamps: Mapping[str, float],
+    uses_dask: bool,
 ) -> xr.Dataset:
     """`stamps` are given to a store that is too old to have them, so that it can be joined safely."""
     import dask.array
@@ -86,16 +105,21 @@ def lazy_dataset(
     lazy: dict[Hashable, xr.Variable] = {}
     for name, variable in found.variables.items():
         source = _Source(variable, str(name), store, direct.get(str(name)))
-        if name in found.xindexes or not variable.ndim:
+        values: object
+        encoding = {}
+        if name in found.xindexes or not variable.ndim or (name in found.coords and variable.dims == (CASE,)):
             values = source[...]
         elif name in (DIGEST, CHECK) and variable.size:
             values = _compact(source)
+        elif not uses_dask:
+            values = indexing.LazilyIndexedArray(_Unread(source))
+            encoding["preferred_chunks"] = {dim: size if dim in whole else 1 for dim, size in variable.sizes.items()}
         else:
             chunks = tuple(-1 if dim in whole else 1 for dim in variable.dims)
             meta = np.empty((0,) * variable.ndim, variable.dtype)
             values = dask.array.from_array(source, chunks, name=f"{name}-{uuid.uuid4().hex}", meta=meta)
         # Without the encoding, whose shards `to_zarr` would write from several tasks at once.
-        lazy[name] = xr.Variable(variable.dims, values, variable.attrs)
+        lazy[name] = xr.Variable(variable.dims, values, variable.attrs, encoding)
     dataset = xr.Dataset({name: lazy[name] for name in found}, {name: lazy[name] for name in found.coords})
     if metadata.root_lost_the_job:
         dataset.attrs = metadata.attributes.copy()

@@ -5,15 +5,16 @@ alone whatever it could not read.
 """
 
 import contextlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
-from gridmaser.errors import BadInput, Damaged, Unreadable
+from gridmaser.errors import BadInput, Damaged, Unreadable, counted
 from gridmaser.files import PathLike, write_durably
 from gridmaser.job.job import Chain
+from gridmaser.reports import Report, listed
 from gridmaser.store.format.recognition import StoreKind
 from gridmaser.store.format.schema import RECORDS, Shard, Status, field_names
 from gridmaser.store.format.shards import encode_chunk
@@ -43,8 +44,8 @@ class Damage:
     cause: str
 
 
-@dataclass
-class Verdict:
+@dataclass(repr=False)
+class Verdict(Report):
     """`pending` counts the points that were unsolved before, and `other_seed` the damaged ones that do not start
     from the job's seed. `unreadable` are messages.
     """
@@ -55,6 +56,38 @@ class Verdict:
     other_seed: int = 0
     damage: list[Damage] = field(default_factory=list)
     unreadable: list[str] = field(default_factory=list)
+    store: str = ""
+    is_repaired: bool = False
+
+    @property
+    def is_sound(self) -> bool:
+        """Whether everything could be read, and no damage was found."""
+        return not self.damage and not self.unreadable
+
+    def lines(self) -> Iterator[str]:
+        unsolved = f"{self.pending:,} pending" + f", {self.failed:,} failed" * bool(self.failed)
+        if self.is_sound:
+            yield f"No damage: {counted(self.sound, 'point')} checked; {unsolved}."
+            return
+        if self.unreadable:
+            yield f"Not checked, and left as they are:\n{listed(self.unreadable)}"
+        if self.damage:
+            yield f"Damage found:\n{listed([f'{item.place}: {item.cause}' for item in self.damage])}"
+        yield f"{self.sound:,} sound{self._losses()}; {unsolved}{' before' * self.is_repaired}."
+
+    def _losses(self) -> str:
+        lost = sum(item.points for item in self.damage)
+        if not self.damage:
+            return ""
+        if not lost:
+            return (
+                ", and all is restored"
+                if self.is_repaired
+                else ", and no solution is lost (--repair restores the rest)"
+            )
+        if self.is_repaired:
+            return f", {counted(lost, 'point')} now pending (gridmaser run {self.store} solves them)"
+        return f", {counted(lost, 'point')} damaged (--repair marks them pending)"
 
 
 def sound_points(block: np.ndarray) -> np.ndarray:
@@ -67,15 +100,15 @@ def starts_from_seed(store: Store, chain: Chain, entering: np.ndarray) -> np.nda
     return np.asarray(np.isclose(entering, store.parameters(chain).seed[0], rtol=1e-4, atol=0).all(axis=-1))
 
 
-def verify(location: PathLike, repair: bool = False) -> Verdict:
+def verify(location: PathLike, repair: bool = False, tell: Callable[[str], None] = lambda words: None) -> Verdict:
     root_was_lost = repair and _restore_lost_root(location)
-    verdict = verify_store(Store(location, writable=repair), repair)
+    verdict = verify_store(Store(location, writable=repair), repair, tell)
     if root_was_lost:
         verdict.damage.insert(0, Damage("zarr.json", 0, "the store's metadata is lost or corrupt"))
     return verdict
 
 
-def verify_store(store: Store, repair: bool = False) -> Verdict:
+def verify_store(store: Store, repair: bool = False, tell: Callable[[str], None] = lambda words: None) -> Verdict:
     with contextlib.ExitStack() as stack:
         if repair:
             stack.enter_context(owning(store.path))
@@ -84,7 +117,7 @@ def verify_store(store: Store, repair: bool = False) -> Verdict:
         check.note(coordinate_faults(store, repair))
         done, recorded = check.records()
         check.note(reasons_faults(store, check.verdict.failed > 0, repair))
-        check.data(done, recorded)
+        check.data(done, recorded, tell)
     return check.verdict
 
 
@@ -119,7 +152,7 @@ class _Check:
     def __init__(self, store: Store, repair: bool) -> None:
         self.store = store
         self.repair = repair
-        self.verdict = Verdict()
+        self.verdict = Verdict(store=store.name, is_repaired=repair)
 
     def _could_not_read(self, error: Unreadable) -> None:
         self.verdict.unreadable.append(str(error))
@@ -195,10 +228,12 @@ class _Check:
             move_aside(store.path, store.chunk_key(name, piece))
         store.write_pieces({piece: tables})
 
-    def data(self, done: np.ndarray, recorded: np.ndarray) -> None:
+    def data(self, done: np.ndarray, recorded: np.ndarray, tell: Callable[[str], None]) -> None:
+        total = done.sum()
         for chain in map(tuple, np.argwhere(done.any(axis=(-2, -1))).tolist()):
             for shard in self.store.layout.shards(chain):
                 if done[chain][shard.points].any():
+                    tell(f"checking, {self.verdict.sound / total:.0%} done")
                     try:
                         self._shard(shard, done[chain][shard.points], recorded[chain][shard.points])
                     except Unreadable as error:

@@ -60,7 +60,7 @@ def _solving_bytes(job: Job, layout: Layout, parameters: Parameters) -> float:
 
 def worker_bytes(job: Job, layout: Layout) -> int:
     """A worker's peak memory: the libraries, one angle of its task, and the larger of solving and writing."""
-    rays = max(job.axes["rays"])
+    rays = max(job.values("rays"))
     solution = solution_bytes(layout, rays) * 8 // np.dtype(layout.dtype).itemsize
     block = layout.block * solution_bytes(layout, rays)
     solving = max(_solving_bytes(job, layout, job.parameters(chain)) for chain in job.extreme_chains())

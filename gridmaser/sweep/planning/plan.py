@@ -3,6 +3,7 @@
 import math
 import shutil
 import time
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -10,17 +11,20 @@ import numpy as np
 import psutil
 from dask.utils import format_bytes
 
-from gridmaser.errors import BadInput
+from gridmaser.errors import BadInput, counted
 from gridmaser.job.document import overridden
-from gridmaser.job.effort import solve_seconds
+from gridmaser.job.effort import seconds_to_solve, slow_chains_warning, solve_seconds
 from gridmaser.job.job import Chain, Job
 from gridmaser.machine import memory_limit
+from gridmaser.reports import Report, duration, size
 from gridmaser.solver.continuation import solve_depths
 from gridmaser.store.format.schema import RECORDS, Layout, field_names
 from gridmaser.store.format.shards import encode_angle
+from gridmaser.store.store import Store
 from gridmaser.sweep.clouds import clouds_of, numerics_of, solve_into
 from gridmaser.sweep.planning import cost
 from gridmaser.sweep.planning.graph import Workload, sweep_roots
+from gridmaser.sweep.planning.savings import savings_of, with_adopted_band
 
 _SAMPLES = 64
 _START_SECONDS = 3.5
@@ -32,11 +36,14 @@ _FIRST_SAMPLE_SECONDS = 20.0
 _TYPICAL_COMPRESSION = 0.7
 
 
-@dataclass(frozen=True)
-class Plan:
+@dataclass(frozen=True, repr=False)
+class Plan(Report):
+    """What a job will take. Of its `solutions`, those that are `reused` cost only the time to copy them."""
+
     chains: int
     solutions: int
     skipped: int
+    reused: int
     tasks: int
     files: int
     folders: int
@@ -45,9 +52,29 @@ class Plan:
     core_seconds: float
     parallelism: float
     most_workers: float  # that a store with the smallest shards could keep busy
+    workers: int
+    notes: list[str]
+    warnings: list[str]
 
-    def seconds(self, workers: int) -> float:
-        return _START_SECONDS + self.core_seconds / max(min(workers, self.parallelism), 1)
+    @property
+    def seconds(self) -> float:
+        """On the plan's number of `workers`."""
+        return _START_SECONDS + self.core_seconds / max(min(self.workers, self.parallelism), 1)
+
+    def lines(self) -> Iterator[str]:
+        rows = {
+            "Chains": f"{self.chains:,}",
+            "Solutions": f"{self.solutions:,}" + f" ({self.skipped:,} skipped)" * bool(self.skipped),
+            "Reused": f"{self.reused:,}, which leaves {self.solutions - self.reused:,} to solve" if self.notes else "",
+            "Tasks": f"{self.tasks:,}; the sweep could keep up to {counted(round(self.most_workers), 'worker')} busy",
+            "Disk": size(self.disk_bytes),
+            "Files": f"{self.files:,} in {self.folders:,} folders",
+            "Memory per worker": size(self.worker_bytes),
+            "Estimated time": f"{duration(self.seconds)} on {counted(self.workers, 'worker')}",
+        }
+        yield from (f"{name:<19}{value}" for name, value in rows.items() if value)
+        yield from self.notes
+        yield from (f"Warning: {warning}" for warning in self.warnings)
 
 
 def _sample_points(job: Job, chains: list[Chain]) -> list[tuple[Chain, int, int]]:
@@ -129,14 +156,16 @@ def _sample(job: Job, layout: Layout, chains: list[Chain]) -> tuple[float, float
     return float(np.mean(sizes)), speed
 
 
-def make_plan(job: Job, workers: int = 1) -> Plan:
+def make_plan(job: Job, workers: int = 1, reuse: Sequence[Store] = ()) -> Plan:
     """For a new store, whose shards and tasks suit so many workers."""
+    job = with_adopted_band(job, reuse)
     layout = Layout.for_new_store(job, workers)
     check_memory(job, layout)
+    savings = savings_of(job, layout, reuse, job.wanted())
     workload = Workload.of(sweep_roots(job, layout))
     chains = files = 0
     disk = seconds = 0.0
-    for rays in job.axes["rays"]:
+    for rays in job.values("rays"):
         active = [chain for chain in job.chains() if layout.rays(chain) == rays and not job.skipped(chain).all()]
         if active:
             compression, speed = _sample(job, layout, active)
@@ -149,16 +178,19 @@ def make_plan(job: Job, workers: int = 1) -> Plan:
             chains = chains + 1
             files = files + shards * len(field_names(rays))
             disk += wanted.sum() * cost.solution_bytes(layout, rays) * compression
-            seconds += (speed * solve_seconds(job, chain) + cost.write_seconds(layout, rays))[wanted].sum()
-    pieces = math.prod(-(-size // step) for size, step in zip(layout.shape, layout.record_chunk(), strict=True))
+            seconds += speed * seconds_to_solve(job, chain, wanted & ~savings.reused[chain])
+            # A copy is read, and then written.
+            seconds += cost.write_seconds(layout, rays) * (wanted.sum() + savings.reused[chain].sum())
+    pieces = math.prod(-(-length // step) for length, step in zip(layout.shape, layout.record_chunk(), strict=True))
     files += pieces + (len(RECORDS) - 1) * math.ceil(pieces * chains / math.prod(job.shape[:-2]))
     # Every array has a folder and its metadata, and each coordinate one chunk.
-    arrays = len(layout.coordinates) + len(RECORDS) + len(layout.fields) + 3
-    metadata_files = arrays + len(layout.coordinates) + 4
+    arrays = len(layout.coordinates | layout.cases) + len(RECORDS) + len(layout.fields) + 3
+    metadata_files = arrays + len(layout.coordinates | layout.cases) + 4
     return Plan(
         chains=chains,
         solutions=workload.points,
         skipped=int(np.prod(job.shape)) - workload.points,
+        reused=int(savings.reused.sum()),
         tasks=workload.tasks,
         files=files + metadata_files,
         folders=arrays + 2,
@@ -167,6 +199,9 @@ def make_plan(job: Job, workers: int = 1) -> Plan:
         core_seconds=seconds,
         parallelism=workload.parallelism,
         most_workers=Workload.of(sweep_roots(job, replace(layout, angles=1))).parallelism,
+        workers=workers,
+        notes=savings.lines + savings.warnings,
+        warnings=list(filter(None, [*job.warnings(), slow_chains_warning(job)])),
     )
 
 
@@ -187,7 +222,7 @@ def check_memory(job: Job, layout: Layout, here: bool = True) -> None:
 def check_disk(job: Job, layout: Layout, path: Path, points: int) -> None:
     """Refuse to add `points` solutions that cannot fit. Only a close call is worth sampling."""
     free = shutil.disk_usage(next(place for place in (path, *path.parents) if place.exists())).free
-    needed: float = points * cost.solution_bytes(layout, max(job.axes["rays"]))
+    needed: float = points * cost.solution_bytes(layout, max(job.values("rays")))
     if free < needed < 300 * free:
         plan = make_plan(job)
         needed = plan.disk_bytes * points / plan.solutions

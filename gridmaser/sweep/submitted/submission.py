@@ -5,7 +5,7 @@ A sweep's first job cannot be requeued. Any other works again if it is.
 
 import os
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,21 +16,23 @@ from gridmaser.cluster.batch import BatchJobs, begin_roster, log_folder, remove_
 from gridmaser.cluster.jobs.dispatcher import Dispatcher
 from gridmaser.cluster.jobs.lifecycle import State
 from gridmaser.cluster.jobs.logs import trace_of
+from gridmaser.cluster.jobs.roster import Roster
 from gridmaser.cluster.settings.config import BatchConfig
 from gridmaser.cluster.settings.driver_room import driver_bytes
 from gridmaser.cluster.stopping import StopRequest
 from gridmaser.errors import GridmaserError, warn
-from gridmaser.files import PathLike
+from gridmaser.job.effort import seconds_to_solve
 from gridmaser.job.job import Job
-from gridmaser.store.creation import ensure_store, existing_store
-from gridmaser.store.format.schema import Layout, Status
+from gridmaser.reports import Report, duration
+from gridmaser.store.creation import ensure_store
+from gridmaser.store.format.schema import Status
 from gridmaser.store.ledger import Ledger
 from gridmaser.store.ownership import owners_folder
 from gridmaser.store.store import Store
 from gridmaser.sweep.driving.record import SUBMITTING, DriverRecord, cancel_marker
 from gridmaser.sweep.driving.signals import stop_requests
 from gridmaser.sweep.planning import cost
-from gridmaser.sweep.planning.checks import check_run
+from gridmaser.sweep.planning.checks import CheckedRun
 from gridmaser.sweep.planning.graph import Workload, sweep_roots
 from gridmaser.sweep.running import logs_folder, naming_a_full_disk, new_sweep
 from gridmaser.sweep.submitted.settings import SweepSettings
@@ -48,6 +50,14 @@ class Submission:
     def example_script(self) -> str:
         keys = logs_folder(Path(self.settings.store)) / ".tls-KEYS"
         return self.settings.script(keys).for_batch_job("worker-0", Path(self.settings.logs, "worker-0.log"))
+
+    def savings_lines(self, checked: CheckedRun) -> list[str]:
+        """What is reused, and what the rest costs. A login node solves no sample, so that is only the cost model's."""
+        if not checked.savings.useful:
+            return []
+        seconds = sum(seconds_to_solve(self.job, chain, checked.unsolved[chain]) for chain in self.job.chains())
+        cost = f"about {duration(seconds)} of one core; gridmaser plan --reuse times a sample"
+        return [*checked.reuse_lines(), f"That leaves {int(checked.unsolved.sum()):,} to solve, for {cost}."]
 
     def submit(self, note: Callable[[str], None]) -> DriverRecord:
         """Create the store and queue its jobs, which the record lists."""
@@ -111,23 +121,14 @@ def _reopen_failed_points(store: Store, states: np.ndarray, record: DriverRecord
     ledger.flush()
 
 
-def prepare_submission(
-    job: Job, path: Path, config: BatchConfig, workers: int | None, reuse: Sequence[PathLike]
-) -> Submission | None:
-    """Check everything and write nothing. None if the store lacks nothing."""
-    points, sources = check_run(job, path, reuse, local=False)
-    if not points:
-        return None
-    store = existing_store(path, job)
-    if store:
-        layout = store.layout
-    else:
-        layout = Layout.for_new_store(job, workers=1)
+def prepare_submission(checked: CheckedRun, path: Path, config: BatchConfig, workers: int | None) -> Submission:
+    """Check the cluster's settings too, and write nothing."""
+    job, layout = checked.job, checked.layout
     settings = SweepSettings(
         store=str(path.absolute()),
         config=config.on_compute_node(),
         workers=workers or config.options["processes"],
-        reuse=sources,
+        reuse=checked.sources,
         folder=os.getcwd(),
         logs=str(log_folder(config, logs_folder(path))),
         points=int(np.prod(layout.shape)),
@@ -139,3 +140,48 @@ def prepare_submission(
         message = f"The driver and one worker may need {format_bytes(needed)}, and a job has less; raise `memory`."
         warn(message)
     return Submission(job, settings)
+
+
+@dataclass(frozen=True, repr=False)
+class Submitted(Report):
+    """What `submit` did: the ids of the `jobs` that it queued for the `store`, and the driver's `log`.
+
+    A dry run queues none, and has a job's `script` instead.
+    """
+
+    store: Path
+    roster: Roster | None = None
+    log: str | None = None
+    script: str | None = None
+
+    @property
+    def jobs(self) -> list[str]:
+        return [job for job in self.roster.jobs.values() if job] if self.roster else []
+
+    def lines(self) -> Iterator[str]:
+        if self.script:
+            yield self.script
+        elif self.roster:
+            yield _queued_jobs(self.roster)
+            yield f"The driver's log is {self.log}, beside the jobs' logs."
+            yield f"Follow it with: gridmaser status {self.store}"
+        else:
+            yield f"Nothing to solve: {self.store} is complete."
+
+
+def _queued_jobs(roster: Roster) -> str:
+    ids = {name: job for name, job in roster.jobs.items() if job}
+    standbys = [job for name, job in ids.items() if roster.waits_for.get(name) in ids]
+    others = [job for job in ids.values() if job not in standbys]
+    if others:
+        text = f"Submitted job {others[0]}"
+    else:
+        text = "Submitted no job"
+    if len(others) > 1:
+        text += f" and {len(others) - 1} more"
+    text += ". The first to start drives the sweep."
+    if standbys:
+        text += f" Job {standbys[0]} stands by, to carry it on."
+    if roster.refusal:
+        text += " The rest are queued as soon as the batch system takes them."
+    return text

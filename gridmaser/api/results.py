@@ -1,162 +1,22 @@
-"""The public functions. Each imports what it needs, so that a first `solve` does not wait for dask or Zarr."""
+"""The public functions that draw a sweep, and that fit observations with it."""
 
-import os
-from collections.abc import Collection, Iterable, Mapping
-from pathlib import Path
+from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING
 
-from gridmaser.errors import BadInput, counted, warn
+from gridmaser.api.sources import dataset_of, name_of
+from gridmaser.display import activity_display
 from gridmaser.files import PathLike, local_path
-from gridmaser.job.document import from_bare_keys, is_single
-from gridmaser.job.job import Job
-from gridmaser.job.recorded import warn_of_same_bins
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
     from astropy.table import Table
     from astropy.units import Quantity
-    from distributed import Client
     from matplotlib.figure import Figure
 
     from gridmaser.analysis.observed.spectrum import Sources
     from gridmaser.fitting.spectra.observation import VelocityRange
     from gridmaser.store.selection import Wanted
-
-
-def solve(**keys: object) -> "xr.Dataset":
-    """Solve in this process, with no cluster or store.
-
-    Parameters
-    ----------
-    **keys
-        Any key of a job by its bare name; docs/job.md lists them all. A list makes a key of [sweep], [model] or
-        [line] an axis, and a single value of [sweep] becomes a scalar coordinate. `theta` (degrees) and `tau_f` are
-        required. The commonest others are `B` (G), `name` (of a line), `response`, `rays` and `doppler_width_kms`.
-        Any number may be an astropy Quantity, or text such as ``"2 mG"``.
-
-    Returns
-    -------
-    xarray.Dataset
-        What a store of that job would hold: Stokes parameters in I_sat and inversions, over the axes, `varpi` (s⁻¹)
-        and `tau` (in units of τ_f).
-
-    Raises
-    ------
-    BadInput
-        If a key is unknown or impossible, or the result would not fit in memory.
-    GridmaserError
-        If a point does not converge.
-
-    Examples
-    --------
-    An unsaturated maser amplifies line centre by e^(4 τ_f).
-
-    >>> sweep = gridmaser.solve(theta=30, tau_f=[1, 2], seed_intensity=1e-8)
-    >>> leaving = sweep.maser.exit().sel(varpi=0)
-    >>> numpy.log(leaving.stokes_i.values / 1e-8).round(2)
-    array([4., 8.])
-    """
-    from gridmaser.sweep.in_memory import solve_in_memory
-
-    document = from_bare_keys(keys)
-    job = Job(document)
-    return solve_in_memory(job).isel({axis: 0 for axis in job.axes if is_single(document["sweep"].get(axis))})
-
-
-def run(
-    job: PathLike | Job,
-    store: PathLike | None = None,
-    client: "Client | None" = None,
-    *,
-    workers: int | None = None,
-    cluster: str | None = None,
-    reuse: PathLike | Iterable[PathLike] | None = None,
-) -> "xr.Dataset":
-    """Solve what a store lacks, and open it. Run it again to resume.
-
-    Parameters
-    ----------
-    job : Job, str or path
-        A job, or a TOML file, a PRISM ``.par`` file or a store that holds one.
-    store : str or path, optional
-        The folder to write. By default it is the job file's name with ``.zarr``, in the current folder.
-    client : distributed.Client, optional
-        A dask client of your own, whose workers do the work.
-    workers : int, optional
-        How many worker processes to start. By default there is one for each core, or one batch job.
-    cluster : str, optional
-        Where to start them: ``"slurm"``, ``"pbs"``, a YAML file, ``"allocation"``, or a scheduler's address. By
-        default, on this machine.
-    reuse : str, path or a list of them, optional
-        Older stores, whose matching solutions are copied.
-
-    Returns
-    -------
-    xarray.Dataset
-        As from `open_sweep`.
-
-    Warns
-    -----
-    GridmaserWarning
-        If points failed or time ran out. Those points read as NaN.
-
-    Examples
-    --------
-    >>> job = gridmaser.Job({"sweep": {"theta": [30, 60], "tau_f": [1, 5]}, "output": {"tau_stride": 100}})
-    >>> sweep = gridmaser.run(job, "example.zarr", workers=1)
-    >>> int((sweep.status == 1).sum())
-    4
-    """
-    from gridmaser.cluster.choice import choose_workers
-    from gridmaser.sweep.progress import Observer
-    from gridmaser.sweep.running import run_sweep
-
-    if store is None and isinstance(job, Job):
-        raise BadInput("A Job has no file name to name its store after; give the store's path.")
-    if store is not None:
-        path = local_path(store)
-    else:
-        path = default_store(str(job))
-    if isinstance(job, Job):
-        loaded = job
-    else:
-        loaded = load_job(job)
-    choice = choose_workers(cluster, workers, client)
-    sources = [reuse] if isinstance(reuse, str | os.PathLike) else list(reuse or ())
-    progress = run_sweep(loaded, path, choice, Observer(), sources)
-    if progress.tasks_left:
-        message = f"The job's time limit came first, so part of {path} reads as NaN; run it again to go on."
-        warn(message)
-    if progress.failed:
-        message = f"{counted(progress.failed, 'point')} failed and read as NaN; gridmaser status {path} says why."
-        warn(message)
-    return open_sweep(path)
-
-
-def open_sweep(store: PathLike) -> "xr.Dataset":
-    """Open a store, without reading its data yet.
-
-    Parameters
-    ----------
-    store : str or path
-        A folder, a zip file (one from ``zip -r`` too) or an fsspec URL. A web server that cannot send parts of files
-        works, but slowly. So does a bucket that answers 403 for the keys that it lacks.
-
-    Returns
-    -------
-    xarray.Dataset
-        Stokes parameters in I_sat, inversions and each point's `status`. They lie over `B` (G), `n_e` (cm⁻³), `rays`,
-        any other axes, `theta` (degrees), `tau_f`, `varpi` (s⁻¹) and `tau` (in units of τ_f). Unsolved points are NaN.
-
-    Examples
-    --------
-    >>> gridmaser.open_sweep("example.zarr").stokes_i.dims
-    ('B', 'n_e', 'rays', 'theta', 'tau_f', 'varpi', 'tau')
-    """
-    from gridmaser.store.store import Store
-
-    return Store(store).dataset()
 
 
 def plot(
@@ -193,10 +53,10 @@ def plot(
     """
     from gridmaser.analysis.plots.kinds import draw
 
-    data = _dataset(sweep)
+    data = dataset_of(sweep)
     if against is None:
         return draw(data, kind, selection)
-    return draw(data, kind, selection, _dataset(against))
+    return draw(data, kind, selection, dataset_of(against))
 
 
 def fit(
@@ -297,8 +157,9 @@ def fit(
     from gridmaser.fitting.fits import FeaturesFit, FitRequest
 
     features = read_observations(observations, encoding, columns, errors)
-    request = FitRequest(_dataset(sweep), _name_of(sweep), selection, free, leak, confirm, workers)
-    return with_numbers(FeaturesFit(request, features).table, features)
+    with activity_display() as tell:
+        request = FitRequest(dataset_of(sweep), name_of(sweep), selection, free, leak, confirm, workers, tell)
+        return with_numbers(FeaturesFit(request, features).table, features)
 
 
 def fit_spectrum(
@@ -388,51 +249,11 @@ def fit_spectrum(
     from gridmaser.fitting.fits import FitRequest, SpectrumFit
 
     observed = read_spectrum(spectrum, noise, encoding, columns, pixel)
-    request = FitRequest(_dataset(sweep), _name_of(sweep), selection, free, leak, confirm, workers)
-    result = SpectrumFit(request, observed, range, baseline, smoothing)
+    with activity_display() as tell:
+        request = FitRequest(dataset_of(sweep), name_of(sweep), selection, free, leak, confirm, workers, tell)
+        result = SpectrumFit(request, observed, range, baseline, smoothing)
     if plot is not None:
         from gridmaser.analysis.plots.saving import save
 
         save(result.figure(), local_path(plot))
     return result.table
-
-
-def _name_of(sweep: "PathLike | xr.Dataset") -> str:
-    if isinstance(sweep, str | os.PathLike):
-        return str(sweep)
-    return "STORE"
-
-
-def _dataset(sweep: "PathLike | xr.Dataset") -> "xr.Dataset":
-    if isinstance(sweep, str | os.PathLike):
-        return open_sweep(sweep)
-    return sweep
-
-
-def _is_store(source: PathLike) -> bool:
-    return Path(source).expanduser().is_dir() or str(source).lower().endswith(".zip") or "://" in str(source)
-
-
-def load_job(source: PathLike, settings: Iterable[str] = ()) -> Job:
-    """The job in a TOML file, a PRISM parameter file or a store, with `section.key=value` overrides."""
-    if _is_store(source):
-        from gridmaser.store.store import Store
-
-        store = Store(source)
-        job = store.job.changed(settings, store.name)
-        if job.values("counter_doppler") == ["same"]:
-            warn_of_same_bins(store.attributes, store.name)
-        return job
-    if str(source).lower().endswith(".par"):
-        from gridmaser.prism.parameter_file import read_parameter_file
-
-        return read_parameter_file(source, settings)
-    return Job.from_file(source, settings)
-
-
-def default_store(source: PathLike) -> Path:
-    """A store's folder itself; for any other job, its name with .zarr in the current folder."""
-    path = Path(str(source).removeprefix("file://")).expanduser()
-    if path.is_dir():
-        return path
-    return Path(path.stem.removesuffix(".zarr") + ".zarr")

@@ -1,48 +1,45 @@
-"""Progress and sizes for people: a bar on a terminal, plain lines in a log."""
+"""Showing long work: a bar on a terminal or in a notebook, plain lines in a log, and nothing in a script."""
 
 import contextlib
+import contextvars
+import html
 import sys
 import time
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
-from gridmaser.errors import counted
+from gridmaser.reports import duration
 from gridmaser.sweep.progress import Observer, Progress
 
 if TYPE_CHECKING:
     import rich.progress
 
-    from gridmaser.store.summary import Summary
-
-_MOST_LINES = 20
-
-
-def duration(seconds: float) -> str:
-    if seconds < 100:
-        return f"{seconds:.0f} s"
-    if seconds < 6000:
-        return f"{seconds / 60:.1f} min"
-    return f"{seconds / 3600:,.1f} h"
+_NOTEBOOK_SECONDS = 0.3
+_is_command = contextvars.ContextVar("is_command", default=False)
 
 
-def size(count: float) -> str:
-    if count < 1000:
-        return f"{count:,.0f} B"
-    for unit in ("kB", "MB", "GB"):
-        count /= 1000
-        if count < 1000:
-            return f"{count:,.1f} {unit}"
-    return f"{count / 1000:,.1f} TB"
+@contextlib.contextmanager
+def as_a_command() -> Iterator[None]:
+    """Within this, work is shown on standard output."""
+    token = _is_command.set(True)
+    try:
+        yield
+    finally:
+        _is_command.reset(token)
 
 
-def listed(lines: list[str], rest: str) -> str:
-    shown = lines[:_MOST_LINES]
-    if len(lines) > _MOST_LINES:
-        shown.append(f"… and {len(lines) - _MOST_LINES:,} more{rest}")
-    return "\n".join(f"  {line}" for line in shown)
+def _is_in_notebook() -> bool:
+    ipython = sys.modules.get("IPython")
+    return not _is_command.get() and hasattr(ipython and ipython.get_ipython(), "kernel")
 
 
-def say(text: str) -> None:
+def note(text: str) -> None:
+    """Print for a person who is watching. A script's output is its own."""
+    if _is_command.get() or _is_in_notebook():
+        say(text)
+
+
+def say(text: object) -> None:
     """Print at once, and survive a terminal that has gone."""
     with contextlib.suppress(OSError):
         print(text, flush=True)
@@ -97,10 +94,38 @@ class _Bar(_Lines):
         )
 
 
+class _Cell(_Lines):
+    """One line of a notebook's output, which is redrawn in place. It needs no widgets."""
+
+    def __init__(self) -> None:
+        from IPython.display import display
+
+        super().__init__()
+        self.handle = display({"text/plain": ""}, raw=True, display_id=True)
+        self.printed = 0.0
+
+    def show(self, words: str, share: float | None = None) -> None:
+        if time.monotonic() - self.printed > _NOTEBOOK_SECONDS:
+            value = "" if share is None else f' value="{share:.3f}"'
+            drawn = {"text/plain": words, "text/html": f"<progress{value}></progress> {html.escape(words)}"}
+            self.handle.update(drawn, raw=True)
+            self.printed = time.monotonic()
+
+    def update(self, progress: Progress) -> None:
+        self.show(self.summary(progress), progress.seconds_done / progress.seconds)
+
+    def close(self) -> None:
+        self.handle.update({"text/plain": ""}, raw=True)
+
+
 @contextlib.contextmanager
 def progress_display() -> Iterator[Observer]:
-    if not sys.stdout.isatty():
-        yield _Lines()
+    if _is_in_notebook():
+        with contextlib.closing(_Cell()) as cell:
+            yield cell
+        return
+    if not _is_command.get() or not sys.stdout.isatty():
+        yield _Lines() if _is_command.get() else Observer()
         return
     from rich import progress
 
@@ -116,7 +141,11 @@ def progress_display() -> Iterator[Observer]:
 @contextlib.contextmanager
 def activity_display() -> Iterator[Callable[[str], None]]:
     """For work whose length is not known: a function that shows what is being done."""
-    if sys.stdout.isatty():
+    if _is_in_notebook():
+        with contextlib.closing(_Cell()) as cell:
+            yield cell.show
+        return
+    if _is_command.get() and sys.stdout.isatty():
         from rich.status import Status
 
         with Status("starting") as status:
@@ -128,20 +157,7 @@ def activity_display() -> Iterator[Callable[[str], None]]:
         nonlocal printed
         now = time.monotonic()
         if now - printed > _pause(now - began):
-            say(f"{time.strftime('%H:%M:%S')} {words}")
+            note(f"{time.strftime('%H:%M:%S')} {words}")
             printed = now
 
     yield tell
-
-
-def validity_lines(summary: "Summary") -> list[str]:
-    """How many of a store's points lie outside the model, if any do."""
-    linear = summary["outside_validity"]
-    circular = summary["outside_circular_validity"]
-    if not circular:
-        return []
-    return [
-        f"Outside the model's validity: {counted(linear, 'point')}, and {circular:,} for circular polarization; "
-        "see ds.maser.valid and valid_circular.",
-        summary["validity_advice"] or "",
-    ]

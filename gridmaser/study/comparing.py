@@ -1,0 +1,145 @@
+"""The largest differences between two sweeps, at the points that they share."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from gridmaser.analysis.context import require_data, select, with_all_axes
+from gridmaser.analysis.leaving import batches, measured
+from gridmaser.analysis.origins import job_of
+from gridmaser.errors import BadInput, counted
+from gridmaser.job.comparison import job_differences
+from gridmaser.job.sections import CASE, CHAIN_KEYS
+from gridmaser.reports import Report, listed, place_text
+from gridmaser.store.format.schema import COUNTER, INVERSIONS, STOKES, Status
+from gridmaser.store.selection import Wanted
+from gridmaser.study.pairing import paired
+
+# Below this m_l, an EVPA is mostly the solver's error and means nothing to an observer.
+_LEAST_POLARIZATION = 1e-4
+_OF_THE_PEAK = ("i", "m_l", "evpa", "m_c")
+_OF_THE_LINE = ("p_c", "fwhm")
+_UNITS = {"i": "of its value", "fwhm": "of its value", "evpa": "degree"} | dict.fromkeys(STOKES + COUNTER, "of i")
+_PLACE = (CASE, *CHAIN_KEYS, "theta", "tau_f", "varpi", "tau")
+
+
+class Difference(NamedTuple):
+    """The largest `size` that the difference of a quantity has, its `place`, and the two sweeps' values there."""
+
+    size: float
+    first: float
+    second: float
+    place: dict[str, float | str]
+
+
+@dataclass(repr=False)
+class Comparison(Report):
+    """`largest` has a `Difference` for each quantity, over the `points` that both sweeps have solved.
+
+    `i`, `m_l`, `evpa` and `m_c` are at the peak of ray 1 as it leaves, and `p_c` and `fwhm` are of that line, each in
+    its sweep's own bins. The stored arrays follow, over all the `bins` and `depths` that the two share.
+    """
+
+    names: tuple[str, str]
+    job_differences: list[str]
+    points: int = 0
+    bins: int = 0
+    depths: int = 0
+    largest: dict[str, Difference] = field(default_factory=dict)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each quantity, with the largest difference, the two values, and a column for each axis."""
+        rows = {
+            name: {"difference": found.size, "unit": _UNITS.get(name, ""), "first": found.first, "second": found.second}
+            | found.place
+            for name, found in self.largest.items()
+        }
+        return pd.DataFrame.from_dict(rows, orient="index")
+
+    def lines(self) -> Iterator[str]:
+        first, second = self.names
+        yield f"{first} and {second} share {counted(self.points, 'solved point')}."
+        if self.job_differences:
+            yield f"Beside {first}, {second} has\n{listed(self.job_differences)}"
+        yield "Largest differences in the light that leaves, at the peak of i or across the line:"
+        yield from (_row(name, self.largest[name]) for name in _OF_THE_PEAK + _OF_THE_LINE if name in self.largest)
+        yield f"In the arrays, over the {counted(self.bins, 'bin')} and {counted(self.depths, 'depth')} that both have:"
+        yield from (_row(name, self.largest[name]) for name in STOKES + COUNTER + INVERSIONS if name in self.largest)
+
+
+def _row(name: str, found: Difference) -> str:
+    size = f"{found.size:.2g} {_UNITS.get(name, '')}"
+    if not found.size:
+        return f"  {name:<12} 0"
+    return f"  {name:<12} {size:<21} at {place_text(found.place)}: {found.first:.6g} and {found.second:.6g}"
+
+
+def compare(
+    sweeps: tuple[xr.Dataset, xr.Dataset],
+    names: tuple[str, str],
+    selection: Mapping[str, Wanted],
+    tell: Callable[[str], None],
+) -> Comparison:
+    """The selection narrows the first sweep. A batch of points of each is read at a time."""
+    first, second = map(with_all_axes, sweeps)
+    first = select(first, {key: wanted for key, wanted in selection.items() if key.lower() != "varpi"})[0]
+    bins = select(first, {key: wanted for key, wanted in selection.items() if key.lower() == "varpi"})[0][
+        "varpi"
+    ].values
+    changed = [
+        text for text in job_differences(job_of(second), job_of(first)) if not text.startswith(("sweep.", "skip", CASE))
+    ]
+    comparison = Comparison(names, changed)
+    shared_depths = np.intersect1d(first["tau"], second["tau"])
+    comparison.depths = shared_depths.size
+    comparison.bins = np.intersect1d(bins, second["varpi"]).size
+    for one, other in paired(*(sweep.sel(tau=shared_depths) for sweep in (first, second))):
+        done = (one["status"].values == Status.DONE) & (other["status"].values == Status.DONE)
+        comparison.points += int(done.sum())
+        dims = [*map(str, one["status"].dims[:-1]), "tau"]
+        cuts = list(batches(one, dims, other.nbytes)) if done.any() and shared_depths.size else []
+        for number, cut in enumerate(cuts):
+            tell(f"comparing, {number / len(cuts):.0%} done")
+            if done[tuple(cut[dim] for dim in dims[:-1])].any():
+                _compare_batch(comparison, one.isel(cut).compute(), other.isel(cut).compute(), bins)
+    if not comparison.largest:
+        raise BadInput(f"{names[0]} and {names[1]} have no solved point in common at any depth that both keep.")
+    return comparison
+
+
+def _compare_batch(comparison: Comparison, one: xr.Dataset, other: xr.Dataset, bins: np.ndarray) -> None:
+    done = (one["status"].variable == Status.DONE) & (other["status"].variable == Status.DONE)
+
+    def note(name: str, first: xr.DataArray, second: xr.DataArray, size: xr.Variable) -> None:
+        sizes = abs(size).where(done).transpose(*first.dims).values
+        if np.isnan(sizes).all():
+            return
+        index = np.unravel_index(np.nanargmax(sizes), sizes.shape)
+        if name not in comparison.largest or sizes[index] > comparison.largest[name].size:
+            point = first[index]
+            own = _PLACE if name in STOKES + COUNTER + INVERSIONS else _PLACE[:-2]
+            place = {key: point[key].item() for key in own if key in point.coords}
+            comparison.largest[name] = Difference(float(sizes[index]), float(point), float(second[index]), place)
+
+    if 1 in one["tau"].values:
+        names = _OF_THE_PEAK + _OF_THE_LINE * (min(one.sizes["varpi"], other.sizes["varpi"]) > 1)
+        first, second = (measured(sweep.maser.exit(), names) for sweep in (one, other))
+        for name in names:
+            size = second[name].variable - first[name].variable
+            if name == "evpa":
+                is_polarized = np.minimum(first["m_l"].variable, second["m_l"].variable) > _LEAST_POLARIZATION
+                size = ((size + 90) % 180 - 90).where(is_polarized)
+            note(name, first[name], second[name], size / first[name].variable if name in ("i", "fwhm") else size)
+    shared = np.intersect1d(bins, other["varpi"])
+    one, other = one.sel(varpi=shared), other.sel(varpi=shared)
+    for name in (*STOKES, *COUNTER, *INVERSIONS) if shared.size else ():
+        if name in one and name in other:
+            size = other[name].variable - one[name].variable
+            if name not in COUNTER:
+                require_data(size.values, done.set_dims(dict(size.sizes)).values)
+            note(name, one[name], other[name], size if name in INVERSIONS else size / one[f"{name[:-1]}i"].variable)
