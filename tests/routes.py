@@ -1,6 +1,6 @@
 """A seeded walk through everyday steps, with a direct `solve` beside it to say what each number should be.
 
-It uses only the public functions and commands, so it runs against any release: `python tests/routes.py 0 200`
+It uses only the public functions and commands. `python tests/routes.py 0 200`
 walks with the seeds 0 to 199, and counts what became of the steps.
 """
 
@@ -99,6 +99,12 @@ def direct(keys):
     return _direct(json.dumps(keys, sort_keys=True))
 
 
+def band_of(data):
+    """A store may have adopted another's, or be cut to what two share."""
+    grid = json.loads(data.attrs["job"])["grid"]
+    return {key: grid[key] for key in ("varpi_step", "varpi_bins")}
+
+
 def assert_same(name, found, wanted):
     for dim in set(found.dims) & set(wanted.dims) & set(wanted.coords):
         assert set(found[dim].values) == set(wanted[dim].values), f"{name} has other values of {dim}"
@@ -149,7 +155,8 @@ class Walk:
                 return key, value
 
     def stored(self, keys, path):
-        return Sweep(keys, gridmaser.open_sweep(path), direct(keys), path, own=True)
+        data = gridmaser.open_sweep(path)
+        return Sweep(keys, data, direct(keys | band_of(data)), path, own=True)
 
     def reuse_option(self):
         return ["--reuse", self.pick(lambda sweep: sweep.path).path] if self.random.random() < 0.7 else []
@@ -193,6 +200,59 @@ class Walk:
         self.command("run", job, "-o", path)
         return self.stored(old.keys | {key: value}, path)
 
+    def replace_key(self):
+        old, path = self.pick(), self.new_path()
+        key, value = self.change(old.keys)
+        self.log.append(f"replace {key} = {value} in {old.keys}")
+        job = self.new_path(".toml")
+        job.write_text(gridmaser.Job(document(old.keys)).replace(**{key: value}).to_toml())
+        self.command("run", job, "-o", path, *self.reuse_option(), *self.reuse_option())
+        return self.stored(old.keys | {key: value}, path)
+
+    def merge(self):
+        """With a sweep that has other values on one axis, and then a run for what neither has."""
+        old, other, path = self.pick(lambda sweep: sweep.own), self.new_path(".other.zarr"), self.new_path()
+        key = self.random.choice(["B", "theta", "tau_f", "rays"])
+        keys = old.keys | {key: self.random.choice(self.choices[key]), "theta": self.random.choice(ANY_LINE["theta"])}
+        self.command("run", write_job(self.new_path(".toml"), document(keys)), "-o", other)
+        self.command("merge", *self.random.sample([old.path, other], 2), "-o", path)
+        self.command("run", path)
+        return self.stored(keys | {axis: sorted({*old.keys[axis], *keys[axis]}) for axis in SECTIONS["sweep"]}, path)
+
+    def refine(self):
+        old, path = self.pick(lambda sweep: sweep.own), self.new_path()
+        # Loose enough for one round or two.
+        self.command("refine", old.path, "-o", path, "--within", 0.5, "--cluster", self.address)
+        data = gridmaser.open_sweep(path)
+        return self.stored(old.keys | {axis: data[axis].values.tolist() for axis in ("theta", "tau_f")}, path)
+
+    def cases(self):
+        """The same clouds as the rows of a table, of which one is then selected."""
+        old, path = self.pick(lambda sweep: sweep.own), self.new_path()
+        rows = [{"B": B, "rays": rays} for rays in old.keys["rays"] for B in old.keys["B"]][::-1]
+        job = document({key: value for key, value in old.keys.items() if key not in ("B", "rays")}) | {"case": rows}
+        self.command("run", write_job(self.new_path(".toml"), job), "-o", path, *self.reuse_option())
+        number = self.random.randrange(len(rows))
+        data = gridmaser.open_sweep(path)
+        return Sweep(old.keys, data.isel(case=number), direct(old.keys | band_of(data)).sel(rows[number]))
+
+    def compare(self):
+        """With a direct solution, which must come out as the same."""
+        old = self.pick(lambda sweep: sweep.own)
+        self.log.append(f"compare {self.name(old)}")
+        found = gridmaser.compare(old.path, gridmaser.solve(**old.keys))
+
+        def check():
+            assert found.points == old.data.status.size
+            assert max(found.largest[name].size for name in ("i", "m_l", "stokes_v")) < 1e-4, found
+
+        return check
+
+    def engine(self):
+        old = self.pick(lambda sweep: sweep.path)
+        self.log.append(f"open {self.name(old)} with xarray")
+        return replace(old, data=xr.open_dataset(old.path, engine="gridmaser"))
+
     def resume(self):
         """After a file is lost. Any folder may be tried, since a user cannot tell which are gridmaser's own."""
         old = self.pick(lambda sweep: sweep.path and sweep.path.is_dir())
@@ -210,7 +270,7 @@ class Walk:
 
     def pack(self):
         old, path = self.pick(lambda sweep: sweep.path), self.new_path(".zip")
-        options, wanted = self.random.choice([[], [], ["--float32"], ["--zarr-format", 2]]), old.wanted
+        options, wanted = self.random.choice([[], ["--derived"], ["--float32"], ["--zarr-format", 2]]), old.wanted
         if "theta" in wanted.dims and self.random.random() < 0.4:
             angle = wanted.theta.values.max()
             options, wanted = [*options, "--sel", f"theta={angle}"], wanted.sel(theta=[angle])
@@ -319,9 +379,9 @@ class Walk:
         return Sweep(old.keys, data, direct(old.keys | {"theta": angles}), solved=solved)
 
     def export(self):
-        old, path = self.pick(lambda sweep: sweep.path), self.new_path(".csv")
+        old, path = self.pick(lambda sweep: sweep.path), self.new_path(self.random.choice([".csv", ".ecsv"]))
         self.command("export", old.path, "-o", path)
-        table = pd.read_csv(path, float_precision="round_trip")
+        table = pd.read_csv(path, comment="#", float_precision="round_trip")
         wanted = old.wanted.sel(tau=1)
         wanted = wanted.assign(tb_omega=wanted.tb_omega.max("varpi"), i=wanted.i.max("varpi"))
         return lambda: self.check_table(table, wanted)
@@ -359,7 +419,8 @@ class Walk:
         self.counts[f"steps {outcome}"] += 1
         self.log.append(f"  {outcome}" + (f": {result}" if outcome == "refused" else f", sweep {len(self.sweeps)}"))
         # Refusing everything would pass otherwise.
-        assert outcome == "passed" or action not in (self.run, self.set, self.edit, self.save), "that should just work"
+        everyday = self.run, self.set, self.edit, self.replace_key, self.save, self.merge, self.refine, self.cases
+        assert outcome == "passed" or action not in (*everyday, self.compare, self.engine), "that should just work"
         if outcome == "passed" and callable(result):
             result()
         elif outcome != "refused" and isinstance(result, Sweep):
@@ -374,7 +435,8 @@ class Walk:
     def walk(self, steps):
         actions = [self.run, self.set, self.set, self.edit, self.resume, self.resume, self.pack, self.copy, self.copy]
         actions += [self.reshard, self.save, self.select, self.sort, self.label, self.double, self.join, self.join]
-        actions += [self.interpolate, self.export, self.export]
+        actions += [self.interpolate, self.export, self.export, self.replace_key, self.merge, self.merge, self.refine]
+        actions += [self.cases, self.compare, self.engine]
         try:
             self.step(self.run)
             for _ in range(steps):

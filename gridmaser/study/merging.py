@@ -82,6 +82,9 @@ def merge(stores: Sequence[Store], path: Path, tell: Callable[[str], None]) -> M
             f"{path} therefore leaves pending. The worst is at {place_text(worst.place)}, where "
             f"{' and '.join(worst.stores)} differ by {worst.difference:.1e} of i, and {worst.allowed:.1e} is allowed."
         )
+    for source in merger.sources:
+        for cause in source.why_not(source.unfit & (status == Status.PENDING)):
+            warn(f"Some solutions of {source.old.name} are left pending. {cause}")
     if merger.lost:
         warn(f"The stores lack the data of {counted(merger.lost, 'point')} that they mark done; run gridmaser verify.")
     return merged

@@ -32,7 +32,8 @@ class _Fate(IntEnum):
     OFF_THE_GRID = 1
     UNSOLVED = 2
     TOO_LOOSE = 3
-    HELD = 4
+    OLD_RATE = 4
+    HELD = 5
 
 
 def problem_of(job: Job, parameters: Parameters) -> dict[str, object]:
@@ -131,10 +132,11 @@ class Reuse:
         if self.old.kind is StoreKind.COPY or self.shortfalls:
             return []
         problem = problem_of(self.job, self.job.parameters(chain))
-        sources = self._by_problem.get(_hashable(tuple(problem.values())), [])
-        if self._needs_new_rate(chain) and not _shows_peak_rate(self.job.parameters(chain), self.layout.varpi):
-            return []
-        return sources
+        return self._by_problem.get(_hashable(tuple(problem.values())), [])
+
+    def _has_rate(self, chain: Chain) -> bool:
+        """Whether the old `peak_rate` is today's, or can be renewed from the bins that are kept."""
+        return not self._needs_new_rate(chain) or _shows_peak_rate(self.job.parameters(chain), self.layout.varpi)
 
     def _needs_new_rate(self, chain: Chain) -> bool:
         return predates_peak_rates(self.old.attributes) and self.job.parameters(chain).had_rate_at_rest
@@ -163,12 +165,15 @@ class Reuse:
         for chain in np.ndindex(self.layout.shape[:-2]):
             for source in self._sources(chain):
                 states = status[source][points]
-                conditions = [
-                    ~is_on_grid,
-                    states != Status.DONE,
-                    ~self._is_good(chain, states, residual[source][points]),
-                ]
-                fate = np.select(conditions, [_Fate.OFF_THE_GRID, _Fate.UNSOLVED, _Fate.TOO_LOOSE], _Fate.HELD)
+                is_good = self._is_good(chain, states, residual[source][points])
+                misses = {
+                    _Fate.OFF_THE_GRID: ~is_on_grid,
+                    _Fate.UNSOLVED: states != Status.DONE,
+                    _Fate.TOO_LOOSE: ~is_good,
+                }
+                fate = np.select(
+                    list(misses.values()), list(misses), _Fate.HELD if self._has_rate(chain) else _Fate.OLD_RATE
+                )
                 fates[chain] = np.maximum(fates[chain], fate)
         return fates
 
@@ -176,6 +181,11 @@ class Reuse:
     def available(self) -> np.ndarray:
         """Which of the job's points the old store has, unless their data turn out to be damaged."""
         return np.asarray(self._fates == _Fate.HELD)
+
+    @property
+    def unfit(self) -> np.ndarray:
+        """Which of the job's points the old store has solved, but not well enough."""
+        return np.isin(self._fates, (_Fate.TOO_LOOSE, _Fate.OLD_RATE))
 
     def _nearest_differences(self, points: np.ndarray) -> list[str]:
         """The keys in which the most alike pair of chains differs, of the job's chains that have these points."""
@@ -197,8 +207,7 @@ class Reuse:
         return differences(asdict(new), asdict(old)) + of_numerics
 
     def _why_no_chain(self, points: np.ndarray) -> list[str]:
-        renewing = "too few bins to renew the peak_rate of a release before 0.4"
-        return self._nearest_differences(points) or self.shortfalls or [renewing]
+        return self._nearest_differences(points) or self.shortfalls
 
     def _new_values(self, points: np.ndarray) -> str:
         """The θ and τ_f of these points that the old store lacks."""
@@ -222,6 +231,8 @@ class Reuse:
                 cause = f"at {self._new_values(lacking)}, which it does not have"
             elif fate == _Fate.UNSOLVED:
                 cause = "pending, failed or skipped there"
+            elif fate == _Fate.OLD_RATE:
+                cause = "of a release before 0.4, with too few bins to renew their peak_rate"
             else:
                 cause = "solved there less tightly than solver.tolerance asks"
             found.append(f"Not {counted(int(lacking.sum()), 'point')}: {cause}.")
@@ -239,7 +250,8 @@ class Reuse:
         causes = causes + [
             f"sweep.{name}: no value in common" for name in ("theta", "tau_f") if self.at[name].max() < 0
         ]
-        causes = causes or ["solver.tolerance is tighter, or the points in common are not solved there"]
+        if not causes:
+            return "\n  ".join([f"Nothing in {old.name} can be reused.", *self.why_not(points)])
         listed = "\n  ".join(causes)
         return f"Nothing in {old.name} can be reused. This job has\n  {listed}"
 
@@ -249,7 +261,7 @@ class Reuse:
         angle = int(self.at["theta"][theta])
         held = self.at["tau_f"]
         parameters = self.job.parameters(chain)
-        if angle >= 0:
+        if angle >= 0 and self._has_rate(chain):
             for source in self._sources(chain):
                 missing = [depth for depth in sorted(slots) if held[depth] >= 0 and depth not in copied]
                 if not missing:

@@ -49,8 +49,9 @@ def test_the_public_docstrings_have_examples_that_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"gridmaser": gridmaser, "numpy": np, "pandas": pd, "Path": Path}
     runner = doctest.DocTestRunner()
-    # `run` makes the store that the next two open.
-    functions = "solve", "run", "open_sweep", "plot", "fit", "fit_spectrum", "Job"
+    # `run` makes the store that the others open.
+    functions = "solve", "run", "open_sweep", "plot", "fit", "fit_spectrum", "Job", "plan", "submit", "status"
+    functions += "cancel", "verify", "pack", "merge", "compare", "refine"
     assert set(gridmaser.__all__) - set(functions) == {"BadInput", "GridmaserError", "GridmaserWarning", "__version__"}
     for public in (*(getattr(gridmaser, name) for name in functions), MaserAccessor):
         assert "Parameters\n" in public.__doc__

@@ -84,7 +84,7 @@ def test_published_transfer_is_reused_and_merged_only_on_the_very_same_band(stor
 
 def test_a_merge_has_the_union_of_the_axes_and_a_run_finishes_it(stored, tmp_path, client):
     first = stored("first", SIO | {"title": "Ours", "authors": ["A"], "doi": "10.1/a"})
-    keys = SIO | {"B": [1, 2], "theta": [45, 70], "loss_rate": [5, 50], "tolerance": 1e-7, "authors": ["B", "A"]}
+    keys = SIO | {"B": [1, 2], "theta": [45, 70], "field_angle": [30, 90], "tolerance": 1e-7, "authors": ["B", "A"]}
     second = gridmaser.pack(stored("second", keys), tmp_path / "second.zip", exit_only=True, zarr_format=2)
     before = snapshot(first)
     with warnings.catch_warnings(action="error"):
@@ -95,7 +95,7 @@ def test_a_merge_has_the_union_of_the_axes_and_a_run_finishes_it(stored, tmp_pat
     both = gridmaser.run(merged, None, client)
     assert (both.title, both.creator_name, "doi" in both.attrs) == ("Ours", "A; B", False)
     assert both.varpi.size == job_of(keys).grid.varpi_bins
-    assert_solved(merged, SIO | {"B": [1, 2, 300], "theta": [20, 45, 70], "loss_rate": [5, 50]})
+    assert_solved(merged, SIO | {"B": [1, 2, 300], "theta": [20, 45, 70], "field_angle": [30, 90]})
     after = snapshot(merged.path)
     assert gridmaser.merge([first, second], merged.path).done == 36
     assert snapshot(merged.path) == after
@@ -154,12 +154,17 @@ def test_cases_merge_and_compare_by_their_keys_and_not_by_their_labels(stored, t
 
 
 @pytest.mark.filterwarnings("ignore::gridmaser.GridmaserWarning")
-@pytest.mark.parametrize("name", ["format-1", "format-1-two-rays", "format-2", "format-2-stated", "format-3"])
+@pytest.mark.parametrize("name", ["format-1", "format-1-two-rays", "format-2", "format-2-water", "format-3"])
 def test_older_stores_merge_and_compare(name, tmp_path):
     old = DATA / f"{name}.zarr.zip"
     merged = gridmaser.merge([old, old], tmp_path / "both.zarr")
     assert merged.done == merged.shared == gridmaser.status(old).done
     assert gridmaser.compare(old, merged).table["difference"].max() == 0
+
+
+def test_a_merge_says_which_solutions_it_cannot_take(tmp_path):
+    old = DATA / "format-2-stated.zarr.zip"
+    assert "Not 2 points: of a release before 0.4" in cli("merge", old, old, "-o", tmp_path / "both.zarr")
 
 
 @pytest.mark.parametrize("batch_bytes", [1, 1e9])
@@ -282,7 +287,7 @@ def test_every_command_takes_a_sweep_of_cases(stored, tmp_path):
     cli("export", store, "-o", tmp_path / "all.nc")
     for kind in ("spectra", "polarization", "peak-mc", "map-theta-tauf"):
         cli("plot", store, kind, "-o", tmp_path / "figure.png")
-    assert "B$ = 1" in gridmaser.plot(store, "polarization").axes[2].get_title()
+    assert "case Ori KL, B = 1 G, 2 rays" in gridmaser.plot(store, "polarization").axes[2].get_title()
     source = wanted.sel(case="W3", theta=30, tau_f=8, tau=1, varpi=0)
     (tmp_path / "seen.csv").write_text(f"m_l,i\n{float(source.maser.m_l)} ± 0.002,{float(source.stokes_i)} ± 0.01")
     assert "Select one" in cli("fit", store, tmp_path / "seen.csv", "-o", tmp_path / "fit.csv", expect=2)
