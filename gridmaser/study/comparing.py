@@ -1,6 +1,6 @@
 """The largest differences between two sweeps, at the points that they share."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -66,17 +66,21 @@ class Comparison(Report):
         yield f"{first} and {second} share {counted(self.points, 'solved point')}."
         if self.job_differences:
             yield f"Beside {first}, {second} has\n{listed(self.job_differences)}"
-        yield "Largest differences in the light that leaves, at the peak of i or across the line:"
-        yield from (_row(name, self.largest[name]) for name in _OF_THE_PEAK + _OF_THE_LINE if name in self.largest)
+        first_place, *others = [found.place for found in self.largest.values() if found.size] or [{}]
+        common = {key: value for key, value in first_place.items() if all(other.get(key) == value for other in others)}
+        if common:
+            yield f"All the largest differences lie at {place_text(common)}."
+        yield "In the light that leaves, at the peak of i or across the line:"
+        yield from self._rows(_OF_THE_PEAK + _OF_THE_LINE, common)
         yield f"In the arrays, over the {counted(self.bins, 'bin')} and {counted(self.depths, 'depth')} that both have:"
-        yield from (_row(name, self.largest[name]) for name in STOKES + COUNTER + INVERSIONS if name in self.largest)
+        yield from self._rows(STOKES + COUNTER + INVERSIONS, common)
 
-
-def _row(name: str, found: Difference) -> str:
-    size = f"{found.size:.2g} {_UNITS.get(name, '')}"
-    if not found.size:
-        return f"  {name:<12} 0"
-    return f"  {name:<12} {size:<21} at {place_text(found.place)}: {found.first:.6g} and {found.second:.6g}"
+    def _rows(self, names: Iterable[str], said: Collection[str]) -> Iterator[str]:
+        for name in filter(self.largest.__contains__, names):
+            size, first, second, place = self.largest[name]
+            where = place_text({key: value for key, value in place.items() if key not in said})
+            details = f"{_UNITS.get(name, ''):<12} {first:.7g} and {second:.7g}{' at ' * bool(where)}{where}"
+            yield f"  {name:<12} {size:<7.2g} {details if size else ''}".rstrip()
 
 
 def compare(

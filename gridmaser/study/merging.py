@@ -82,6 +82,8 @@ def merge(stores: Sequence[Store], path: Path, tell: Callable[[str], None]) -> M
             f"{path} therefore leaves pending. The worst is at {place_text(worst.place)}, where "
             f"{' and '.join(worst.stores)} differ by {worst.difference:.1e} of i, and {worst.allowed:.1e} is allowed."
         )
+    for message in job.band_warnings():
+        warn(message)
     for source in merger.sources:
         for cause in source.why_not(source.unfit & (status == Status.PENDING)):
             warn(f"Some solutions of {source.old.name} are left pending. {cause}")
