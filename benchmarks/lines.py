@@ -1,17 +1,11 @@
 """Other lines and the density matrix, on one core, beside plain NumPy: `python benchmarks/lines.py`."""
 
-import sys
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 from measuring import best_seconds, row
 
-from gridmaser import Job, solve
-from gridmaser.job.document import from_bare_keys
-
-sys.path.append(str(Path(__file__).parent.parent / "tests"))
-import plain_numpy
+from gridmaser import compare, solve
 
 # Name, response, the deepest τ_f, CHAMP's bins, and whether NumPy finishes in minutes.
 CASES = [
@@ -38,24 +32,11 @@ def keys_of(name: str, response: str, depths: object, bins: int) -> dict:
 
 
 def numpy_run(keys: dict) -> tuple[float, float]:
-    """Seconds on a band of twice the user's bins, without any check of it, and the largest difference over i."""
-    job = Job(from_bare_keys(keys))
-    chain, half = job.parameters((0, 0, 0)), job.grid.varpi_bins // 2
-    reach, found = round(2.8 * half), []
-    varpi = np.arange(-reach, reach + 1) * job.grid.varpi_step / 2
-    problem = (
-        [part[:6] for part in chain.line],
-        varpi,
-        keys["tau_f"],
-        30,
-        chain.doppler_width,
-        chain.loss_rate,
-        chain.coherent,
-    )
-    seconds = best_seconds(lambda: found.append(plain_numpy.exit_stokes(*problem, tolerance=1e-5)), 1)
-    face = solve(**keys).maser.exit()
-    ours = np.array([face[f"stokes_{name}"] for name in "iquv"])
-    return seconds, (abs(found[0][..., reach - 2 * half : reach + 2 * half + 1 : 2] - ours) / ours[0]).max()
+    """Seconds of the reference method, and its largest difference from the march, over i."""
+    found = []
+    seconds = best_seconds(lambda: found.append(solve(**keys, method="reference")), 1)
+    largest = compare(found[0], solve(**keys)).largest
+    return seconds, max(largest[f"stokes_{name}"].size for name in "iquv")
 
 
 if __name__ == "__main__":

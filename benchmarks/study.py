@@ -15,7 +15,7 @@ CASES_JOB = """
 sweep = {cases = "clouds.csv", theta = {start = 0, stop = 90, num = 7, spacing = "cos"}, tau_f = [3, 8, 20]}
 line = {name = "sio-1-0"}
 model = {faraday = "published"}
-output = {tau_stride = 100, varpi_stride = 4}
+output = {tau_stride = 100, varpi_stride = 2}
 """
 
 

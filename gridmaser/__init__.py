@@ -1,11 +1,10 @@
 """Parameter sweeps of polarized maser emission with Faraday rotation (Tobin, Gray & Kemball 2023)."""
 
 import importlib
-import os
 from typing import TYPE_CHECKING, Any
 
 from gridmaser.errors import BadInput, GridmaserError, GridmaserWarning
-from gridmaser.machine import WORKER_VARIABLE
+from gridmaser.registration import register_accessor
 from gridmaser.version import VERSION as __version__
 
 if TYPE_CHECKING:
@@ -51,13 +50,11 @@ __all__ = [
     "verify",
 ]
 
-# A worker would spend seconds of a shared disk's time on xarray, and never use it.
-if not os.environ.get(WORKER_VARIABLE):
-    importlib.import_module("gridmaser.analysis.accessor")
+register_accessor()
 
 
 def __getattr__(name: str) -> Any:
-    # On first use, so that a worker imports only what it needs.
+    # On first use, so that a command or a worker imports only what it needs.
     if name not in __all__:
         raise AttributeError(f"module 'gridmaser' has no attribute {name!r}")
     if name == "Job":

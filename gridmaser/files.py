@@ -26,9 +26,16 @@ _MARKS = {
 }
 
 
+def path_text(path: PathLike) -> str:
+    """A path or a URL as text. Anything else, such as an open dataset, is refused."""
+    if not isinstance(path, str | os.PathLike):
+        raise BadInput(f"This takes a path, and not a {type(path).__name__}.")
+    return os.fspath(path)
+
+
 def local_path(path: PathLike) -> Path:
     """A place on this machine, with ~ expanded. A URL is refused, also after `Path` has merged its slashes."""
-    name = re.sub(r"^file:/+(localhost/)?", "/", os.fspath(path))
+    name = re.sub(r"^file:/+(localhost/)?", "/", path_text(path))
     scheme = re.match(r"([A-Za-z][A-Za-z0-9+.-]+)(:/|::)", name)
     if scheme:
         raise BadInput(f"A {scheme[1]}: URL cannot be used here; name a local path, and copy to or from it yourself.")

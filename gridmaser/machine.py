@@ -1,4 +1,4 @@
-"""Facts about this process: how much memory and how many cores it may use, and whether it is a worker."""
+"""Facts about this process: how much memory and how many cores it may use."""
 
 import contextlib
 from collections.abc import Iterator
@@ -6,7 +6,6 @@ from pathlib import Path
 
 import psutil
 
-WORKER_VARIABLE = "GRIDMASER_WORKER"
 _OWN_GROUPS = Path("/proc/self/cgroup")
 _GROUPS = Path("/sys/fs/cgroup")
 

@@ -108,6 +108,11 @@ def in_unit(value: object, unit: str, name: str, is_angular: bool = False) -> ob
     if value is None or isinstance(value, int | float):
         return value
     if isinstance(value, Mapping):
+        ends = [value[key] for key in ("start", "stop", "step") if key in value]
+        if any(map(has_unit, ends)) and any(not has_unit(end) and str(end).strip(" 0.") for end in ends):
+            raise BadInput(
+                f"A range of {name} has a unit on some of its numbers and not on others; give each its unit."
+            )
         return {key: in_unit(item, unit, name, is_angular) for key, item in value.items()}
     if isinstance(value, slice):
         start, stop = _items_in_unit([value.start, value.stop], unit, name, is_angular)

@@ -19,7 +19,7 @@ from gridmaser.analysis.tables import write_csv
 from gridmaser.job.presets import PRESETS
 
 # A method that needs an argument and has none here fails every test that walks the accessor.
-ARGUMENTS = {"evpa_unwrapped": {"dim": "theta"}, "tau_f_at": {"intensity": 0.03}, "tau_f_at_err": {"R0": 0.5}}
+ARGUMENTS = {"evpa_unwrapped": {"dim": "theta"}, "tau_f_at": {"intensity": 0.03}, "tau_f_at_err": {"intensity": 0.03}}
 # These say how a solution was found, and not what it is.
 RECORDS = ("residual", "iterations", "series_convergence", "job_digest", "job_check")
 MOLECULES = ("sio", "oh", "h2o-22", "ch3oh")

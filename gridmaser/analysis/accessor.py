@@ -27,7 +27,6 @@ Amount: TypeAlias = "float | str | Quantity | None"
 _NO_POLARIZATION = 1e-14
 
 
-@xr.register_dataset_accessor("maser")
 class MaserAccessor:
     """``dataset.maser``: what an observer would measure of a sweep.
 

@@ -4,9 +4,13 @@ import numpy as np
 import xarray as xr
 
 from gridmaser.analysis.context import along
+from gridmaser.analysis.profiles import pick
 from gridmaser.analysis.setting import ChainDescription, Setting
 from gridmaser.errors import BadInput, warn
 from gridmaser.job.band import SHAPE_QUANTITIES, edges_needed, usable_edge, widest_step
+
+# The peaks of v fall between bins, which costs p_c up to (h / 2σ)², and half of that as a rule. The FWHM loses less.
+_SHARPEST_PEAK = {"p_c": 0.08, "fwhm": 0.3}
 
 
 def _largest_gap(varpi: np.ndarray, edge: float) -> float:
@@ -14,6 +18,16 @@ def _largest_gap(varpi: np.ndarray, edge: float) -> float:
     rising = np.sort(varpi)
     inside = (rising[1:] > -edge) & (rising[:-1] < edge)
     return float(np.diff(rising)[inside].max(initial=0))
+
+
+def _sharpness(intensity: np.ndarray, varpi: np.ndarray) -> np.ndarray:
+    """(h / σ)² of each spectrum, for the step h between its bins and the Gaussian σ of its peak."""
+    if varpi.size < 3:
+        return np.zeros(())
+    light = intensity[..., np.argsort(varpi)]
+    peak = np.nan_to_num(light).argmax(axis=-1)
+    before, middle, after = (np.log(pick(light, peak + side)) for side in (-1, 0, 1))
+    return np.where((peak > 0) & (peak < varpi.size - 1), 2 * middle - before - after, 0)
 
 
 def _one_side_will_do(chain: ChainDescription, need: str, varpi: np.ndarray) -> bool:
@@ -55,7 +69,7 @@ def warn_if_cut_off(dataset: xr.Dataset, quantity: str, like: str | None = None)
 
 
 def checked_for_masks(result: xr.DataArray, dataset: xr.Dataset, need: str) -> xr.DataArray:
-    """The result, which warns as it is computed if bins that it needs are NaN in a solved spectrum."""
+    """The result, which warns as it is computed if bins that it needs are NaN, or too few for a narrow line."""
     setting = Setting(dataset)
     varpi = dataset["varpi"].values
     if not setting.depths:
@@ -69,6 +83,8 @@ def checked_for_masks(result: xr.DataArray, dataset: xr.Dataset, need: str) -> x
         step = xr.DataArray(-setting.largest(lambda chain: -widest_step(chain.parameters)))
 
     def check(intensity: np.ndarray, edges: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        if (_sharpness(intensity, varpi) > _SHARPEST_PEAK.get(need, np.inf)).any():
+            warn(f"The line is so narrow beside its bins that {need} may be off by over 1%; keep finer ones.")
         known = np.isfinite(intensity)
         is_masked, edges, steps = np.broadcast_arrays(known.any(axis=-1) & ~known.all(axis=-1), edges, steps)
         known = np.broadcast_to(known, (*is_masked.shape, varpi.size))

@@ -1,5 +1,7 @@
 """The places between a sweep's points at which a quantity passes a level, with the errors that the grid leaves."""
 
+import contextlib
+
 import numpy as np
 import xarray as xr
 from scipy.interpolate import PchipInterpolator
@@ -68,20 +70,17 @@ def depth_target(**given: object) -> tuple[str, float]:
     ((name, value),) = given.items()
     if name == "intensity":
         name = next((other for other, unit in _TARGET_UNITS.items() if is_in_unit_of(value, unit)), name)
-    try:
-        target = float(in_unit(value, _TARGET_UNITS[name], f"The {name}"))  # type: ignore[arg-type]
-    except (TypeError, ValueError) as error:
-        raise BadInput(
-            f"tau_f_at takes one {name}, in {'I_sat' if name == 'intensity' else _TARGET_UNITS[name]}: {error}"
-        ) from None
-    if target < 0:
-        raise BadInput(f"tau_f_at needs a {name} that is not negative.")
-    return name, target
+    target = in_unit(value, _TARGET_UNITS[name], name)
+    with contextlib.suppress(TypeError, ValueError):
+        if not float(target) < 0:  # type: ignore[arg-type]
+            return name, float(target)  # type: ignore[arg-type]
+    unit = "I_sat" if name == "intensity" else _TARGET_UNITS[name]
+    raise BadInput(f"tau_f_at takes one {name}, in {unit} and not negative, unlike {value!s:.60}.")
 
 
 def depth_reaching(face: xr.Dataset, name: str, target: float) -> tuple[xr.DataArray, xr.DataArray]:
     """The τ_f at which the light of a `face` has this peak `intensity`, `tb_omega` or `R0`, and its error."""
-    face = rising(face, "tau_f", f"The depth for a given {name}")
+    face = rising(face, "tau_f", f"The depth at this {name}")
     setting = Setting(face)
     if name == "R0":
         if not {"peak_rate", "peak_i"} <= set(face):
@@ -92,7 +91,7 @@ def depth_reaching(face: xr.Dataset, name: str, target: float) -> tuple[xr.DataA
         scale = (face["peak_i"].variable / rate).mean("tau_f") / setting["rays"]
         peak, level = rate * scale, target * scale
     else:
-        at(face, "varpi", 0, f"The depth for a given {name}")
+        at(face, "varpi", 0, f"The depth at this {name}")
         spectra = face if "varpi" in face.dims else face.expand_dims("varpi")
         peak = along(largest, "varpi", intensity_near_peak(spectra))
         level = target / setting["tb_omega"] if name == "tb_omega" else xr.DataArray(target)

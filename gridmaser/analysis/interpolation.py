@@ -2,6 +2,9 @@
 
 import numpy as np
 
+# Beyond this, the points do not follow the curve, and a crossing may lie anywhere between them.
+_LARGEST_TRUSTED_BULGE = 0.5
+
 
 def _padded(values: np.ndarray, before: int, after: int) -> np.ndarray:
     return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(before, after)], constant_values=np.nan)
@@ -42,7 +45,7 @@ def crossing_error(values: np.ndarray, x: np.ndarray, crossing: float) -> float:
     rise = abs(values[interval + 1] - values[interval])
     # The curve leaves its chord by about 4 s (1 − s) times this, so it may cross wherever that reaches the level.
     bulge = 4 * chord_errors(values, x)[interval] / rise
-    if not np.isfinite(bulge):
+    if not bulge < _LARGEST_TRUSTED_BULGE:
         return float(length * max(share, 1 - share))
     shifts = [2 * s / (1 + bulge + np.sqrt((1 + bulge) ** 2 - 4 * bulge * s)) - s for s in (share, 1 - share)]
     return float(length * max(map(abs, shifts)))

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from gridmaser.errors import BadInput
-from gridmaser.files import PathLike, local_path
+from gridmaser.files import PathLike, local_path, path_text
 from gridmaser.job.job import Job
 from gridmaser.job.recorded import warn_of_same_bins
 
@@ -63,7 +63,9 @@ def _is_store(source: PathLike) -> bool:
 
 def load_job(source: PathLike, settings: Iterable[str] = ()) -> Job:
     """The job in a TOML file, a PRISM parameter file or a store, with `section.key=value` overrides."""
-    source = os.fspath(source)
+    if isinstance(source, dict):
+        raise BadInput("This takes a Job, and not its tables; give gridmaser.Job(tables).")
+    source = path_text(source)
     if _is_store(source):
         from gridmaser.store.store import Store
 
@@ -93,3 +95,10 @@ def job_and_store(job: PathLike | Job, store: PathLike | None) -> tuple[Job, Pat
     if store is None:
         raise BadInput("A Job has no file name to name its store after; give the store's path.")
     return job, local_path(store)
+
+
+def output_folder(output: PathLike) -> Path:
+    path = local_path(output)
+    if path.suffix.lower() == ".zip":
+        raise BadInput(f"The output is a folder, so {path} would mislead; name it .zarr, and gridmaser pack zips it.")
+    return path

@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Literal
 
-from gridmaser.api.sources import Stores, each_store, load_job, name_of
+from gridmaser.api.sources import Stores, each_store, load_job, name_of, output_folder
 from gridmaser.display import activity_display, note
 from gridmaser.errors import BadInput, warn
 from gridmaser.files import PathLike, local_path
@@ -153,7 +153,7 @@ def merge(stores: Stores, output: PathLike) -> "Merged":
     if len(names) < 2:
         raise BadInput("merge takes two stores or more.")
     with activity_display() as tell:
-        return merging.merge([Store(name) for name in names], local_path(output), tell)
+        return merging.merge([Store(name) for name in names], output_folder(output), tell)
 
 
 def compare(first: "PathLike | xr.Dataset", second: "PathLike | xr.Dataset", **selection: "Wanted") -> "Comparison":
@@ -244,7 +244,7 @@ def refine(
     from gridmaser.study.roughness import checked_bounds
 
     bounds = checked_bounds(within, quantities)
-    source, path = Store(store), local_path(output)
+    source, path = Store(store), output_folder(output)
     if dry_run:
         return refining.next_round(source, path, bounds, max_points)
     refined = refining.refine(source, path, bounds, max_points, choose_workers(cluster, workers, client))

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from gridmaser import api
+import gridmaser
 from gridmaser.cli.options import Selection, StoreSource, as_local
 from gridmaser.display import say
 from gridmaser.errors import BadInput
@@ -20,7 +20,7 @@ def verify(
     ] = None,
 ) -> None:
     """Check that every point marked done has its data, undamaged and finite."""
-    verdict = api.verify(store, repair=repair, job=job or None)
+    verdict = gridmaser.verify(store, repair=repair, job=job or None)
     say(verdict)
     if not verdict.is_sound:
         raise Exit(1)
@@ -43,13 +43,13 @@ def plot(
     if kind == "list":
         say("\n".join(f"{name:<20}{entry.summary}" for name, entry in kinds.KINDS.items()))
         return
-    sweep = api.open_sweep(store)
+    sweep = gridmaser.open_sweep(store)
     chosen = parse_selection(selection or ())
     if kind != "paper":
         output = output or Path(f"{kind}.png")
         other = None
         if against:
-            other = api.open_sweep(against)
+            other = gridmaser.open_sweep(against)
         save(kinds.draw(sweep, kind, chosen, other), output)
         say(f"Wrote {output}")
         return

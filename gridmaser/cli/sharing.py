@@ -6,7 +6,7 @@ from typing import Annotated, cast
 
 from typer import Argument, Option
 
-from gridmaser import api
+import gridmaser
 from gridmaser.cli.options import Output, Selection, StoreSource, selected_axes
 from gridmaser.display import say
 from gridmaser.errors import BadInput, counted
@@ -37,7 +37,7 @@ def pack(
     if any(table for name, table in keys.items() if name != "about"):
         raise BadInput("pack can set only the keys of [about]; --sel chooses part of an axis.")
     say(
-        api.pack(
+        gridmaser.pack(
             store,
             output,
             exit_only=exit_only,

@@ -6,15 +6,9 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from gridmaser.api import load_job
-from gridmaser.cli.lines import all_lines, one_line
 from gridmaser.cli.options import Settings, as_local
 from gridmaser.display import say
 from gridmaser.errors import BadInput
-from gridmaser.job.document import overridden, parse_toml
-from gridmaser.job.job import Job
-from gridmaser.job.presets import METHANOL_NOTE, is_methanol
-from gridmaser.job.templates import line_job, preset_name, template
 
 
 def init(
@@ -26,6 +20,12 @@ def init(
     settings: Settings = None,
 ) -> None:
     """Write a commented job to start from."""
+    from gridmaser.api import load_job
+    from gridmaser.job.document import overridden, parse_toml
+    from gridmaser.job.job import Job
+    from gridmaser.job.presets import METHANOL_NOTE, is_methanol
+    from gridmaser.job.templates import line_job, preset_name, template
+
     if file.exists():
         raise BadInput(f"{file} exists already; name another file.")
     if source:
@@ -50,6 +50,9 @@ def init(
 
 def lines(name: Annotated[str | None, Argument(help="Show this line in full.")] = None) -> None:
     """List the lines that `line.name` knows, or show one with its components and sources."""
+    from gridmaser.cli.lines import all_lines, one_line
+    from gridmaser.job.templates import preset_name
+
     if name is None:
         say(all_lines())
     else:

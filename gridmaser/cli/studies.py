@@ -4,7 +4,7 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from gridmaser import api
+import gridmaser
 from gridmaser.cli.options import Cluster, Output, Selection, StoreSource, WorkerCount, resumable, selected_axes
 from gridmaser.display import say
 
@@ -15,7 +15,7 @@ def merge(
 ) -> None:
     """Join stores that have the same physics, over the union of their axes."""
     with resumable():
-        merged = api.merge(stores, output)
+        merged = gridmaser.merge(stores, output)
     say(merged)
     if merged.disagreements:
         raise Exit(1)
@@ -27,7 +27,7 @@ def compare(
     selection: Selection = None,
 ) -> None:
     """Show the largest differences at the points that two stores share, and where they are."""
-    say(api.compare(first, second, **selected_axes(selection)))
+    say(gridmaser.compare(first, second, **selected_axes(selection)))
 
 
 def refine(
@@ -52,7 +52,7 @@ def refine(
 ) -> None:
     """Add values of theta and tau_f where straight lines between neighbours are not good enough."""
     with resumable():
-        refined = api.refine(
+        refined = gridmaser.refine(
             store,
             output,
             within=within,

@@ -8,7 +8,7 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from gridmaser import api
+import gridmaser
 from gridmaser.cli.options import (
     CLUSTER_HELP,
     Cluster,
@@ -28,7 +28,9 @@ from gridmaser.reports import duration
 
 def plan(job: JobSource, workers: WorkerCount = None, settings: Settings = None, reuse: ReuseSources = None) -> None:
     """Count a job's solutions and estimate its disk, memory and time from a few sample points."""
-    say(api.plan(api.load_job(job, settings or ()), workers=workers, reuse=reuse))
+    from gridmaser.api import load_job
+
+    say(gridmaser.plan(load_job(job, settings or ()), workers=workers, reuse=reuse))
 
 
 def run(
@@ -43,6 +45,7 @@ def run(
 ) -> None:
     """Solve what the store lacks. Run it again to resume."""
     began = time.monotonic()
+    from gridmaser.api import default_store, load_job
     from gridmaser.cluster.choice import choose_workers
 
     if successor and cluster:
@@ -52,8 +55,8 @@ def run(
         end_old_sweep(Path(job))
         submit(job, cluster, output, workers, settings, reuse)
         return
-    loaded = api.load_job(job, settings or ())
-    store = output or api.default_store(job)
+    loaded = load_job(job, settings or ())
+    store = output or default_store(job)
     choice = choose_workers(cluster, workers)
     from gridmaser.store.store import Store
     from gridmaser.store.summary import summarize, validity_lines
@@ -93,14 +96,16 @@ def submit(
     dry_run: Annotated[bool, Option("--dry-run", help="Print a job's script, and write and submit nothing.")] = False,
 ) -> None:
     """Run a job in batch jobs that need no login node, so that you can log off."""
+    from gridmaser.api import default_store, load_job
+
     for flag, value in (("--driver-walltime", driver_walltime), ("--driver-queue", driver_queue)):
         if value is not None:
             message = f"{flag} has no effect: the driver no longer has a job of its own."
             warn(message, stacklevel=1)
-    loaded = api.load_job(job, settings or ())
-    store = output or api.default_store(job)
+    loaded = load_job(job, settings or ())
+    store = output or default_store(job)
     try:
-        say(api.submit(loaded, store, cluster=cluster, workers=workers, reuse=reuse, dry_run=dry_run))
+        say(gridmaser.submit(loaded, store, cluster=cluster, workers=workers, reuse=reuse, dry_run=dry_run))
     except KeyboardInterrupt:
         say("Interrupted; the sweep is not submitted.")
         raise Exit(130) from None
@@ -108,7 +113,7 @@ def submit(
 
 def cancel(store: Annotated[Path, Argument(metavar="STORE", help="A store's folder.", callback=as_local)]) -> None:
     """Stop a sweep's driver and all its jobs. What is solved is kept."""
-    say(api.cancel(store))
+    say(gridmaser.cancel(store))
 
 
 def status(
@@ -124,7 +129,7 @@ def status(
         say(Store(store).described_job.to_toml())
         return
     # Programs read the JSON, perhaps with standard error in it, so it comes without warnings.
-    found = SweepStatus.of(Store(store)) if as_json else api.status(store)
+    found = SweepStatus.of(Store(store)) if as_json else gridmaser.status(store)
     say(json.dumps(found.to_dict(), indent=2) if as_json else found)
     if found.failed:
         raise Exit(1)

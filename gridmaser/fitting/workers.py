@@ -14,7 +14,7 @@ from gridmaser.fitting.model.light import Light
 from gridmaser.fitting.model.solving import Trial, solved_light
 from gridmaser.fitting.reporting import Row
 from gridmaser.machine import usable_cores
-from gridmaser.solver.cache import telling_of_compiling
+from gridmaser.solver.compiling import telling_of_compiling
 
 # Hears what the fit is doing, in a few words.
 Tell = Callable[[str], None]

@@ -7,9 +7,10 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, cast
 
-from gridmaser.errors import BadInput
+from gridmaser.errors import BadInput, warn
 from gridmaser.files import read_text
-from gridmaser.job.sections import CASE
+from gridmaser.job.sections import CASE, CHAIN_KEYS
+from gridmaser.units import has_unit
 
 Row = dict[str, Any]
 _MOST_BYTES = 50_000_000
@@ -17,7 +18,7 @@ _HEADING = re.compile(r"(?P<key>\w*)\s*(?:\[(?P<square>.*)\]|\((?P<round>.*)\)|/
 _DECIMAL_COMMA = re.compile(r"(?<=\d),(?=\d)")
 # Such as 1,500, which is 1.5 in one country and 1500 in another.
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}\b.*")
-_BLANKS = ("", "nan", "--")
+_BLANKS = ("", "nan", "-", "--")
 
 
 def case_rows(table: object) -> list[Row]:
@@ -70,7 +71,7 @@ def _astropy_columns(table: Any) -> dict[str, object]:
 
 
 def _with_unit(cell: object, unit: object) -> object:
-    if _is_blank(cell) or not str(unit or "").strip():
+    if _is_blank(cell) or has_unit(cell) or not str(unit or "").strip():
         return cell
     return f"{cell} {unit}"
 
@@ -92,10 +93,31 @@ def _read_ecsv(text: str) -> list[Row]:
     return _rows_of(_astropy_columns(Table.read(text, format="ascii.ecsv")))
 
 
-def _read_delimited(text: str) -> list[Row]:
-    lines = [line for line in text.split("\n") if line.strip(" \t,;")]
+def _is_comment(line: str) -> bool:
     # A spreadsheet may name its delimiter first.
-    lines = [line for line in lines if not line.lstrip(' \t"').startswith(("#", "sep="))]
+    return line.lstrip(' \t"').startswith(("#", "sep="))
+
+
+def _first_word(line: str) -> str:
+    return next(iter(re.findall(r"[\w.+-]+", line)), "").lower()
+
+
+def _table_lines(text: str) -> list[str]:
+    """The headings and the rows. NumPy writes the headings as the last comment above the rows."""
+    lines = [line for line in text.split("\n") if line.strip(" \t,;")]
+    start = next((number for number, line in enumerate(lines) if not _is_comment(line)), len(lines))
+    keys = [key.lower() for key in (CASE, *CHAIN_KEYS)]
+    if 0 < start < len(lines) and _first_word(lines[start]) not in keys and _first_word(lines[start - 1]) in keys:
+        start -= 1
+        lines[start] = lines[start].strip(" #")
+    table = lines[start:]
+    if table and _first_word(table[0]) == CASE and any(re.match(r'"?#\w+"?[,;\t]', line) for line in table):
+        warn("Some rows of the cases start with #, and are passed over as comments. A label cannot start so.")
+    return [line for line in table if not _is_comment(line)]
+
+
+def _read_delimited(text: str) -> list[Row]:
+    lines = _table_lines(text)
     if not lines:
         return []
     delimiter = next((mark for mark in ",;\t|" if mark in lines[0]), " ")
@@ -115,7 +137,8 @@ def _read_delimited(text: str) -> list[Row]:
     rows = []
     for number, record in enumerate(records, 1):
         if len(record) < len(columns) or any(cell.strip() for cell in record[len(columns) :]):
-            raise ValueError(f"row {number} has {len(record)} cells, and the first line has {len(columns)}.")
+            hint = " Between spaces, a cell with a unit needs quotes." * (delimiter == " ")
+            raise ValueError(f"row {number} has {len(record)} cells, and the first line has {len(columns)}.{hint}")
         cells = zip(columns, map(str.strip, record), strict=False)
         rows.append({key: _with_unit(_with_point(key, cell), unit) for (key, unit), cell in cells if key})
         if any(cell.strip() for (key, _), cell in zip(columns[1:], record[1:], strict=False) if not key):

@@ -40,7 +40,7 @@ def _flat(job: Job) -> dict[str, object]:
     document["line"].pop("name", None)
     if job.values("rays") == [1]:
         document["model"].pop("counter_doppler", None)
-    if job.solver.method == "march":
+    if job.solver.method != "newton-krylov":
         document["solver"].pop("terms", None)
     return flat | {f"{name}.{key}": value for name, table in document.items() for key, value in table.items()}
 

@@ -47,8 +47,20 @@ def _check_pumps(chain: Parameters) -> None:
         raise BadInput("Every line.component has pump = 0, so nothing would be amplified.")
 
 
-def check_model(chain: Parameters) -> None:
+def _check_reference(chain: Parameters) -> None:
+    others = {
+        "rays = 2": chain.rays == 2,
+        'model.transfer = "published"': chain.transfer == "published",
+        "model.alpha or model.eta": {chain.alpha_plus, chain.alpha_minus, chain.eta_plus, chain.eta_minus} != {1},
+    }
+    for key in filter(others.get, others):
+        raise BadInput(f'solver.method = "reference" solves one ray of any line in ordered transfer, and not {key}.')
+
+
+def check_model(chain: Parameters, method: str) -> None:
     """The rules for whatever goes beyond the paper's own problem."""
+    if method == "reference":
+        _check_reference(chain)
     for part in chain.components:
         if not is_allowed(part.upper, part.lower):
             raise BadInput(

@@ -128,6 +128,20 @@ def _ordered_seconds(job: Job, parameters: Parameters, tau_f: np.ndarray, satura
     return np.asarray(slopes * marches * a_slope + 2.5e-3)
 
 
+def _reference_seconds(job: Job, parameters: Parameters, tau_f: np.ndarray) -> np.ndarray:
+    """Two bands, each with every element of the density matrix at every velocity."""
+    width, tolerance, deepest = parameters.doppler_width, job.tolerance("ordered"), tau_f[-1]
+    a_width = bins_per_width(parameters.line, parameters.coherent, width, deepest, parameters.seed[0], tolerance)[1]
+    bins = 4 * a_width * (pumped_widths(deepest, tolerance) + parameters.outermost / width)
+    a_bin = 0.0
+    for part in parameters.components:
+        upper, lower = 2 * part.upper + 1, 2 * part.lower + 1
+        unknowns = upper**2 + lower**2 if parameters.coherent else upper + lower
+        a_bin += 3e-6 + 7e-8 * unknowns * upper * lower
+    slopes = _ordered_slopes(job, parameters, tau_f)
+    return np.asarray((np.diff(slopes, prepend=0) if parameters.shares_a_march else slopes) * bins * a_bin)
+
+
 def _published_seconds(job: Job, parameters: Parameters, saturation: np.ndarray) -> np.ndarray:
     cells = triplet_bins(job, parameters) * job.grid.tau_points
     if parameters.rays == 2:
@@ -148,6 +162,8 @@ def solve_seconds(job: Job, chain: Chain, depths: int | None = None) -> np.ndarr
     saturation = np.interp(tau_f, _DEPTHS, _SATURATION)
     if job.solver.method == "newton-krylov":
         seconds = _newton_krylov_seconds(job, parameters.rays, tau_f, saturation)
+    elif job.solver.method == "reference":
+        seconds = _reference_seconds(job, parameters, tau_f)
     elif parameters.transfer == "published":
         seconds = _published_seconds(job, parameters, saturation)
     else:

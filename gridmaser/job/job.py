@@ -98,7 +98,7 @@ class Job:
         check_method(self.solver.method, self.values("transfer"))
         check_level_keys(given["line"] | self.fixed, self.values("name"), given["line"].keys() | set(self.swept))
         for chain in self._chains_to_check():
-            check_model(chain)
+            check_model(chain, self.solver.method)
         self.stated: Document = self._swept_tables() | {CASE: self.cases.stated}
         self.stated |= {name: _stated_table(name, given[name]) for name in (*KEYED_SECTIONS, "about")}
         self.grid = validated(sections.Grid, "grid", self.default_band(self.stated["grid"]) | self.stated["grid"])
@@ -169,7 +169,7 @@ class Job:
         """Only a job whose extremes break a rule needs a look at every chain, since it may skip those."""
         try:
             for chain in self.extremes:
-                check_model(chain)
+                check_model(chain, self.solver.method)
         except BadInput:
             yield from (self.parameters(chain) for chain in self.chains() if not self.skipped(chain).all())
 

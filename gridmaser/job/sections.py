@@ -200,8 +200,8 @@ class LineSection(Section):
 
 
 class SolverSection(Section):
-    method: Annotated[Literal["march", "newton-krylov"], _Word] = _key(
-        "march", "the compiled march, or the paper's own method (published transfer only)"
+    method: Annotated[Literal["march", "reference", "newton-krylov"], _Word] = _key(
+        "march", "the compiled march, plain NumPy (one ray), or the paper's own method (published transfer only)"
     )
     tolerance: Number | None = _key(
         None, "by default 6e-10 in the inversions (published) or 1e-6 of i (ordered)", ge=1e-13, le=0.1

@@ -4,8 +4,8 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import cosdg, sindg
 
+from gridmaser.physics import degrees
 from gridmaser.physics.angular import couplings, sublevels
 
 # m_upper − m_lower of σ⁻, π and σ⁺, as the paper names them.
@@ -115,8 +115,8 @@ def sky_axes(theta: float) -> np.ndarray:
 
     The rows are x′ (across the projected field), y′ (along it) and the ray, on axes whose third is the field.
     """
-    c = cosdg(theta)
-    s = sindg(theta)
+    c = degrees.cosine(theta)
+    s = degrees.sine(theta)
     return np.array([[0, -1, 0], [c, 0, s], [-s, 0, c]])
 
 
@@ -126,5 +126,11 @@ def pump_axis(pump: Pump, theta: float) -> np.ndarray:
         polar = theta
     else:
         polar = pump.theta
-    on_sky = np.array([-sindg(polar) * sindg(pump.phi), sindg(polar) * cosdg(pump.phi), cosdg(polar)])
+    on_sky = np.array(
+        [
+            -degrees.sine(polar) * degrees.sine(pump.phi),
+            degrees.sine(polar) * degrees.cosine(pump.phi),
+            degrees.cosine(polar),
+        ]
+    )
     return np.asarray(on_sky @ sky_axes(theta))

@@ -1,10 +1,16 @@
 """The spectral line: its profile, its units and the Faraday coefficient."""
 
 import numpy as np
-from scipy import constants
 
 from gridmaser.physics.values import Values
 
+# In SI units, from CODATA 2022.
+SPEED_OF_LIGHT = 299_792_458.0
+PLANCK = 6.626_070_15e-34
+BOLTZMANN = 1.380_649e-23
+ELEMENTARY_CHARGE = 1.602_176_634e-19
+VACUUM_PERMITTIVITY = 8.854_187_8188e-12
+ELECTRON_MASS = 9.109_383_7139e-31
 CM_PER_M = 100.0
 TESLA_PER_GAUSS = 1e-4
 
@@ -16,17 +22,17 @@ def pump_profile(varpi: np.ndarray | float, doppler_width: float) -> np.ndarray:
 
 def radio_velocity(varpi: Values, frequency: Values | float) -> Values:
     """Equation 8: −c ϖ / (2π ν) in m/s, for an offset ϖ in s⁻¹ from a line at ν in Hz."""
-    return -constants.c * varpi / (2 * np.pi * frequency)
+    return -SPEED_OF_LIGHT * varpi / (2 * np.pi * frequency)
 
 
 def angular_width(speed: float, frequency: float) -> float:
     """The size of ϖ in equation 8, in s⁻¹, for a speed in km/s and ν in Hz."""
-    return 2 * np.pi * frequency * 1000 * speed / constants.c
+    return 2 * np.pi * frequency * 1000 * speed / SPEED_OF_LIGHT
 
 
 def beamed_brightness(frequency: float, loss_rate: float, einstein_a: float) -> float:
     """Equation 9 for i = 1: T_b ΔΩ = (16π/3) (hν/k) (Γ/A) in K sr, for ν in Hz, and Γ and A in s⁻¹."""
-    return 16 * np.pi / 3 * constants.h * frequency / constants.k * loss_rate / einstein_a
+    return 16 * np.pi / 3 * PLANCK * frequency / BOLTZMANN * loss_rate / einstein_a
 
 
 def depth_per_cm(
@@ -36,7 +42,7 @@ def depth_per_cm(
 
     ν in Hz; W, Γ and A in s⁻¹; P in cm⁻³ s⁻¹; v_D is W as a speed; g is the upper levels' `weight`.
     """
-    wavelength = CM_PER_M * constants.c / frequency
+    wavelength = CM_PER_M * SPEED_OF_LIGHT / frequency
     speed = -CM_PER_M * radio_velocity(doppler_width, frequency)
     return weight * wavelength**3 * einstein_a * pump_rate / (32 * np.pi**1.5 * speed * loss_rate)
 
@@ -47,7 +53,7 @@ def faraday_coefficient(convention: str, field: float, n_e: float, frequency: fl
     The EVPA turns by e³ n_e B∥ / (8π² ε₀ m_e² c ν²) a metre, with B in tesla, and (q, u) by twice
     that: "si". The paper's values, "published", are that formula once, with B in gauss.
     """
-    scale = constants.e**3 / (8 * np.pi**2 * constants.epsilon_0 * constants.m_e**2 * constants.c)
+    scale = ELEMENTARY_CHARGE**3 / (8 * np.pi**2 * VACUUM_PERMITTIVITY * ELECTRON_MASS**2 * SPEED_OF_LIGHT)
     published = scale * n_e * CM_PER_M**3 * field / frequency**2 / (tau_per_cm * CM_PER_M)
     if convention == "published":
         return published

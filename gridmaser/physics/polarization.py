@@ -1,8 +1,10 @@
 """Frames of linear polarization."""
 
-import numpy as np
-from scipy.special import cosdg, sindg
+from typing import cast
 
+import numpy as np
+
+from gridmaser.physics import degrees
 from gridmaser.physics.values import Values
 
 Stokes = tuple[float, float, float, float]
@@ -12,7 +14,7 @@ FIELD_FROM_PHI = 90.0
 
 def angle_factors(theta: Values) -> tuple[Values, Values]:
     """c = cos θ and s² = sin² θ of equations 1 and 3, for θ in degrees; exactly zero where they should be."""
-    return cosdg(theta), sindg(theta) ** 2
+    return degrees.cosine(theta), degrees.sine(theta) ** 2
 
 
 def to_field_frame(q: Values, u: Values, phi: Values | float) -> tuple[Values, Values]:
@@ -20,8 +22,8 @@ def to_field_frame(q: Values, u: Values, phi: Values | float) -> tuple[Values, V
 
     These are Stokes q and u on the field's axes, so p < 0 lies along the field. −φ turns them back.
     """
-    cosine = cosdg(2 * phi)
-    sine = sindg(2 * phi)
+    doubled = cast(Values, 2 * phi)
+    cosine, sine = degrees.cosine(doubled), degrees.sine(doubled)
     return q * cosine + u * sine, u * cosine - q * sine
 
 
@@ -30,4 +32,4 @@ def gkk_polarization(theta: Values) -> Values:
 
     (3 sin² θ − 2) / (3 sin² θ), and −1 where sin² θ ≤ 1/3.
     """
-    return 1 - 2 / (3 * np.maximum(sindg(theta) ** 2, 1 / 3))
+    return 1 - 2 / (3 * np.maximum(degrees.sine(theta) ** 2, 1 / 3))

@@ -9,6 +9,6 @@ for ray 2. A velocity change moves the pump at every stage of a step, and the ba
 Kernels have no libm call in a loop over bins, branch there only for a whole block of lanes, and allocate only on
 entry. After a change, look for `vector.body` in `inspect_llvm()`.
 
-`newton_krylov/` and `tests/plain_numpy.py` state the equations a second time on purpose. Keep them apart from
-`physics/`.
+`newton_krylov/` and `reference/` state the equations a second time on purpose, since they check the march. Keep their
+algebra apart from `physics/`.
 """

@@ -11,8 +11,7 @@ import os
 import re
 import shutil
 import time
-from collections.abc import Callable, Iterator
-from contextvars import ContextVar
+from collections.abc import Callable
 from pathlib import Path
 from pickle import UnpicklingError
 
@@ -21,39 +20,11 @@ import numba
 from llvmlite import binding
 from numba.core.codegen import get_host_cpu_features
 
-from gridmaser.errors import BadInput
+from gridmaser.solver.compiling import announced
 from gridmaser.solver.numba_types import Dispatcher
 
 _SETTINGS_WITHOUT_EFFECT = ("NUMBA_NUM_THREADS", "NUMBA_CACHE_DIR", "NUMBA_THREADING_LAYER")
 _UNUSED_SECONDS = 60 * 24 * 3600
-_listener: ContextVar[Callable[[bool], None]] = ContextVar("listener", default=lambda is_compiling: None)
-
-
-@contextlib.contextmanager
-def telling_of_compiling(listener: Callable[[bool], None]) -> Iterator[None]:
-    """Within this block, the listener hears True when a kernel is not yet on disk, and False once it is ready."""
-    token = _listener.set(listener)
-    try:
-        yield
-    finally:
-        _listener.reset(token)
-
-
-@contextlib.contextmanager
-def _announced(is_needed: bool) -> Iterator[None]:
-    if is_needed:
-        _listener.get()(True)
-    yield
-    if is_needed:
-        _listener.get()(False)
-
-
-def check_numba_settings() -> None:
-    if numba.config.DISABLE_JIT:
-        raise BadInput(
-            "NUMBA_DISABLE_JIT is set (or disable_jit in .numba_config.yaml), and the solver runs only compiled; "
-            "unset it."
-        )
 
 
 @functools.cache
@@ -122,7 +93,7 @@ def compile_cached(
         # One process compiles while its neighbours wait.
         with (
             contextlib.suppress(OSError, EOFError, UnpicklingError),
-            _announced(not receipt.exists()),
+            announced(not receipt.exists()),
             locket.lock_file(str(root / f"{name}.lock")),
         ):
             # numba would run damaged machine code.

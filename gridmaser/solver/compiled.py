@@ -10,7 +10,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from gridmaser.solver.cache import check_numba_settings, compile_cached
+from gridmaser.solver.cache import compile_cached
+from gridmaser.solver.compiling import check_numba_settings
 from gridmaser.solver.numba_types import (
     BaseContext,
     Dispatcher,

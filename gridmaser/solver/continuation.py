@@ -9,6 +9,7 @@ from gridmaser.solver.newton_krylov.solving import longest_step, solve_newton_kr
 from gridmaser.solver.ordered.solving import solve_one_ray, solve_ordered
 from gridmaser.solver.problem import Cloud, Guess, NotConverged, Numerics, Solution
 from gridmaser.solver.published.solving import solve_published
+from gridmaser.solver.reference.solving import solve_reference
 from gridmaser.solver.two_rays.guessing import guess_for
 
 _LOOSE_TOLERANCE = {"march": 1e-3, "newton-krylov": 0.3}
@@ -22,6 +23,8 @@ def uses_guess(rays: int, method: str) -> bool:
 def _attempt(cloud: Cloud, numerics: Numerics, guess: Guess | None) -> Solution:
     if numerics.method == "newton-krylov":
         return solve_newton_krylov(cloud, numerics, guess)
+    if numerics.method == "reference":
+        return next(solve_reference([cloud], numerics))
     if numerics.transfer == "published":
         return solve_published(cloud, numerics, guess)
     return solve_ordered(cloud, numerics, guess)
@@ -82,7 +85,8 @@ def solve_depths(
     if clouds and clouds[0].rays == 1 and numerics.transfer == "ordered":
         done = 0
         try:
-            for solution in solve_one_ray(clouds, numerics):
+            solve = solve_reference if numerics.method == "reference" else solve_one_ray
+            for solution in solve(clouds, numerics):
                 yield _checked(solution, numerics)
                 done += 1
         except NotConverged:

@@ -49,8 +49,11 @@ def update_description(store: Store, job: Job) -> None:
         write_durably([(store.path / "zarr.json", json.dumps(root, indent=2).encode())])
 
 
-def ensure_store(path: Path, job: Job, workers: int = 1) -> Store:
-    """Open this job's store, or create it for so many workers. A kill leaves no half-made store."""
+def ensure_store(path: Path, job: Job, workers: int = 1, **notes: str) -> Store:
+    """Open this job's store, or create it for so many workers, with any `notes` among its attributes.
+
+    A kill leaves no half-made store.
+    """
     store = existing_store(path, job)
     if store:
         if not store.holds(ATTRIBUTES_KEY):
@@ -65,7 +68,7 @@ def ensure_store(path: Path, job: Job, workers: int = 1) -> Store:
         if other.name.startswith(prefix) and pid.isdigit() and (other == scratch or not psutil.pid_exists(int(pid))):
             shutil.rmtree(other, ignore_errors=True)
     try:
-        attributes = dataset_attributes(job) | {"date_created": datetime.date.today().isoformat()}
+        attributes = dataset_attributes(job) | {"date_created": datetime.date.today().isoformat()} | notes
         layout = Layout.for_new_store(job, workers)
         status = every_chunk_written(create_arrays(scratch, layout, attributes, job_stamps(job)), "status")
         write_second_copy(scratch, attributes)

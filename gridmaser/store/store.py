@@ -2,7 +2,6 @@
 
 import json
 import math
-import os
 from collections.abc import Iterator
 from functools import cached_property, lru_cache
 from pathlib import Path
@@ -12,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gridmaser.errors import BadInput, Damaged, warn
-from gridmaser.files import PathLike, write_durably
+from gridmaser.files import PathLike, path_text, write_durably
 from gridmaser.job.about import about_of
 from gridmaser.job.job import Chain, Job
 from gridmaser.job.parameters import Parameters, parameters_of
@@ -42,7 +41,7 @@ class Store:
     def __init__(
         self, location: PathLike, writable: bool = False, assumed_attributes: dict[str, Any] | None = None
     ) -> None:
-        self.name = os.fspath(location)
+        self.name = path_text(location)
         self.path = Path(resolved(location))
         self.backend = locate(location, writable)
         self.metadata = read_metadata(self.backend, self.name, self.path.is_dir(), assumed_attributes)

@@ -12,8 +12,10 @@ from gridmaser.analysis.context import require_data, select, with_all_axes
 from gridmaser.analysis.leaving import batches, measured
 from gridmaser.analysis.origins import job_of
 from gridmaser.errors import BadInput, counted
-from gridmaser.job.comparison import job_differences
-from gridmaser.job.sections import CASE, CHAIN_KEYS
+from gridmaser.job.comparison import differences, job_differences
+from gridmaser.job.document import overlapping_keys
+from gridmaser.job.job import Job
+from gridmaser.job.sections import CASE, CHAIN_KEYS, SECTION_OF
 from gridmaser.reports import Report, listed, place_text
 from gridmaser.store.format.schema import COUNTER, INVERSIONS, STOKES, Status
 from gridmaser.store.selection import Wanted
@@ -83,6 +85,17 @@ class Comparison(Report):
             yield f"  {name:<12} {size:<7.2g} {details if size else ''}".rstrip()
 
 
+def _fixed_differences(new: Job, old: Job) -> list[str]:
+    """Of the keys that neither job sweeps. Where the lines differ, their names stand for all their constants."""
+    swept = {key for axis in (*new.swept, *old.swept) for key in overlapping_keys(axis)}
+    names = [{"line.name": "/".join(job.values("name")) or None} for job in (new, old)]
+    has_other_line = bool(differences(*names)) and all(job.values("name") for job in (new, old))
+    ignored = ("sweep.", "skip", CASE, *(f"{SECTION_OF[key]}.{key}:" for key in swept), *["line."] * has_other_line)
+    return differences(*names) * has_other_line + [
+        text for text in job_differences(new, old) if not text.startswith(ignored)
+    ]
+
+
 def compare(
     sweeps: tuple[xr.Dataset, xr.Dataset],
     names: tuple[str, str],
@@ -95,10 +108,7 @@ def compare(
     bins = select(first, {key: wanted for key, wanted in selection.items() if key.lower() == "varpi"})[0][
         "varpi"
     ].values
-    changed = [
-        text for text in job_differences(job_of(second), job_of(first)) if not text.startswith(("sweep.", "skip", CASE))
-    ]
-    comparison = Comparison(names, changed)
+    comparison = Comparison(names, _fixed_differences(job_of(second), job_of(first)))
     shared_depths = np.intersect1d(first["tau"], second["tau"])
     comparison.depths = shared_depths.size
     comparison.bins = np.intersect1d(bins, second["varpi"]).size

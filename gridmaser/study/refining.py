@@ -17,16 +17,20 @@ from gridmaser.cluster.choice import Choice
 from gridmaser.display import activity_display, note, progress_display
 from gridmaser.errors import BadInput, GridmaserError, counted
 from gridmaser.files import written_whole
+from gridmaser.job.about import about_of
 from gridmaser.job.comparison import job_differences
 from gridmaser.job.job import Job
 from gridmaser.reports import Report, listed, place_text
 from gridmaser.store.additions import added_names
+from gridmaser.store.creation import ensure_store
 from gridmaser.store.format.schema import Status
 from gridmaser.store.store import Store
 from gridmaser.study.roughness import Gap, find_gaps
 from gridmaser.study.union import union_job
 from gridmaser.sweep.running import new_sweep, run_sweep
 
+# The attribute by which refine knows the stores that it may replace.
+_MARK = "refined_from"
 # The default budget is the larger of these.
 _POINTS_A_CHAIN = 2500
 _TIMES_THE_STORE = 4
@@ -154,8 +158,10 @@ def _earlier_round(path: Path, job: Job, source: Store) -> Job | None:
     store = Store(path, writable=True)
     axes = {key: store.job.axes[key] for key in ("theta", "tau_f")}
     holds_axes = all(np.isin(job.axes[key], values).all() for key, values in axes.items())
-    if not holds_axes or job_differences(store.job, _with_axes(job, axes)):
+    if _MARK not in store.attributes or not holds_axes or job_differences(store.job, _with_axes(job, axes)):
         raise BadInput(refusal)
+    if "doi" in about_of(store.attributes):
+        raise BadInput(f"{path} has a DOI, so it must stay as it is; refine it into another output.")
     if added_names(store):
         raise BadInput(
             f"Refining {path} again would lose what was added to it: {', '.join(sorted(added_names(store)))}. "
@@ -181,6 +187,7 @@ def refine(source: Store, path: Path, bounds: dict[str, float], most_points: int
     while True:
         note(f"Solving {len(job.axes['theta'])} theta × {len(job.axes['tau_f'])} tau_f.")
         with progress_display() as observer:
+            ensure_store(path, job, workers.expected, **{_MARK: source.name})
             reuse = [last_round if last_round.exists() else source.name]
             progress = run_sweep(job, path, workers, observer, reuse, tells_of_reuse=False)
         if progress.tasks_left:

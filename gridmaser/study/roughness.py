@@ -13,6 +13,7 @@ from gridmaser.errors import BadInput, suggestion
 from gridmaser.job.axes import rounded
 from gridmaser.store.format.schema import COUNTER, INVERSIONS
 from gridmaser.store.store import Store
+from gridmaser.units import in_unit
 
 QUANTITIES = (*AT_THE_PEAK, *OF_THE_SPECTRUM, "R0")
 # These span decades, so they are judged by their natural logarithm.
@@ -66,7 +67,7 @@ def checked_bounds(within: float, quantities: str | Iterable[str] | Mapping[str,
         if name.lower() not in names:
             raise BadInput(f"refine knows no quantity {name!r}. {suggestion(name, QUANTITIES)}")
         try:
-            bound = float(own or within)
+            bound = float(in_unit(own or within, "degree" if name.lower() == "evpa" else "1", f"The bound of {name}"))  # type: ignore[arg-type]
         except (TypeError, ValueError):
             bound = math.nan
         if not 0 < bound < math.inf:

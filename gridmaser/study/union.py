@@ -51,7 +51,7 @@ def union_job(stores: Sequence[Store]) -> Job:
                 refusals.append(error)
             else:
                 return _with_skips(job, stores, chains)
-    raise _refusal(stores, keys) or refusals[0]
+    raise _refusal(stores, keys) or BadInput(f"One store cannot hold all of these. {refusals[0]}")
 
 
 def _require_exact(store: Store) -> None:
@@ -207,7 +207,7 @@ def _refusal(stores: Sequence[Store], swept: Sequence[str]) -> BadInput | None:
 
 def _with_skips(job: Job, stores: Sequence[Store], chains: list[list[tuple[Chain, Chain]]]) -> Job:
     """The job, skipping what a store skips unless another has it."""
-    wanted, skipped = np.zeros((2, *job.shape), bool)
+    wanted, skipped = np.zeros(job.shape, bool), ~job.wanted()
     for store, pairs in zip(stores, chains, strict=True):
         points = np.ix_(*(np.searchsorted(job.axes[key], store.layout.axes[key]) for key in ("theta", "tau_f")))
         is_skipped = store.read_table("status") == Status.SKIPPED

@@ -7,7 +7,6 @@ import numpy as np
 
 from gridmaser.job.job import Chain, Job
 from gridmaser.job.parameters import Parameters
-from gridmaser.solver.continuation import solve_depths
 from gridmaser.solver.problem import Cloud, Guess, Levels, NotConverged, Numerics, Solution
 from gridmaser.store.format.schema import Outcome, fits
 
@@ -82,6 +81,9 @@ def solve_into(
     job: Job, chain: Chain, theta: int, slots: Mapping[int, np.ndarray], guesses: dict[float, Guess]
 ) -> Iterator[tuple[int, Outcome]]:
     """Solve each τ_f index of `slots`, in rising order, into its array. `guesses` is read, then updated."""
+    # Here, so that a driver, which solves nothing, starts without numba and SciPy.
+    from gridmaser.solver.continuation import solve_depths
+
     depths = sorted(slots)
     solutions = solve_depths(clouds_of(job, chain, theta, depths), numerics_of(job, chain), guesses)
     loss_rate = job.parameters(chain).loss_rate

@@ -14,8 +14,6 @@ from gridmaser.job.job import Chain, Job
 from gridmaser.job.parameters import Parameters
 from gridmaser.job.recorded import predates_peak_rates
 from gridmaser.physics.polarization import to_field_frame
-from gridmaser.solver.lanes import TAPS
-from gridmaser.solver.response.rates import StimulatedRates
 from gridmaser.store.format.recognition import StoreKind
 from gridmaser.store.format.schema import COUNTER, RECORDS, STOKES, Layout, Outcome, Status, field_names
 from gridmaser.store.repair.verification import sound_points, starts_from_seed
@@ -45,6 +43,8 @@ def problem_of(job: Job, parameters: Parameters) -> dict[str, object]:
     if parameters.transfer == "ordered":
         # Its band and its depths only choose what is kept. Published transfer's are part of the equations.
         problem |= {"grid.varpi_bins": None, "grid.tau_points": None}
+    # The reference method is there to check the others, or to be changed, so it shares no solutions with them.
+    problem["solver.method"] = "reference" if job.solver.method == "reference" else "march or newton-krylov"
     problem["solver.terms"] = None
     if job.solver.method == "newton-krylov":
         problem["solver.terms"] = job.solver.terms
@@ -68,12 +68,16 @@ def _positions(wanted: np.ndarray, held: np.ndarray) -> np.ndarray:
 
 def _shows_peak_rate(chain: Parameters, varpi: np.ndarray) -> bool:
     """Whether these bins are fine and wide enough to give R₀."""
+    from gridmaser.solver.lanes import TAPS
+
     step = np.ptp(varpi) / max(varpi.size - 1, 1)
     return bool(0 < step <= widest_step(chain) and varpi[-1] >= 2 * chain.outermost + TAPS * step)
 
 
 def _peak_rate(chain: Parameters, theta: float, varpi: np.ndarray, fields: np.ndarray) -> float:
     """R₀ in s⁻¹ at the brighter face, from a stored solution (field, τ, ϖ)."""
+    from gridmaser.solver.response.rates import StimulatedRates
+
     names = field_names(chain.rays)
     rates = StimulatedRates(replace(cloud_of(chain), theta=theta), chain.line, varpi[1] - varpi[0], varpi.size // 2)
     found = []
@@ -86,13 +90,18 @@ def _peak_rate(chain: Parameters, theta: float, varpi: np.ndarray, fields: np.nd
     return max(found) * chain.loss_rate
 
 
-def _shortfalls(layout: Layout, old: Layout) -> list[str]:
-    """The bins, depths and digits that a layout needs and an old one did not keep."""
+def _shortfalls(layout: Layout, store: Store) -> list[str]:
+    """The bins, depths and digits that a layout needs and an old store did not keep."""
     found = []
-    if layout.varpi[0] < old.varpi[0] or layout.varpi[-1] > old.varpi[-1]:
-        found.append(f"grid.varpi_bins: a band to ±{layout.varpi[-1]:.6g} s⁻¹, beyond the {old.varpi[-1]:.6g} there")
-    elif not np.isin(layout.varpi, old.varpi).all():
-        found.append("grid.varpi_step and output.varpi_stride: some varpi were not kept")
+    old, grid = store.layout, store.job.grid
+    edge = grid.varpi_bins // 2 * grid.varpi_step
+    is_within = abs(layout.varpi) <= edge * (1 + 1e-11)
+    if not is_within.all():
+        found.append(f"grid.varpi_bins: a band to ±{layout.varpi[-1]:.6g} s⁻¹, beyond the {edge:.6g} there")
+    if not np.isin(layout.varpi[is_within], old.varpi).all():
+        found.append(
+            f"output.varpi_stride: bins that were not kept there, with a stride of {store.job.output.varpi_stride}"
+        )
     if not np.isin(layout.tau, old.tau).all():
         found.append("grid.tau_points and output.tau_stride: some tau were not kept")
     if np.dtype(old.dtype).itemsize < np.dtype(layout.dtype).itemsize:
@@ -118,7 +127,7 @@ class Reuse:
 
     @cached_property
     def shortfalls(self) -> list[str]:
-        return _shortfalls(self.layout, self.old.layout)
+        return _shortfalls(self.layout, self.old)
 
     @cached_property
     def _by_problem(self) -> dict[object, list[Chain]]:
@@ -204,10 +213,14 @@ class Reuse:
         of_numerics = [text for text in of_problems if text.startswith(("grid.", "solver.")) and "unset" not in text]
         if new.transfer == old.transfer == "published" and any(text.startswith("grid.") for text in of_numerics):
             of_numerics[-1] += " (in published transfer, the grid is part of the equations)"
+        if new.line_name != old.line_name:
+            return [f"the line {new.line_name}, not {old.line_name}"]
         return differences(asdict(new), asdict(old)) + of_numerics
 
     def _why_no_chain(self, points: np.ndarray) -> list[str]:
-        return self._nearest_differences(points) or self.shortfalls
+        causes = self._nearest_differences(points) or self.shortfalls
+        own, old = (job.tolerance(self.job.values("transfer")[0]) for job in (self.job, self.old.job))
+        return causes + [f"solver.tolerance: {own:g}, which is tighter than {old:g}"] * (own < old)
 
     def _new_values(self, points: np.ndarray) -> str:
         """The θ and τ_f of these points that the old store lacks."""

@@ -6,6 +6,7 @@ guesses go to its followers as a file, so a worker that is lost or unreachable t
 
 import contextlib
 import functools
+import importlib
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -16,7 +17,7 @@ from threadpoolctl import ThreadpoolController
 
 from gridmaser.errors import Damaged, GridmaserError
 from gridmaser.files import wait_until
-from gridmaser.solver.cache import telling_of_compiling
+from gridmaser.solver.compiling import telling_of_compiling
 from gridmaser.solver.problem import Guess
 from gridmaser.store.format.schema import Outcome
 from gridmaser.store.ownership import still_owns
@@ -30,12 +31,22 @@ from gridmaser.sweep.orders import Order, Report, Run
 from gridmaser.sweep.reuse import Reuse
 from gridmaser.version import VERSION, code_digest
 
-# A worker imports this module as the last slow step of its start.
-_LOADED_AT = time.time()
 # A task that was cut begins no new point after this long, and writes what it has.
 _STINT_SECONDS = 5.0
 
 Tell = Callable[[Report], None]
+
+
+@functools.cache
+def _ready_since() -> float:
+    """Import the solver, which is the last slow step of a worker's start, and give the time at which that was done."""
+    importlib.import_module("gridmaser.solver.continuation")
+    return time.time()
+
+
+def dask_setup(worker: object) -> None:
+    """dask calls this in a worker that preloads the module. The driver imports it too, and needs no solver."""
+    _ready_since()
 
 
 @functools.lru_cache(maxsize=2)
@@ -73,8 +84,10 @@ def _try(order: Order, run: Run, worker: str, tell: Tell) -> Report:
     if len(tries) > order.tries:
         return Report(was_interrupted=True)
 
+    ready_since = _ready_since()
+
     def note_try(point: Point | None) -> None:
-        write_tries(path, [*tries, Try(worker, time.time(), time.time() - _LOADED_AT, point)])
+        write_tries(path, [*tries, Try(worker, time.time(), time.time() - ready_since, point)])
 
     note_try(None)
     try:

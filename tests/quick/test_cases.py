@@ -31,6 +31,8 @@ def with_cases(cases, **sections):
         "\ufeff# two clouds\r\nb, NAME\r\n\r\n2e-3, OH-1665\r\n1.5, sio_2_1\r\n,\r\n",
         "B [mG];name\n2,0;oh-1665\n1500;sio-2-1",
         "B (mG)\tname\t\n2\toh-1665\t\n1.5e3\tsio-2-1\t\n",
+        "# made by numpy\n# B name\n2.0e-03 oh-1665\n1.5 sio-2-1\n",
+        "B [mG],name\n2,oh-1665\n1.5 G,sio-2-1\n",
         "B  name\n0.002   oh-1665\n  1.5 sio-2-1\n",
         ',"B","name"\n0,"2 mG","oh-1665"\n1,"1.5 G","sio-2-1"\n',
     ],
@@ -158,7 +160,7 @@ def axis(key, **table):
 def test_ranges_by_number():
     assert axis("tau_f", start=0, stop=1, num=11) == [n / 10 for n in range(11)]
     assert axis("phi", start=-0.3, stop=0.1, num=5) == [-0.3, -0.2, -0.1, 0, 0.1]
-    assert axis("B", start="1 mG", stop=10, num=5, spacing="log") == [0.001, 0.01, 0.1, 1, 10]
+    assert axis("B", start="1 mG", stop="10 G", num=5, spacing="log") == [0.001, 0.01, 0.1, 1, 10]
     assert axis("theta", start=0, stop=180, num=5, spacing="Cosine") == [0, 60, 90, 120, 180]
 
 
@@ -171,6 +173,7 @@ def test_ranges_by_number():
         ({"start": 1, "spacing": "log"}, "num is missing"),
         ({"start": 1, "num": 1}, "num"),
         ({"start": 1, "num": 2.5}, "num"),
+        ({"start": "100%", "num": 3}, "give each its unit"),
         ({"start": 9, "num": 3}, "cannot have 3 values"),
     ],
 )

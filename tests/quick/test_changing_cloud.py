@@ -3,7 +3,6 @@
 import changing_clouds
 import numpy as np
 import pandas as pd
-import plain_numpy
 import pytest
 import xarray as xr
 from helpers import cli, largest_difference
@@ -51,25 +50,18 @@ def test_the_exit_recedes_if_the_change_is_positive(gas):
 
 
 @pytest.mark.parametrize("coherent", [False, True])
-def test_plain_numpy_with_both_changes_unequal_pumps_and_a_polarized_seed(coherent):
-    width, varpi = 1000.0, np.arange(-120, 121) * 50.0
-    parts = [(1, 0, 60, 60, 2 * np.pi * 50, 1), (0.5, 0.5, -90, -90, 0, 1)]
-    shared = {"theta": 60, "field_angle": 35, "seed": [1e-3, 1e-8, -2e-8, 1e-8], "loss_rate": 20}
-    shared["field_angle_change"] = 70
-    wanted = plain_numpy.exit_stokes(
-        parts, varpi, [4], width=width, coherent=coherent, pumps=[1, 3], doppler_change=-1500, **shared
-    )[:, 0]
+def test_the_reference_method_with_both_changes_unequal_pumps_and_a_polarized_seed(coherent):
     components = [
         {"upper": 1, "lower": 0, "zeeman_per_gauss": 60, "offset": 50},
         {"upper": 0.5, "lower": 0.5, "zeeman_per_gauss": -90},
     ]
-    line = {"component": components, "preferred": 2, "preferred_pump": 3, "doppler_width": width, "frequency": 1e8}
-    change = 1500 * constants.c / (2 * np.pi * 1e8) / 1000
-    grid = {"varpi_step": 100, "varpi_bins": 61, "tau_points": 2}
-    found = solve(tau_f=4, velocity_change_kms=change, **grid, **shared, **line, **MATRIX if coherent else {})
-    ours = np.array([found[name].sel(tau=1) for name in STOKES])
-    assert abs(ours[1:] / ours[0]).max(axis=1).min() > 0.003
-    np.testing.assert_allclose(ours / ours[0], wanted[:, 60:-60:2] / ours[0], atol=2e-5)
+    keys = {"component": components, "preferred": 2, "preferred_pump": 3, "doppler_width": 1000, "frequency": 1e8}
+    keys |= {"theta": 60, "tau_f": 4, "field_angle": 35, "seed": [1e-3, 1e-8, -2e-8, 1e-8], "loss_rate": 20}
+    keys |= {"field_angle_change": 70, "velocity_change_kms": 0.7, "varpi_step": 100, "varpi_bins": 61, "tau_points": 3}
+    keys |= MATRIX if coherent else {}
+    found, wanted = solve(**keys), solve(**keys, method="reference", tolerance=1e-5)
+    assert min(float(abs(found[name] / found.stokes_i).max()) for name in STOKES) > 0.003
+    assert largest_difference(found, wanted) < 1e-5
 
 
 @pytest.mark.parametrize("shifts", ["opposite", "same"])

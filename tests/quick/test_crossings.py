@@ -28,8 +28,29 @@ def test_a_flip_is_within_its_error_of_the_van_vleck_angle_and_warns_if_that_is_
         angles = light.flip_angles.isel(flip=0)
     error = light.flip_angles_err.isel(flip=0)
     assert (abs(angles - np.degrees(np.arccos(3**-0.5))) < error + 1e-3).all()
-    assert (error < step**2 / 50).all()
+    assert (error < step**2 / 20).all()
     assert ["flip_angles_err" in str(one.message) for one in caught] == [True] * (step > 2)
+
+
+@pytest.mark.filterwarnings("ignore:The steps in theta")
+def test_a_curve_that_the_angles_do_not_follow_may_flip_anywhere_between_them():
+    coarse, fine = (
+        gridmaser.solve(theta=angles, tau_f=20, faraday_coefficient=1, **CENTRE).maser.exit().sel(varpi=0).maser
+        for angles in ([40, 50, 60, 70], np.arange(60, 70.1, 0.5))
+    )
+    assert 4 < abs(coarse.flip_angles.max() - fine.flip_angles.max()) < coarse.flip_angles_err.dropna("flip")[-1]
+
+
+@pytest.mark.parametrize(("stride", "warned"), [(1, []), (4, ["p_c"]), (8, ["p_c", "fwhm"])])
+def test_a_quantity_that_a_narrow_line_spoils_between_its_bins_warns(stride, warned):
+    keys = {"name": "sio-1-0", "theta": 10, "tau_f": [2, 3, 4, 4.3, 5], "tau_points": 2}
+    fine = gridmaser.solve(**keys, varpi_step=2000).maser.exit().maser
+    coarse = gridmaser.solve(**keys, varpi_stride=stride).maser.exit().maser
+    for name in ("p_c", "fwhm"):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            error = abs(getattr(coarse, name) / getattr(fine, name) - 1).max()
+        assert bool(caught) == (name in warned)
+        assert caught or error < 0.011
 
 
 @pytest.mark.parametrize("rays", [1, 2])

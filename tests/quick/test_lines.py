@@ -1,10 +1,11 @@
 """Any line, and the density matrix: against other codes, exact limits and conservation."""
 
+import subprocess
+import sys
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-import plain_numpy
 import pytest
 import xarray as xr
 from helpers import DATA, ROOT, cli, largest_difference
@@ -48,23 +49,33 @@ def test_champ(rows):
 
 
 @pytest.mark.parametrize("coherent", [False, True])
-def test_plain_numpy_with_half_integer_components_and_an_oblique_pump(coherent):
-    width, varpi = 1000.0, np.arange(-110, 111) * 50.0
-    parts = [(1.5, 0.5, 40, -25, 2 * np.pi * 30, 1.2), (0.5, 1.5, -15, 30, 0, 0.7)]
-    shared = {"theta": 115, "field_angle": 35, "seed": [1e-4, 1e-9, -2e-9, 1e-9], "loss_rate": 20}
-    wanted = plain_numpy.exit_stokes(
-        parts, varpi, [4], width=width, coherent=coherent, faraday=0.2, alignments=(0.1, -0.05), pump=(50, 20), **shared
-    )[:, 0]
+def test_the_reference_method_with_half_integer_components_and_an_oblique_pump(coherent):
     names = ("upper", "lower", "zeeman_per_gauss", "zeeman_lower_per_gauss", "offset", "einstein_a")
-    components = [dict(zip(names, (*part[:4], part[4] / 2 / np.pi, part[5]), strict=True)) for part in parts]
-    pump = {"pump_alignment": 0.1, "pump_alignment_lower": -0.05, "pump_theta": 50, "pump_phi": 20}
-    line = {"component": components, "einstein_a": 1, "doppler_width": width, "faraday_coefficient": 0.2}
-    found = solve(
-        tau_f=4, varpi_step=100, varpi_bins=61, tau_points=2, **shared, **pump, **line, **MATRIX if coherent else {}
-    )
-    ours = np.array([found[name].sel(tau=1) for name in STOKES])
-    assert abs(ours[1:] / ours[0]).max(axis=1).min() > 0.01
-    np.testing.assert_allclose(ours / ours[0], wanted[:, 50:-50:2] / ours[0], atol=2e-5)
+    parts = [(1.5, 0.5, 40, -25, 30, 1.2), (0.5, 1.5, -15, 30, 0, 0.7)]
+    keys = {"component": [dict(zip(names, part, strict=True)) for part in parts], "einstein_a": 1, "loss_rate": 20}
+    keys |= {"theta": 115, "field_angle": 35, "seed": [1e-4, 1e-9, -2e-9, 1e-9], "faraday_coefficient": 0.2}
+    keys |= {"pump_alignment": 0.1, "pump_alignment_lower": -0.05, "pump_theta": 50, "pump_phi": 20}
+    keys |= {"tau_f": [0, 4], "doppler_width": 1000, "varpi_step": 100, "varpi_bins": 61, "tau_points": 3}
+    keys |= MATRIX if coherent else {}
+    found, wanted = solve(**keys), solve(**keys, method="reference", tolerance=1e-5)
+    assert min(float(abs(found[name] / found.stokes_i).max()) for name in STOKES) > 0.01
+    assert largest_difference(found, wanted) < 1e-5
+    np.testing.assert_allclose(found.peak_rate, wanted.peak_rate, rtol=1e-3)
+
+
+def test_the_reference_method_compiles_nothing_and_gives_the_papers_line(monkeypatch):
+    keys = SMALL | {"theta": 40, "tau_f": [2, 7], "B": 120, "faraday_coefficient": 0.2}
+    wanted = solve(**keys | {"tolerance": 1e-7})
+    script = f"import gridmaser; print(*gridmaser.solve(**{keys}, method='reference').stokes_v.values.ravel())"
+    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
+    found = np.array(subprocess.check_output([sys.executable, "-c", script]).split(), float)
+    assert abs((found - wanted.stokes_v.values.ravel()) / wanted.stokes_i.values.ravel()).max() < 1e-5
+
+
+@pytest.mark.parametrize("keys", [{"rays": 2}, {"transfer": "published"}, {"alpha": 1.1}], ids=str)
+def test_the_reference_method_refuses_what_it_does_not_solve(keys):
+    with pytest.raises(BadInput, match=f"reference.*and not .*{next(iter(keys))}"):
+        solve(theta=30, tau_f=1, method="reference", **keys)
 
 
 @pytest.mark.parametrize(

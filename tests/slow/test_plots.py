@@ -200,7 +200,9 @@ def test_a_title_names_each_changed_key_by_its_symbol():
     title = gridmaser.plot(gridmaser.solve(**keys | changes), "polarization").get_suptitle()
     for words in ("Γ = 2 s", "field at 20°", "W = 0.5 km/s", "i_{0,1}$ = 0.1", "2 rays"):
         assert (words in title, words in plain) == (True, False)
-    for key in {*SECTION_OF} - {key for name in ("grid", "solver", "output") for key in SECTIONS[name].model_fields}:
+    for key in {*SECTION_OF} - {
+        key for name in ("grid", "solver", "output", "about") for key in SECTIONS[name].model_fields
+    }:
         value = {"name": "oh-1665", "response": "populations", "faraday": "si"}.get(key, 1)
         assert f"{key} =" not in caption(key, value) or key in ("B", "seed")
 

@@ -89,7 +89,11 @@ def test_xarrays_engine_opens_what_open_sweep_does(chunks, small_store, tmp_path
         for picks in ({"theta": [1, 0], "varpi": slice(None, None, -2), "tau": -1}, {"tau_f": 0}, {}):
             xr.testing.assert_identical(found.isel(picks), wanted.isel(picks))
         xr.testing.assert_identical(found.maser.tb_omega, wanted.maser.tb_omega)
-    assert "stokes_v" not in xr.open_dataset(small_store, engine="gridmaser", drop_variables="stokes_v")
+    assert "stokes_v" not in xr.open_dataset(
+        small_store, engine="gridmaser", drop_variables="stokes_v", decode_times=False
+    )
+    with pytest.raises(gridmaser.BadInput, match="not a Dataset"):
+        gridmaser.status(found)
 
 
 def test_a_notebook_shows_progress_and_prints_each_result_as_the_command_does(small_store, tmp_path):

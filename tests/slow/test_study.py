@@ -136,6 +136,9 @@ def test_a_merge_skips_what_a_store_skips_unless_another_has_it(stored, tmp_path
     second = stored("second", SIO | {"B": 300, "theta": [45, 70]})
     status = gridmaser.open_sweep(gridmaser.merge([first, second], tmp_path / "both.zarr")).status.squeeze()
     assert status.values.tolist() == [[[3, 3], [0, 0], [1, 1]], [[1, 3], [1, 1], [1, 1]]]
+    deeper = stored("deeper", SIO | {"B": 1, "theta": 70, "tau_f": 8})
+    status = gridmaser.open_sweep(gridmaser.merge([first, second, deeper], tmp_path / "all.zarr")).status
+    assert status.sel(B=300, tau_f=8).squeeze().values.tolist() == [3, 3, 3]
 
 
 def test_cases_merge_and_compare_by_their_keys_and_not_by_their_labels(stored, tmp_path):
@@ -247,13 +250,15 @@ def test_an_interrupted_refinement_resumes_and_equals_rounds_that_were_run_by_ha
     assert not list(tmp_path.glob("*last-round*"))
 
 
-def test_refine_changes_no_store_that_is_not_its_own(stored, tmp_path):
-    source, other = stored("start", CENTRE), stored("other", CENTRE | {"B": 2})
-    annotated = stored("annotated", CENTRE)
+def test_refine_changes_no_store_that_is_not_its_own(stored, tmp_path, client):
+    source, other = stored("start", CENTRE), stored("other", CENTRE | {"tau_f": [3, 10, 30]})
+    annotated = gridmaser.refine(other, tmp_path / "annotated.zarr", client, within=10).path
+    cited = shutil.copytree(annotated, tmp_path / "cited.zarr")
+    cli("run", cited, "--set", "about.doi=10.1/a")
     xr.Dataset({"mine": ("theta", [1, 2, 3, 4])}).to_zarr(annotated, mode="a")
     (tmp_path / "job.toml").write_text("# mine")
     before = snapshot(tmp_path)
-    for target, words in ((source, "as it is"), (other, "no refinement"), (annotated, "mine")):
+    for target, words in ((source, "as it is"), (other, "no refinement"), (annotated, "mine"), (cited, "has a DOI")):
         assert words in cli("refine", source, "-o", target, expect=2)
     assert "exists already" in cli("refine", source, "-o", tmp_path / "job.zarr", "--dry-run", expect=2)
     assert "Did you mean p_c" in cli("refine", source, "-o", tmp_path / "new.zarr", "--for", "pc", expect=2)

@@ -4,10 +4,7 @@ import contextlib
 import logging
 from collections.abc import Iterator
 
-from gridmaser.machine import WORKER_VARIABLE
-
 WORKER_ENVIRONMENT = {
-    WORKER_VARIABLE: "1",
     # Nested threads slow workers tenfold.
     **dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1"),
     # Nothing can be spilled, so a worker that paused for memory would wait for ever.

@@ -87,9 +87,7 @@ def mesh_nodes(band: Band) -> int:
 
 
 class _Ordered(Transfer):
-    """The state is the logarithm of the Stokes vector. `finish` leaves a `probe` of both rays' light."""
-
-    probe: _Sample
+    """The state is the logarithm of the Stokes vector."""
 
     def __init__(self, band: Band) -> None:
         nodes = mesh_nodes(band)
@@ -132,7 +130,8 @@ class _Ordered(Transfer):
     def state_after(self, total_gain: np.ndarray) -> np.ndarray:
         return log_stokes.amplified(self.band.seeds[0], total_gain)
 
-    def finish(self, change: float, iterations: int) -> Solution:
+    def finish(self, change: float, iterations: int) -> tuple[Solution, _Sample]:
+        """The solution, once the iteration's last `change` is small enough, and light to check its band by."""
         band = self.band
         last = self.band.numerics.tau_points - 1
         kept = np.array(band.numerics.kept_depths)
@@ -146,9 +145,9 @@ class _Ordered(Transfer):
         )
         light = both[:, : kept.size]
         checked = _checked_rows(band, kept.size)
-        self.probe = _Sample(both[:, checked], wanted[checked])
+        sample = _Sample(both[:, checked], wanted[checked])
         error = max(change, *(error for *_, error in marches))
-        return band.solution(light, band.inversions(light, wanted[: kept.size]), error, iterations)
+        return band.solution(light, band.inversions(light, wanted[: kept.size]), error, iterations), sample
 
 
 def _checked_rows(band: Band, kept: int) -> np.ndarray:
@@ -216,10 +215,10 @@ def _two_rays(cloud: Cloud, numerics: Numerics, guess: Guess | None) -> Solution
         transfer = _Ordered(band)
         if coarser and cloud.levels and transfer.mirrored and cloud.is_uniform:
             transfer.prime(coarser)
-        solution = solve_two_rays(transfer, tolerance, guess)
-        guess = solution.guess
+        error, iterations, guess = solve_two_rays(transfer, tolerance, guess)
         coarser = transfer
-        return solution, transfer.probe
+        solution, sample = transfer.finish(error, iterations)
+        return replace(solution, guess=guess), sample
 
     solution, of_band = _refined(cloud, numerics, iterate)
     return replace(solution, residual=max(solution.residual, of_band))

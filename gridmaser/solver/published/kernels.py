@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from gridmaser.physics.saturation import SATURATION
-from gridmaser.solver.compiled import copy_row, entry_point, from_bits, kernel, running_max
-from gridmaser.solver.lanes import LANES, largest, read, size_of, write
+from gridmaser.solver.compiled import copy_row, entry_point, from_bits, inlined, kernel, running_max
+from gridmaser.solver.lanes import LANES, Lanes, if_negative, largest, read, size_of, write
 from gridmaser.solver.published.exponential import propagate
 from gridmaser.solver.response.triplet_kernels import Medium, absorb, amplify, respond
 
@@ -180,14 +180,19 @@ def march(
     return passes, -1
 
 
+@inlined
+def _larger_size(size: Lanes, value: Lanes) -> Lanes:
+    """max(size, |value|), and NaN if either is."""
+    return if_negative(size_of(value) - size, size, size_of(value) + 0 * size)
+
+
 @kernel
-def _largest_residual(medium: Medium, delta: np.ndarray) -> float:
-    """max |δ_t + a_t δ_t + Σ a δ − P_t|: equation 2, in the form in which PRISM tests it."""
+def _raise_residuals(medium: Medium, delta: np.ndarray, residuals: np.ndarray) -> None:
+    """Raise each bin's to |δ_t + a_t δ_t + Σ a δ − P_t|: equation 2, in the form in which PRISM tests it."""
     rates = medium.rates
     pump = medium.pump
     alpha_minus = medium.alpha_minus
     alpha_plus = medium.alpha_plus
-    worst = 0
     for n in range(0, pump.size, LANES):
         delta_minus = read(delta[0], n)
         delta_pi = read(delta[1], n)
@@ -197,17 +202,16 @@ def _largest_residual(medium: Medium, delta: np.ndarray) -> float:
         pi = read(rates[1], n) * delta_pi
         plus = read(rates[2], n) * delta_plus
         shared = minus + pi + plus
-        worst = running_max(worst, largest(delta_minus + minus + shared - alpha_minus * pumped))
-        worst = running_max(worst, largest(delta_pi + pi + shared - pumped))
-        worst = running_max(worst, largest(delta_plus + plus + shared - alpha_plus * pumped))
-    return from_bits(worst)
+        worst = _larger_size(read(residuals, n), delta_minus + minus + shared - alpha_minus * pumped)
+        worst = _larger_size(worst, delta_pi + pi + shared - pumped)
+        write(residuals, n, _larger_size(worst, delta_plus + plus + shared - alpha_plus * pumped))
 
 
 @entry_point
 def radiate(
     medium: Medium, seeds: np.ndarray, spacing: float, delta: np.ndarray, kept: np.ndarray, light: np.ndarray
-) -> float:
-    """The light exp(∫γ dτ) S(0) of equation 3 that the inversions `delta` (depths, 3, bins) give, and their residual.
+) -> np.ndarray:
+    """The light exp(∫γ dτ) S(0) of equation 3 from the inversions `delta` (depths, 3, bins), and each bin's residual.
 
     `seeds` is (rays, 4). `light`, (rays, kept depths, 4, bins), receives the depth indices `kept`.
     """
@@ -227,7 +231,8 @@ def radiate(
             if depth == 0 or depth == depths - 1:
                 weight = spacing / 2
             _add_scaled(whole, weight, gain, whole)
-    worst = slot = 0
+    residuals = np.zeros(bins)
+    slot = 0
     for depth in range(depths):
         amplify(medium, delta[depth], gain)
         if depth:
@@ -242,9 +247,9 @@ def radiate(
             propagate(ahead, medium.rotation * spacing * remaining, seeds[1], rays[1], everywhere)
         _add_scaled(behind, spacing / 2, gain, behind)
         absorb(medium, rays[0], rays[1])
-        worst = running_max(worst, _largest_residual(medium, delta[depth]))
+        _raise_residuals(medium, delta[depth], residuals)
         if slot < kept.size and kept[slot] == depth:
             for ray in range(seeds.shape[0]):
                 copy_row(rays[ray].ravel(), light[ray, slot].ravel())
             slot += 1
-    return from_bits(worst)
+    return residuals

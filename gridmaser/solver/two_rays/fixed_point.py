@@ -3,13 +3,13 @@
 import warnings
 from collections import deque
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
 
 from gridmaser.solver import scalar_model
-from gridmaser.solver.problem import Guess, NotConverged, Solution
+from gridmaser.solver.problem import Guess, NotConverged
 from gridmaser.solver.two_rays.guessing import resampled
 from gridmaser.solver.two_rays.transfer import Transfer
 
@@ -19,6 +19,14 @@ _STALLED_ITERATIONS = 30
 Step = Callable[[np.ndarray, np.ndarray], np.ndarray]
 # On the recent changes.
 Verdict = Callable[[Sequence[float]], bool]
+
+
+class Settled(NamedTuple):
+    """An iteration that has ended, with its light in its `Transfer`, about `error` of i from the solution."""
+
+    error: float
+    iterations: int
+    guess: Guess
 
 
 def never(changes: Sequence[float]) -> bool:
@@ -80,11 +88,12 @@ class FixedPoint:
             except (ValueError, OverflowError) as error:
                 raise NotConverged(f"the two-ray iteration broke down after {self.count} iterations") from error
 
-    def finish(self, found: np.ndarray) -> Solution:
+    def finish(self, found: np.ndarray) -> Settled:
         if not self.change <= self.good_enough:
             raise NotConverged(f"the two rays still changed by {self.change:.1e} after {self.count} iterations")
         band = self.transfer.band
         rows = np.linspace(0, len(found) - 1, min(len(found), _GUESS_DEPTHS)).round().astype(int)
         departure = (found[rows] - self.cold[rows]).astype(np.float32)
-        solution = self.transfer.finish(self.slowness * self.change, self.count)
-        return replace(solution, guess=Guess(self.kind, band.cloud.tau_f, band.varpi, departure))
+        return Settled(
+            self.slowness * self.change, self.count, Guess(self.kind, band.cloud.tau_f, band.varpi, departure)
+        )

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gridmaser.solver import scalar_model
-from gridmaser.solver.problem import Guess, NotConverged, Solution
+from gridmaser.solver.problem import Guess, NotConverged
 from gridmaser.solver.two_rays import log_stokes
 from gridmaser.solver.two_rays.anderson import Anderson
 from gridmaser.solver.two_rays.core_shift import add_core_shift
-from gridmaser.solver.two_rays.fixed_point import FixedPoint, Step
+from gridmaser.solver.two_rays.fixed_point import FixedPoint, Settled, Step
 from gridmaser.solver.two_rays.mirrored import AtTheMiddle
 from gridmaser.solver.two_rays.transfer import Transfer
 
@@ -68,13 +68,13 @@ class _Throughout(FixedPoint):
         return miss
 
 
-def _by_core_shift(transfer: Transfer, tolerance: float, guess: Guess | None) -> Solution:
+def _by_core_shift(transfer: Transfer, tolerance: float, guess: Guess | None) -> Settled:
     whole = _Throughout(transfer, tolerance, shifts_core=True)
     x = whole.settle(whole.start(guess), 0.1, 30, _plain(1.0))
     return whole.finish(whole.settle(x, whole.goal, 100, _anderson(x, 6, 1.0, 0.03)))
 
 
-def _by_walking(transfer: Transfer, tolerance: float, guess: Guess | None) -> Solution:
+def _by_walking(transfer: Transfer, tolerance: float, guess: Guess | None) -> Settled:
     """Plain iteration first walks the core to its place, which Anderson's extrapolation would miss."""
     whole = _Throughout(transfer, tolerance, shifts_core=False)
     walk = 30 + round(2 * transfer.band.cloud.tau_f)
@@ -99,7 +99,7 @@ def _anderson(x: np.ndarray, history: int, mixing: float, damping: float) -> Ste
     return Anderson(x.size, int(np.clip(_HISTORY_BYTES / x.nbytes, 3, history)), mixing, damping).step
 
 
-def solve_two_rays(transfer: Transfer, tolerance: float, guess: Guess | None) -> Solution:
+def solve_two_rays(transfer: Transfer, tolerance: float, guess: Guess | None) -> Settled:
     """Iterate until the rays change by well under `tolerance`, trying the cheapest method first."""
     seeds = transfer.band.seeds
     with contextlib.suppress(NotConverged):

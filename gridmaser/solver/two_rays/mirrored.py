@@ -9,9 +9,9 @@ import numpy as np
 from gridmaser.physics.levels import reach
 from gridmaser.physics.saturation import SATURATION
 from gridmaser.solver import scalar_model
-from gridmaser.solver.problem import Guess, NotConverged, Solution
+from gridmaser.solver.problem import Guess, NotConverged
 from gridmaser.solver.two_rays.anderson import Anderson
-from gridmaser.solver.two_rays.fixed_point import FixedPoint, Verdict, never
+from gridmaser.solver.two_rays.fixed_point import FixedPoint, Settled, Verdict, never
 from gridmaser.solver.two_rays.probing import NUDGE, comb, probed_step
 from gridmaser.solver.two_rays.transfer import Transfer
 
@@ -115,7 +115,7 @@ class AtTheMiddle(FixedPoint):
             return False
         return bool(changes[-1] * (changes[-1] / changes[-4]) ** (_WORTH_PROBING / 3) > self.good_enough)
 
-    def solve(self, guess: Guess | None) -> Solution:
+    def solve(self, guess: Guess | None) -> Settled:
         band = self.transfer.band
         neighbours = math.ceil(2 * band.coupled_bins) + 4
         can_probe = self.splitting < _RESOLVED and comb(band.varpi.size, neighbours).size > 2

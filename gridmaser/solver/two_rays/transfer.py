@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from gridmaser.solver.problem import Solution
 from gridmaser.solver.response.band import Band
 
 
@@ -41,7 +40,3 @@ class Transfer(ABC):
     @abstractmethod
     def state_after(self, total_gain: np.ndarray) -> np.ndarray:
         """The state of ray 1 after the integrated gain (G_i, G_p, G_v)."""
-
-    @abstractmethod
-    def finish(self, change: float, iterations: int) -> Solution:
-        """The solution, once the iteration's last `change` is small enough."""

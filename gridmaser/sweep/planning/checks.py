@@ -11,7 +11,7 @@ from gridmaser.files import PathLike
 from gridmaser.job.effort import slow_chains_warning
 from gridmaser.job.job import Job
 from gridmaser.job.recorded import RATES_AT_REST, predates_peak_rates, warn_of_same_bins
-from gridmaser.solver.cache import check_numba_settings
+from gridmaser.solver.compiling import check_numba_settings
 from gridmaser.store.creation import existing_store
 from gridmaser.store.format.schema import Layout, Status
 from gridmaser.store.reading.location import resolved

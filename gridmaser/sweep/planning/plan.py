@@ -17,7 +17,6 @@ from gridmaser.job.effort import seconds_to_solve, slow_chains_warning, solve_se
 from gridmaser.job.job import Chain, Job
 from gridmaser.machine import memory_limit
 from gridmaser.reports import Report, duration, size
-from gridmaser.solver.continuation import solve_depths
 from gridmaser.store.format.schema import RECORDS, Layout, field_names
 from gridmaser.store.format.shards import encode_angle
 from gridmaser.store.store import Store
@@ -103,7 +102,9 @@ def _sampling_seconds(job: Job, points: list[tuple[Chain, int, int]], chains: in
 
 def _sample(job: Job, layout: Layout, chains: list[Chain]) -> tuple[float, float]:
     """Compressed over raw size, and this machine's time over the cost model's, for chains of like rays."""
-    # The march stands in for newton-krylov, which would take hours.
+    from gridmaser.solver.continuation import solve_depths
+
+    # The march stands in for the other methods, which may take hours.
     marching = Job.exactly(overridden(job.resolved(), ["solver.method=march"]))
     sizes: list[float] = []
     spent = 0.0

@@ -43,12 +43,11 @@ def with_adopted_band(job: Job, stores: Sequence[Store]) -> Job:
     stores = [old for old in stores if old.kind is not StoreKind.COPY]
     candidates = []
     for old in stores if unstated else ():
-        band = {key: getattr(old.job.grid, key) for key in BAND_KEYS}
-        if all(key in unstated or value == getattr(job.grid, key) for key, value in band.items()):
-            with contextlib.suppress(BadInput):
-                adopted = on_band(job, band)
-                if len(adopted.band_warnings()) <= len(job.band_warnings()) and _is_no_worse(adopted, job):
-                    candidates.append(adopted)
+        with contextlib.suppress(BadInput):
+            own = job.grid.model_dump(include=set(BAND_KEYS))
+            adopted = on_band(job, own | {key: getattr(old.job.grid, key) for key in unstated})
+            if _is_no_worse(adopted, job):
+                candidates.append(adopted)
     if all(adopted.grid == job.grid for adopted in candidates):
         return job
     points, best = max(((_reusable_points(one, stores), one) for one in (*candidates, job)), key=lambda pair: pair[0])
@@ -77,7 +76,8 @@ def savings_of(job: Job, layout: Layout, stores: Sequence[Store], wanted: np.nda
             warnings.append(match.why_nothing(wanted))
             continue
         useful.append(old)
-        lines.append(f"{old.name} gives {counted(count, 'solution')}.")
+        gift = counted(count, "solution") if count else "only what the stores before it give"
+        lines.append(f"{old.name} gives {gift}.")
         lines += [f"  {cause}" for cause in match.why_not(wanted & ~reused)]
     if useful and job.grid != Job.exactly(job.stated).grid:
         lines.append(f"The job adopts the old band: {job.grid.varpi_bins} bins of {job.grid.varpi_step:.12g} s⁻¹.")
