@@ -1,14 +1,11 @@
 """The costly lines against another commit, on one core: `python benchmarks/costly_lines.py COMMIT`. Needs git."""
 
-import io
 import os
 import subprocess
 import sys
-import tarfile
-import tempfile
 
 import numpy as np
-from measuring import JOBS, row
+from measuring import JOBS, row, tree_of
 
 TIMED = """
 import sys, time, gridmaser
@@ -78,10 +75,7 @@ def seconds(tree: str, keys: dict, state: str, **environment: str) -> float:
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", sys.argv[1], "gridmaser"], cwd=JOBS.parent)
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(folder, filter="data")
+    with tree_of(sys.argv[1]) as folder:
         trees = folder, str(JOBS.parent)
         cache = {"NUMBA_CACHE_DIR": f"{folder}/cache"}
         old, new = (seconds(tree, {"tau_f": 1, "varpi_bins": 3}, "cold", **cache) for tree in trees)

@@ -1,12 +1,14 @@
 """Timing calls and commands, and printing the results as rows of a Markdown table."""
 
 import contextlib
+import io
 import os
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -73,6 +75,16 @@ def file_calls(processes: dict[str, int], folder: Path, seconds: float) -> dict[
             tracer.wait()
         calls = {name: Path(traces, str(pid)).read_text().splitlines() for name, pid in processes.items()}
     return {name: sum(str(folder) in line for line in lines) / seconds for name, lines in calls.items()}
+
+
+@contextlib.contextmanager
+def tree_of(commit: str) -> Iterator[str]:
+    """A folder with the package as it was at a commit, for PYTHONPATH."""
+    archive = subprocess.check_output(["git", "archive", commit, "gridmaser"], cwd=JOBS.parent)
+    with tempfile.TemporaryDirectory() as folder:
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
+        yield folder
 
 
 def folder_bytes(folder: Path) -> int:

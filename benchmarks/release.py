@@ -3,16 +3,13 @@
 It needs git and 5 GB.
 """
 
-import io
 import os
 import shutil
 import subprocess
 import sys
-import tarfile
-import tempfile
 from pathlib import Path
 
-from measuring import JOBS, folder_bytes, gridmaser, row
+from measuring import JOBS, folder_bytes, gridmaser, row, tree_of
 
 TIMED = """
 import sys, time, gridmaser
@@ -77,10 +74,7 @@ def sweeps(trees: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory(dir=sys.argv[1]) as folder:
-        archive = subprocess.check_output(["git", "archive", sys.argv[2], "gridmaser"], cwd=JOBS.parent)
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(folder, filter="data")
+    with tree_of(sys.argv[2]) as folder:
         for part in (solutions, sweeps):
             if part.__name__ in sys.argv[3:] or not sys.argv[3:]:
                 part([folder, str(JOBS.parent)])
