@@ -1,5 +1,6 @@
 """What an observer measures of the light that leaves, for a sweep of any size: a batch of points at a time."""
 
+import gc
 import itertools
 import math
 from collections.abc import Collection, Iterator, Sequence
@@ -11,7 +12,7 @@ from gridmaser.analysis.peaks import at_peak_of_i
 from gridmaser.store.format.schema import STOKES, Status
 
 # Of the loaded variables. The work on them takes a few times as much.
-_BATCH_BYTES = 40e6
+_BATCH_BYTES = 100e6
 AT_THE_PEAK = ("i", "linear", "m_l", "evpa", "m_c", "tb_omega")
 OF_THE_SPECTRUM = ("p_c", "signed_p_c", "peak_m_c", "fwhm")
 
@@ -30,6 +31,17 @@ def batches(sweep: xr.Dataset, dims: Sequence[str], bytes_beside: int = 0) -> It
     starts = (range(0, size, step) for size, step in zip(sizes, steps, strict=True))
     for corner in itertools.product(*starts):
         yield {dim: slice(start, start + step) for dim, start, step in zip(dims, corner, steps, strict=True)}
+        # A dataset and its accessor refer to each other, so the last batch would linger.
+        gc.collect()
+
+
+def loaded_if_small(part: xr.Dataset) -> xr.Dataset:
+    """One chain may be larger than a batch, and dask then works on it an angle at a time."""
+    return (
+        part.compute()
+        if part.nbytes <= 2 * _BATCH_BYTES
+        else part.chunk({dim: 1 for dim in ("theta", "tau") if dim in part.dims})
+    )
 
 
 def measured(face: xr.Dataset, names: Collection[str]) -> dict[str, xr.DataArray]:

@@ -15,7 +15,7 @@ import xarray as xr
 
 from gridmaser.analysis.components import component_width, may_be_resolved
 from gridmaser.analysis.context import along, at, require_data, select, with_all_axes
-from gridmaser.analysis.leaving import batches
+from gridmaser.analysis.leaving import batches, loaded_if_small
 from gridmaser.analysis.peaks import at_peak_of_i
 from gridmaser.analysis.setting import Setting
 from gridmaser.errors import BadInput
@@ -130,8 +130,8 @@ def _tables(sweep: xr.Dataset, selection: Mapping[str, Wanted]) -> Iterator[pd.D
     sweep = sweep[[name for name in (*STOKES, *COUNTER, *RECORDS, DIGEST, CHECK) if name in sweep]]
     if "tau" in sweep.dims and 1 in sweep["tau"].values:
         sweep = sweep.isel(tau=np.flatnonzero(np.isin(sweep["tau"], (0, 1))))
-    for batch in batches(sweep, list(map(str, sweep["status"].dims[:-1]))):
-        yield _rows(sweep.isel(batch).compute(), varpi)
+    for batch in batches(sweep, list(map(str, sweep["status"].dims[:-2]))):
+        yield _rows(loaded_if_small(sweep.isel(batch)), varpi)
 
 
 def write_csv(sweep: xr.Dataset, selection: Mapping[str, Wanted], path: Path, is_ecsv: bool = False) -> None:

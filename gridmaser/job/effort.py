@@ -143,10 +143,14 @@ def _reference_seconds(job: Job, parameters: Parameters, tau_f: np.ndarray) -> n
 
 
 def _published_seconds(job: Job, parameters: Parameters, saturation: np.ndarray) -> np.ndarray:
-    cells = triplet_bins(job, parameters) * job.grid.tau_points
+    bins = triplet_bins(job, parameters)
+    # Where a Doppler width spans hundreds of bins, only a sample is solved, with a strip and a check beside it.
+    sampled_share = (60 + 180 * saturation**2) * job.grid.varpi_step / parameters.doppler_width
+    solved = np.where(sampled_share < 1 / 3, bins * sampled_share + 250, bins)
+    cells = solved * job.grid.tau_points
     if parameters.rays == 2:
-        return cells * (80 + 330 * saturation) * 1e-9 + 2.5e-3
-    return cells * (24 + 56 * saturation) * 1e-9 + 5e-4
+        return np.asarray(cells * (80 + 330 * saturation) * 1e-9 + 2.5e-3)
+    return np.asarray(cells * (24 + 56 * saturation) * 1e-9 + 5e-4)
 
 
 def _newton_krylov_seconds(job: Job, rays: int, tau_f: np.ndarray, saturation: np.ndarray) -> np.ndarray:

@@ -65,7 +65,10 @@ def added_files(
     with tempfile.TemporaryDirectory(dir=near) as folder:
         # Zarr warns of types that its format 3 does not specify yet, and the store had the same ones.
         with warnings.catch_warnings(action="ignore"):
-            added.chunk(sizes).to_zarr(folder, mode="w", zarr_format=zarr_format, consolidated=False)
+            added = added.chunk(sizes)
+            # One at a time, since dask would hold all that two of them are derived from.
+            for part in (added.coords.to_dataset(), *(added[[name]] for name in added.data_vars)):
+                part.to_zarr(folder, mode="a", zarr_format=zarr_format, consolidated=False)
         for path in sorted(Path(folder).glob("*/**/*")):
             if path.is_file():
                 yield path.relative_to(folder).as_posix(), path.read_bytes()

@@ -112,48 +112,85 @@ def compare(
     shared_depths = np.intersect1d(first["tau"], second["tau"])
     comparison.depths = shared_depths.size
     comparison.bins = np.intersect1d(bins, second["varpi"]).size
-    for one, other in paired(*(sweep.sel(tau=shared_depths) for sweep in (first, second))):
-        done = (one["status"].values == Status.DONE) & (other["status"].values == Status.DONE)
-        comparison.points += int(done.sum())
-        dims = [*map(str, one["status"].dims[:-1]), "tau"]
-        cuts = list(batches(one, dims, other.nbytes)) if done.any() and shared_depths.size else []
-        for number, cut in enumerate(cuts):
-            tell(f"comparing, {number / len(cuts):.0%} done")
-            if done[tuple(cut[dim] for dim in dims[:-1])].any():
-                _compare_batch(comparison, one.isel(cut).compute(), other.isel(cut).compute(), bins)
+    for one, other in paired(*(_only(sweep, "tau", shared_depths) for sweep in (first, second))):
+        pair = _Pair(one, other, comparison.largest, tell)
+        comparison.points += int(pair.done.sum())
+        if 1 in shared_depths:
+            pair.compare_leaving_light()
+        if shared_depths.size and comparison.bins:
+            pair.compare_arrays(np.intersect1d(bins, other["varpi"]))
     if not comparison.largest:
         raise BadInput(f"{names[0]} and {names[1]} have no solved point in common at any depth that both keep.")
     return comparison
 
 
-def _compare_batch(comparison: Comparison, one: xr.Dataset, other: xr.Dataset, bins: np.ndarray) -> None:
-    done = (one["status"].variable == Status.DONE) & (other["status"].variable == Status.DONE)
+def _only(sweep: xr.Dataset, dim: str, values: np.ndarray) -> xr.Dataset:
+    """A list of values is much slower to read than a whole axis."""
+    return sweep if values.size == sweep.sizes[dim] else sweep.sel({dim: values})
 
-    def note(name: str, first: xr.DataArray, second: xr.DataArray, size: xr.Variable) -> None:
-        sizes = abs(size).where(done).transpose(*first.dims).values
-        if np.isnan(sizes).all():
-            return
-        index = np.unravel_index(np.nanargmax(sizes), sizes.shape)
-        if name not in comparison.largest or sizes[index] > comparison.largest[name].size:
+
+class _Pair:
+    """Two selections of the same points. What is found raises the `largest` differences."""
+
+    def __init__(
+        self, one: xr.Dataset, other: xr.Dataset, largest: dict[str, Difference], tell: Callable[[str], None]
+    ) -> None:
+        self.one, self.other = one, other
+        self.largest = largest
+        self.tell = tell
+        self.done = (one["status"].variable.compute() == Status.DONE) & (
+            other["status"].variable.compute() == Status.DONE
+        )
+
+    def _batches(
+        self, what: str, one: xr.Dataset, other: xr.Dataset
+    ) -> Iterator[tuple[xr.Dataset, xr.Dataset, xr.Variable]]:
+        """Parts of the two, loaded, and which of their points both have solved."""
+        dims = [str(dim) for dim in (*self.done.dims[:-1], "tau") if dim in one.dims]
+        for cut in batches(one, dims, other.nbytes):
+            self.tell(f"comparing {what}")
+            done = self.done.isel(cut, missing_dims="ignore")
+            if done.any():
+                yield one.isel(cut).compute(), other.isel(cut).compute(), done
+
+    def _note(self, name: str, first: xr.DataArray, second: xr.DataArray, sizes: np.ndarray) -> None:
+        """`sizes` lie over the dimensions of `first`, and are NaN where they do not count."""
+        size = np.fmax.reduce(sizes, axis=None)
+        if size > (self.largest[name].size if name in self.largest else -1):
+            index = np.unravel_index((sizes == size).argmax(), sizes.shape)
             point = first[index]
-            own = _PLACE if name in STOKES + COUNTER + INVERSIONS else _PLACE[:-2]
+            own = _PLACE if "varpi" in first.dims else _PLACE[:-2]
             place = {key: point[key].item() for key in own if key in point.coords}
-            comparison.largest[name] = Difference(float(sizes[index]), float(point), float(second[index]), place)
+            self.largest[name] = Difference(float(size), float(point), float(second[index]), place)
 
-    if 1 in one["tau"].values:
-        names = _OF_THE_PEAK + _OF_THE_LINE * (min(one.sizes["varpi"], other.sizes["varpi"]) > 1)
-        first, second = (measured(sweep.maser.exit(), names) for sweep in (one, other))
-        for name in names:
-            size = second[name].variable - first[name].variable
-            if name == "evpa":
-                is_polarized = np.minimum(first["m_l"].variable, second["m_l"].variable) > _LEAST_POLARIZATION
-                size = ((size + 90) % 180 - 90).where(is_polarized)
-            note(name, first[name], second[name], size / first[name].variable if name in ("i", "fwhm") else size)
-    shared = np.intersect1d(bins, other["varpi"])
-    one, other = one.sel(varpi=shared), other.sel(varpi=shared)
-    for name in (*STOKES, *COUNTER, *INVERSIONS) if shared.size else ():
-        if name in one and name in other:
-            size = other[name].variable - one[name].variable
-            if name not in COUNTER:
-                require_data(size.values, done.set_dims(dict(size.sizes)).values)
-            note(name, one[name], other[name], size if name in INVERSIONS else size / one[f"{name[:-1]}i"].variable)
+    def compare_leaving_light(self) -> None:
+        names = _OF_THE_PEAK + _OF_THE_LINE * (min(self.one.sizes["varpi"], self.other.sizes["varpi"]) > 1)
+        faces = [
+            sweep.drop_vars([*COUNTER, *INVERSIONS], errors="ignore").maser.exit() for sweep in (self.one, self.other)
+        ]
+        for one, other, _ in self._batches("the light that leaves", faces[0], faces[1]):
+            first, second = measured(one, names), measured(other, names)
+            for name in names:
+                size = second[name].values - first[name].values
+                if name == "evpa":
+                    is_polarized = np.minimum(first["m_l"].values, second["m_l"].values) > _LEAST_POLARIZATION
+                    size = np.where(is_polarized, (size + 90) % 180 - 90, np.nan)
+                self._note(
+                    name, first[name], second[name], abs(size / first[name].values if name in ("i", "fwhm") else size)
+                )
+
+    def compare_arrays(self, bins: np.ndarray) -> None:
+        for group in (STOKES, COUNTER, INVERSIONS):
+            names = [name for name in group if name in self.one and name in self.other]
+            if not names:
+                continue
+            whole = [_only(sweep[names], "varpi", bins) for sweep in (self.one, self.other)]
+            for one, other, done in self._batches(", ".join(names), whole[0], whole[1]):
+                scale = 1 if group is INVERSIONS else one[group[0]].values
+                is_done = done.set_dims(dict(one[names[0]].sizes)).values
+                for name in names:
+                    sizes = abs(other[name].values - one[name].values) / scale
+                    if group is not COUNTER:
+                        require_data(sizes, is_done)
+                    sizes[~is_done] = np.nan
+                    self._note(name, one[name], other[name], sizes)

@@ -11,13 +11,10 @@ from gridmaser.store.format.schema import COUNTER, RECORDS, Layout, Status, fiel
 
 def stamp_arrays(dataset: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
     """`job_digest` and `job_check`, computed, and NaN where the dataset lacks them."""
-    found = xr.Dataset({DIGEST: np.nan, CHECK: np.nan})
-    for name in (DIGEST, CHECK):
-        if name in dataset:
-            found[name] = dataset[name].variable
-    found = found.compute().astype(float)
-    digest, check = xr.broadcast(found[DIGEST], found[CHECK])
-    return digest, check
+    found = (dataset.variables.get(name, xr.Variable((), np.nan)) for name in (DIGEST, CHECK))
+    digest, check = (variable.compute().astype(float) for variable in found)
+    sizes = {**digest.sizes, **check.sizes}
+    return xr.DataArray(digest.set_dims(sizes)), xr.DataArray(check.set_dims(sizes))
 
 
 def value_off_the_grid(dataset: xr.Dataset, job: Job, names: list[str]) -> str | None:
