@@ -3,11 +3,12 @@
 import csv
 import os
 import re
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, cast
 
-from gridmaser.errors import BadInput, warn
+from gridmaser.errors import BadInput, counted, warn
 from gridmaser.files import read_text
 from gridmaser.job.sections import CASE, CHAIN_KEYS
 from gridmaser.units import has_unit
@@ -41,6 +42,12 @@ def case_rows(table: object) -> list[Row]:
         raise BadInput(f"cases should be a CSV file's name or a table, not {table!r:.60}.")
     if not all(isinstance(row, Mapping) for row in rows):
         raise BadInput("Each case should be a table of keys, such as {B = 1, n_e = 100}.")
+    blank = Counter(key for row in rows for key, value in row.items() if value is not None and _is_blank(value))
+    for key, count in blank.items():
+        if key != CASE:
+            warn(
+                f"{key} is empty or NaN in {counted(count, 'case')}, where it takes the job's own value or its default."
+            )
     return [{key: value for key, value in row.items() if not _is_blank(value)} for row in rows]
 
 
@@ -67,7 +74,8 @@ def _astropy_columns(table: Any) -> dict[str, object]:
     from astropy.table import Table
 
     plain = Table(table)
-    return {name: [_with_unit(cell, plain[name].unit) for cell in plain[name].tolist()] for name in plain.colnames}
+    cells = {name: ["" if cell is None else cell for cell in plain[name].tolist()] for name in plain.colnames}
+    return {name: [_with_unit(cell, plain[name].unit) for cell in own] for name, own in cells.items()}
 
 
 def _with_unit(cell: object, unit: object) -> object:

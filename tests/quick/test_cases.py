@@ -97,6 +97,11 @@ def test_a_case_without_a_key_has_the_jobs_value_or_else_the_default():
         assert same.replace(name="h2o-22").cases.columns["loss_rate"] == [2, water] != [2, 5]
 
 
+def test_a_draw_that_failed_does_not_pass_for_the_default():
+    with pytest.warns(gridmaser.GridmaserWarning, match="B is empty or NaN in 1 case"):
+        assert with_cases({"B": [2, np.nan], "rays": [1, 2]}).cases.columns["B"] == [2, 1]
+
+
 def test_settings_replace_a_column_or_the_whole_table(tmp_path):
     job = with_cases(CLOUDS)
     assert job.changed(["sweep.B=1,2"], "").shape == (2, 2, 1, 1, 2, 2)
