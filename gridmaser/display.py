@@ -13,8 +13,9 @@ from gridmaser.sweep.progress import Observer, Progress
 
 if TYPE_CHECKING:
     import rich.progress
+    from IPython.display import DisplayHandle
 
-_NOTEBOOK_SECONDS = 0.3
+_NOTEBOOK_SECONDS = 0.5
 _is_command = contextvars.ContextVar("is_command", default=False)
 
 
@@ -98,24 +99,28 @@ class _Cell(_Lines):
     """One line of a notebook's output, which is redrawn in place. It needs no widgets."""
 
     def __init__(self) -> None:
-        from IPython.display import display
-
         super().__init__()
-        self.handle = display({"text/plain": ""}, raw=True, display_id=True)
-        self.printed = 0.0
+        # Only once the work has lasted, so that a loop of quick calls leaves no output.
+        self.handle: DisplayHandle | None = None
 
     def show(self, words: str, share: float | None = None) -> None:
         if time.monotonic() - self.printed > _NOTEBOOK_SECONDS:
+            from IPython.display import display
+
             value = "" if share is None else f' value="{share:.3f}"'
             drawn = {"text/plain": words, "text/html": f"<progress{value}></progress> {html.escape(words)}"}
-            self.handle.update(drawn, raw=True)
+            if self.handle:
+                self.handle.update(drawn, raw=True)
+            else:
+                self.handle = display(drawn, raw=True, display_id=True)
             self.printed = time.monotonic()
 
     def update(self, progress: Progress) -> None:
         self.show(self.summary(progress), progress.seconds_done / progress.seconds)
 
     def close(self) -> None:
-        self.handle.update({"text/plain": ""}, raw=True)
+        if self.handle:
+            self.handle.update({"text/plain": ""}, raw=True)
 
 
 @contextlib.contextmanager
@@ -145,7 +150,10 @@ def activity_display() -> Iterator[Callable[[str], None]]:
         with contextlib.closing(_Cell()) as cell:
             yield cell.show
         return
-    if _is_command.get() and sys.stdout.isatty():
+    if not _is_command.get():
+        yield lambda words: None
+        return
+    if sys.stdout.isatty():
         from rich.status import Status
 
         with Status("starting") as status:
@@ -157,7 +165,7 @@ def activity_display() -> Iterator[Callable[[str], None]]:
         nonlocal printed
         now = time.monotonic()
         if now - printed > _pause(now - began):
-            note(f"{time.strftime('%H:%M:%S')} {words}")
+            say(f"{time.strftime('%H:%M:%S')} {words}")
             printed = now
 
     yield tell

@@ -99,7 +99,7 @@ def test_xarrays_engine_opens_what_open_sweep_does(chunks, small_store, tmp_path
 def test_a_notebook_shows_progress_and_prints_each_result_as_the_command_does(small_store, tmp_path):
     cells = [
         "import gridmaser; job = gridmaser.Job({'sweep': {'theta': [30, 60], 'tau_f': 5}, 'grid': {'varpi_bins': 1}})",
-        "sweep = gridmaser.run(job, 'own.zarr', workers=1)",
+        "gridmaser.run(job, 'own.zarr', workers=1); gridmaser.solve(theta=range(100), tau_f=[2, 4, 8], tau_points=2);",
         f"gridmaser.status('{small_store}')",
         f"gridmaser.verify('{small_store}')",
     ]
@@ -113,7 +113,7 @@ def test_a_notebook_shows_progress_and_prints_each_result_as_the_command_does(sm
 
     Watcher(notebook, resources={"metadata": {"path": str(tmp_path)}}).execute()
     assert any("<progress value=" in html and "/2 points" in html for html in shown)
-    assert any("checking" in html for html in shown)
+    assert any("/300 points" in html for html in shown)
     assert not [output for cell in notebook.cells for output in cell.outputs if output.get("name") == "stderr"]
     for cell, command in zip(notebook.cells[2:], ("status", "verify"), strict=True):
         assert cell.outputs[-1]["data"]["text/plain"] + "\n" == cli(command, small_store)

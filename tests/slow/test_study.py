@@ -157,12 +157,24 @@ def test_cases_merge_and_compare_by_their_keys_and_not_by_their_labels(stored, t
 
 
 @pytest.mark.filterwarnings("ignore::gridmaser.GridmaserWarning")
-@pytest.mark.parametrize("name", ["format-1", "format-1-two-rays", "format-2", "format-2-water", "format-3"])
+@pytest.mark.parametrize(
+    "name", ["format-1", "format-1-two-rays", "format-2", "format-2-water", "format-3", "format-3-cases"]
+)
 def test_older_stores_merge_and_compare(name, tmp_path):
     old = DATA / f"{name}.zarr.zip"
     merged = gridmaser.merge([old, old], tmp_path / "both.zarr")
     assert merged.done == merged.shared == gridmaser.status(old).done
     assert gridmaser.compare(old, merged).table["difference"].max() == 0
+
+
+def test_a_kept_store_of_cases_is_known_as_our_own_and_resumes(tmp_path, client):
+    shutil.unpack_archive(DATA / "format-3-cases.zarr.zip", tmp_path / "cases.zarr")
+    assert gridmaser.verify(tmp_path / "cases.zarr").is_sound
+    with warnings.catch_warnings(action="error", category=GridmaserWarning):
+        kept = gridmaser.open_sweep(tmp_path / "cases.zarr")
+        assert kept.maser.g_omega.values == pytest.approx([2 * 740.48 * B for B in (2, 1)])
+    assert (kept.case.values.tolist(), kept.rays.values.tolist()) == (["first", "second"], [1, 2])
+    assert (gridmaser.run(tmp_path / "cases.zarr", None, client).status == 1).all()
 
 
 def test_a_merge_says_which_solutions_it_cannot_take(tmp_path):
