@@ -27,7 +27,9 @@ def _sharpness(intensity: np.ndarray, varpi: np.ndarray) -> np.ndarray:
     light = intensity[..., np.argsort(varpi)]
     peak = np.nan_to_num(light).argmax(axis=-1)
     before, middle, after = (np.log(pick(light, peak + side)) for side in (-1, 0, 1))
-    return np.where((peak > 0) & (peak < varpi.size - 1), 2 * middle - before - after, 0)
+    # A difference of two spectra is no line.
+    is_line = (peak > 0) & (peak < varpi.size - 1) & ~(light <= 0).any(axis=-1)
+    return np.where(is_line, 2 * middle - before - after, 0)
 
 
 def _one_side_will_do(chain: ChainDescription, need: str, varpi: np.ndarray) -> bool:
@@ -82,8 +84,12 @@ def checked_for_masks(result: xr.DataArray, dataset: xr.Dataset, need: str) -> x
         edge = xr.DataArray(setting.largest(lambda chain: edges_needed(chain.parameters, setting.depths)[need]))
         step = xr.DataArray(-setting.largest(lambda chain: -widest_step(chain.parameters)))
 
+    step_here = _largest_gap(varpi, np.inf)
+
     def check(intensity: np.ndarray, edges: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        if (_sharpness(intensity, varpi) > _SHARPEST_PEAK.get(need, np.inf)).any():
+        # Bins that are too far apart for any line have had their warning.
+        is_too_narrow = (_sharpness(intensity, varpi) > _SHARPEST_PEAK.get(need, np.inf)) & (step_here <= steps)
+        if is_too_narrow.any():
             warn(f"The line is so narrow beside its bins that {need} may be off by over 1%; keep finer ones.")
         known = np.isfinite(intensity)
         is_masked, edges, steps = np.broadcast_arrays(known.any(axis=-1) & ~known.all(axis=-1), edges, steps)
