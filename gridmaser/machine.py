@@ -6,6 +6,8 @@ from pathlib import Path
 
 import psutil
 
+from gridmaser.errors import BadInput
+
 _OWN_GROUPS = Path("/proc/self/cgroup")
 _GROUPS = Path("/sys/fs/cgroup")
 
@@ -33,6 +35,12 @@ def _cgroup_limits() -> Iterator[int]:
 def memory_limit() -> int:
     """In bytes: the machine's memory, or less in a container or a batch job."""
     return min([psutil.virtual_memory().total, *_cgroup_limits()])
+
+
+def check_worker_count(count: int | None) -> None:
+    """None asks for the default."""
+    if count is not None and count < 1:
+        raise BadInput(f"The number of workers should be at least 1, not {count}.")
 
 
 def usable_cores() -> int:

@@ -37,11 +37,9 @@ def batches(sweep: xr.Dataset, dims: Sequence[str], bytes_beside: int = 0) -> It
 
 def loaded_if_small(part: xr.Dataset) -> xr.Dataset:
     """One chain may be larger than a batch, and dask then works on it an angle at a time."""
-    return (
-        part.compute()
-        if part.nbytes <= 2 * _BATCH_BYTES
-        else part.chunk({dim: 1 for dim in ("theta", "tau") if dim in part.dims})
-    )
+    if part.nbytes <= 2 * _BATCH_BYTES:
+        return part.compute()
+    return part.chunk({dim: 1 for dim in ("theta", "tau") if dim in part.dims})
 
 
 def measured(face: xr.Dataset, names: Collection[str]) -> dict[str, xr.DataArray]:

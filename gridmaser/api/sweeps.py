@@ -10,6 +10,7 @@ from gridmaser.job.document import from_bare_keys, is_single
 from gridmaser.job.job import Job
 from gridmaser.job.recorded import warn_of_same_bins
 from gridmaser.job.sections import CASE
+from gridmaser.machine import check_worker_count, usable_cores
 from gridmaser.reports import Sentence
 
 if TYPE_CHECKING:
@@ -87,20 +88,14 @@ def plan(job: PathLike | Job, *, workers: int | None = None, reuse: Stores = Non
     >>> found.solutions, found.reused
     (6, 4)
     """
-    from gridmaser.machine import usable_cores
     from gridmaser.store.store import Store
     from gridmaser.sweep.planning.plan import make_plan
 
-    _check_count(workers)
+    check_worker_count(workers)
     loaded = job if isinstance(job, Job) else load_job(job)
     with activity_display() as tell:
         tell("solving a sample")
         return make_plan(loaded, workers or usable_cores(), [Store(old) for old in each_store(reuse)])
-
-
-def _check_count(workers: int | None) -> None:
-    if workers is not None and workers < 1:
-        raise BadInput(f"The number of workers should be at least 1, not {workers}.")
 
 
 def run(
@@ -204,7 +199,7 @@ def submit(
 
     if str(cluster).lower() == "allocation":
         raise BadInput("--cluster allocation is for gridmaser run, inside a job; deploy/allocation.sh is an example.")
-    _check_count(workers)
+    check_worker_count(workers)
     loaded, path = job_and_store(job, store)
     config = load_config(str(cluster))
     checked = check_run(loaded, path, each_store(reuse), local=False)

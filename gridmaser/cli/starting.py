@@ -44,7 +44,7 @@ def init(
     file.write_text(text, encoding="utf-8")
     say(f"Wrote {file}. Next: gridmaser plan {file}, then gridmaser run {file}")
     job = Job.exactly(tomllib.loads(text))
-    if any(is_methanol(job.parameters(chain).frequency) for chain in job.extreme_chains()):
+    if any(is_methanol(chain.frequency) for chain in job.extremes):
         say(f"Note that {METHANOL_NOTE}. gridmaser lines NAME numbers the components.")
 
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from gridmaser.cluster.connections.workers import Needs, Workers
 from gridmaser.errors import BadInput, warn
-from gridmaser.machine import usable_cores
+from gridmaser.machine import check_worker_count, usable_cores
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -45,8 +45,7 @@ def is_address(cluster: str) -> bool:
 
 def choose_workers(cluster: str | None, count: int | None, client: "Client | None" = None) -> Choice:
     """A cluster's settings are checked now, and its workers started later."""
-    if count is not None and count < 1:
-        raise BadInput(f"The number of workers should be at least 1, not {count}.")
+    check_worker_count(count)
     if count is not None and (client is not None or is_address(cluster or "")):
         warn("The number of workers has no effect: your own dask cluster has as many as you gave it.")
     if client is not None:

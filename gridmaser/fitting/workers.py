@@ -8,12 +8,12 @@ from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
 
 from gridmaser.analysis.observed.measurement import Feature
-from gridmaser.errors import BadInput, counted
+from gridmaser.errors import counted
 from gridmaser.fitting.features.table import TableModels
 from gridmaser.fitting.model.light import Light
 from gridmaser.fitting.model.solving import Trial, solved_light
 from gridmaser.fitting.reporting import Row
-from gridmaser.machine import usable_cores
+from gridmaser.machine import check_worker_count, usable_cores
 from gridmaser.solver.compiling import telling_of_compiling
 
 # Hears what the fit is doing, in a few words.
@@ -25,11 +25,8 @@ _FEATURES_A_TASK = 10
 
 
 def worker_count(workers: int | None) -> int:
-    if workers is None:
-        return usable_cores()
-    if workers < 1:
-        raise BadInput(f"The number of workers should be at least 1, not {workers}.")
-    return workers
+    check_worker_count(workers)
+    return workers or usable_cores()
 
 
 class ThreadedSolver:

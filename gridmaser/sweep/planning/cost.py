@@ -63,5 +63,5 @@ def worker_bytes(job: Job, layout: Layout) -> int:
     rays = max(job.values("rays"))
     solution = solution_bytes(layout, rays) * 8 // np.dtype(layout.dtype).itemsize
     block = layout.block * solution_bytes(layout, rays)
-    solving = max(_solving_bytes(job, layout, job.parameters(chain)) for chain in job.extreme_chains())
+    solving = max(_solving_bytes(job, layout, chain) for chain in job.extremes)
     return int(_LIBRARY_BYTES + block + max(solving + 3 * solution, 0.45 * block))
